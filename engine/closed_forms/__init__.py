@@ -1,0 +1,44 @@
+"""Closed forms, each for one kind of claim under one kind of model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from engine.arrays import Array
+from engine.closed_forms import asian, barrier, black_scholes, heston
+from engine.instruments.asian import AsianClaim
+from engine.instruments.barrier import BarrierClaim
+from engine.instruments.claim import Claim
+from engine.instruments.terminal import Terminal
+from engine.market import Market
+from engine.models.gbm import Gbm
+from engine.models.heston import Heston
+from engine.paths import History
+
+
+class Formula(NamedTuple):
+    values: Callable[[Market, Sequence[Any], History], Array]
+    """Of live claims on the same assets, at the end of a history: shape (claims, lanes or 1)."""
+    seconds: float
+    """Counted work for one claim in one scenario."""
+
+
+LINEAR = Formula(black_scholes.linear_values, 2e-9)
+_BLACK_SCHOLES = Formula(black_scholes.values, 1e-8)
+_BARRIER = Formula(barrier.values, 2e-7)
+_ASIAN = Formula(asian.geometric_values, 3e-8)
+_HESTON = Formula(heston.values, 2e-6)
+
+
+def formula_for(market: Market, claim: Claim) -> Formula | None:
+    match claim, market.assets[claim.assets[0]].model:
+        case Terminal(hinge=0, step=0), _:
+            return LINEAR
+        case Terminal(), Gbm():
+            return _BLACK_SCHOLES
+        case Terminal(), Heston():
+            return _HESTON
+        case BarrierClaim(), Gbm():
+            return _BARRIER
+        case AsianClaim() as average, Gbm() if average.fixings.geometric:
+            return _ASIAN
+    return None

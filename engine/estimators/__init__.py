@@ -1,0 +1,1 @@
+"""The estimators, which see a portfolio only as a nested problem."""

@@ -1,0 +1,20 @@
+"""Instruments. Each has terms, which a request states, and resolves them to a claim on a path."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from engine.instruments.asian import Asian
+from engine.instruments.barrier import Barrier
+from engine.instruments.basket import Basket
+from engine.instruments.digital import Digital
+from engine.instruments.european import European
+from engine.instruments.forward import Forward
+from engine.instruments.stock import Stock
+from engine.schema.fields import AsTagged
+
+AnyPosition = Annotated[
+    Stock | Forward | European | Digital | Barrier | Asian | Basket,
+    Field(discriminator="type"),
+    AsTagged,
+]

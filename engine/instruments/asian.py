@@ -1,0 +1,86 @@
+"""An Asian option on the average of discrete fixings."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from engine.arrays import Array
+from engine.instruments.claim import Claim, Fixings, Path, State
+from engine.instruments.position import Option, Resolver
+from engine.instruments.terminal import Terminal
+from engine.kernels.elementary import exp_of
+from engine.schema.fields import AsWord, Name, Price, Schedule
+from engine.schema.limits import MAX_FIXINGS
+
+
+@dataclass(frozen=True, slots=True)
+class AsianClaim(Claim):
+    strike: float
+    sign: float
+    fixings: Fixings
+    past_total: float
+    count: int
+    """Of all fixings, past ones included."""
+
+    @property
+    def dates(self) -> tuple[float, ...]:
+        return (*self.fixings.times, self.maturity)
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        return (self.strike,)
+
+    @property
+    def unbounded(self) -> bool:
+        return self.sign > 0
+
+    def payoff(self, path: Path) -> Array:
+        mean = (self.past_total + path.total(self.fixings)) / self.count
+        average = exp_of(mean) if self.fixings.geometric else mean
+        paid: Array = np.maximum(self.sign * (average - self.strike), 0.0)
+        return paid
+
+    def state(self, horizon: float) -> State:
+        observed = tuple(time for time in self.fixings.times if time <= horizon)
+        return State(self.assets, None, self.fixings._replace(times=observed) if observed else None)
+
+
+class Asian(Option):
+    """A call or put on the average price."""
+
+    type: Literal["asian"]
+    asset: Name
+    average: Annotated[Literal["arithmetic", "geometric"], AsWord] = "arithmetic"
+    fixings: Schedule
+    past_fixings: list[Price] = Field(
+        [], max_length=MAX_FIXINGS, description="Prices already observed, averaged with the rest."
+    )
+
+    def resolve(self, market: Resolver) -> Claim:
+        asset = market.asset(self.asset)
+        basics = self.basics(market, asset)
+        schedule = market.schedule(self.fixings, basics[1], "fixings")
+        past = list(self.past_fixings)
+        elapsed, today = sum(time < 0 for time in schedule), schedule.count(0.0)
+        if elapsed and len(past) not in (elapsed, elapsed + today):
+            raise market.fault(
+                "past_fixings",
+                f"has {len(past)} prices, but {elapsed} of the fixing dates are in the past",
+            )
+        if not elapsed or len(past) == elapsed:
+            past += [market.spot(asset)] * today
+        times = tuple(time for time in schedule if time > 0)
+        count = len(past) + len(times)
+        if not count:
+            raise market.fault("fixings", "an average needs at least one fixing, past or future")
+        geometric = self.average == "geometric"
+        total = math.fsum(map(math.log, past) if geometric else past)
+        if not times:
+            average = math.exp(total / count) if geometric else total / count
+            paid = max(self.sign * (average - self.strike), 0.0)
+            return Terminal((asset,), basics[1], None, cash=paid)
+        fixings = Fixings(asset, times, geometric)
+        return AsianClaim(*basics, self.strike, self.sign, fixings, total, count)

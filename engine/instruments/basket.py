@@ -1,0 +1,78 @@
+"""A European option on several assets."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Annotated, Literal, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from engine.arrays import Array
+from engine.instruments.claim import Claim, Path
+from engine.instruments.position import Option, Resolver
+from engine.schema.errors import quoted
+from engine.schema.fields import Amount, AsWord, Name
+from engine.schema.limits import MAX_BASKET_ASSETS
+
+Combination = Annotated[Literal["sum", "max", "min"], AsWord]
+Members = Annotated[list[Name], Field(min_length=1, max_length=MAX_BASKET_ASSETS)]
+Weights = Annotated[
+    list[Amount],
+    Field(max_length=MAX_BASKET_ASSETS, description="Units of each asset. Default: 1 of each."),
+]
+_COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+
+
+class Index(NamedTuple):
+    """The sum, largest or least of weighted prices."""
+
+    assets: tuple[int, ...]
+    weights: tuple[float, ...]
+    combination: str
+
+    @classmethod
+    def resolve(
+        cls, market: Resolver, names: list[str], weights: list[float] | None, combination: str
+    ) -> "Index":
+        assets = tuple(market.asset(name, f"assets/{i}") for i, name in enumerate(names))
+        for place, asset in enumerate(assets):
+            if asset in assets[:place]:
+                raise market.fault(f"assets/{place}", f"{quoted(names[place])} is listed twice")
+        if weights is not None and len(weights) != len(assets):
+            raise market.fault("weights", f"has {len(weights)} entries for {len(assets)} assets")
+        members = sorted(zip(assets, weights or [1.0] * len(assets), strict=True))
+        return cls(tuple(a for a, _ in members), tuple(w for _, w in members), combination)
+
+    def level(self, path: Path, time: float) -> Array:
+        members = zip(self.assets, self.weights, strict=True)
+        prices = (weight * path.spot(asset, time) for asset, weight in members)
+        return reduce(_COMBINE[self.combination], prices)
+
+
+@dataclass(frozen=True, slots=True)
+class BasketClaim(Claim):
+    strike: float
+    sign: float
+    index: Index
+
+    @property
+    def unbounded(self) -> bool:
+        return any(self.sign * weight > 0 for weight in self.index.weights)
+
+    def payoff(self, path: Path) -> Array:
+        level = self.index.level(path, self.maturity)
+        paid: Array = np.maximum(self.sign * (level - self.strike), 0.0)
+        return paid
+
+
+class Basket(Option):
+    """A call or put on the sum, the largest or the least of weighted prices."""
+
+    type: Literal["basket"]
+    assets: Members
+    underlying: Combination = "sum"
+    weights: Weights | None = None
+
+    def resolve(self, market: Resolver) -> BasketClaim:
+        index = Index.resolve(market, self.assets, self.weights, self.underlying)
+        return BasketClaim(*self.basics(market, *index.assets), self.strike, self.sign, index)

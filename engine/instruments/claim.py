@@ -1,0 +1,91 @@
+"""A claim: one unit of a position, with its dates in years and its assets by index."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from engine.arrays import Array
+
+
+class Watch(NamedTuple):
+    """A level that an asset must not touch between two times."""
+
+    asset: int
+    level: float
+    up: bool
+    start: float
+    end: float
+
+
+class Fixings(NamedTuple):
+    """Prices to be added up: their logarithms if `geometric`."""
+
+    asset: int
+    times: tuple[float, ...]
+    geometric: bool
+
+
+class Path(Protocol):
+    """What a claim may observe, along many paths at once. The arrays broadcast together."""
+
+    def spot(self, asset: int, time: float) -> Array: ...
+
+    def variance(self, asset: int, time: float) -> Array: ...
+
+    def survival(self, watch: Watch) -> Array:
+        """Whether the level went untouched: 0 or 1, or a probability given the dates."""
+
+    def total(self, fixings: Fixings) -> Array: ...
+
+
+class State(NamedTuple):
+    """All that a claim's value at the horizon depends on.
+
+    That is its assets' prices and variances, the total of any `fixings` so far, and a factor of 0
+    if the level of `gate` has been touched.
+    """
+
+    assets: tuple[int, ...]
+    gate: Watch | None = None
+    fixings: Fixings | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Claim(ABC):
+    """Equal claims are interchangeable, so that long and short positions in one net off."""
+
+    assets: tuple[int, ...]
+    maturity: float
+    volatility: float | None
+    """Its own implied volatility, if it has one."""
+
+    @property
+    def dates(self) -> tuple[float, ...]:
+        """Every time at which the payoff looks at the path."""
+        return (self.maturity,)
+
+    @property
+    def watches(self) -> tuple[Watch, ...]:
+        return ()
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """Prices of a single asset at which the payoff bends or jumps."""
+        return ()
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether the payoff can grow without limit as prices rise."""
+        return True
+
+    @abstractmethod
+    def payoff(self, path: Path) -> Array:
+        """What it pays at maturity, with anything paid earlier accrued to then."""
+
+    def state(self, horizon: float) -> State | None:
+        """None if its value depends on more of the path than a `State` can hold."""
+        return State(self.assets)
+
+    def pieces(self) -> list[tuple[float, "Claim"]]:
+        """Weighted claims that add up to this one, and are likelier to have a `state`."""
+        return [(1.0, self)]

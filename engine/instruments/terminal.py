@@ -1,0 +1,44 @@
+"""The claim behind stocks, forwards, Europeans and digitals: a function of one final price."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.instruments.claim import Claim, Path
+
+
+@dataclass(frozen=True, slots=True)
+class Terminal(Claim):
+    """Pays `shares * S + cash`, and `hinge * |S - strike| + step` more if in the money."""
+
+    strike: float = 0.0
+    sign: float = 1.0
+    """1 if in the money above the strike, -1 if below."""
+    hinge: float = 0.0
+    step: float = 0.0
+    shares: float = 0.0
+    cash: float = 0.0
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        return (self.strike,) if self.hinge or self.step else ()
+
+    def payoff(self, path: Path) -> Array:
+        spot = path.spot(self.assets[0], self.maturity)
+        moneyness = self.sign * (spot - self.strike)
+        paid: Array = self.hinge * np.maximum(moneyness, 0.0)
+        if self.step:
+            paid += self.step * (moneyness > 0)
+        if self.shares or self.cash:
+            paid += self.shares * spot + self.cash
+        return paid
+
+    def by_parity(self) -> tuple["Terminal", "Terminal"]:
+        """The option on the other side of the strike, and the linear claim that makes it up."""
+        mirrored = replace(self, sign=-self.sign, step=-self.step, shares=0.0, cash=0.0)
+        shares = self.sign * self.hinge
+        cash = self.cash + self.step - shares * self.strike
+        return mirrored, Terminal(
+            self.assets, self.maturity, None, shares=self.shares + shares, cash=cash
+        )

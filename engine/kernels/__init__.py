@@ -1,0 +1,1 @@
+"""Compiled leaf loops that know nothing of finance."""

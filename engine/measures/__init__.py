@@ -1,0 +1,1 @@
+"""From sampled losses to figures with bounds."""

@@ -1,0 +1,1 @@
+"""Requests and results: the pydantic models that are also the OpenAPI schema."""

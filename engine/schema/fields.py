@@ -1,0 +1,201 @@
+"""The kinds of value in a request, and how forgivingly each is read.
+
+What has one meaning is accepted (`" Put "`, `"95.5"`, null for an optional field); what might
+have two is refused with the form to use (`"95,5"`, `"03/04/2027"`, a rate of 5).
+"""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from datetime import date, datetime
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    Tag,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
+from pydantic_core import InitErrorDetails
+
+from engine.schema.errors import nearest, quoted
+from engine.schema.limits import MAX_FIXINGS, MAX_YEARS
+
+_DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}", re.ASCII)
+_OTHER_DATE = re.compile(r"\d{1,4}[/.-]\d{1,2}[/.-]\d{1,4}.*", re.ASCII)
+_DAYS = re.compile(r"(\d+\.?\d*|\.\d+) ?d", re.ASCII | re.IGNORECASE)
+_TYPED_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-"})
+TRADING_DAYS = 252
+
+
+def faults(details: Mapping[str, str]) -> ValidationError:
+    """An error that pydantic files under the named fields of the object being read."""
+    lines = [
+        InitErrorDetails(type="value_error", loc=(name,), input=None, ctx={"error": detail})
+        for name, detail in details.items()
+    ]
+    return ValidationError.from_exception_data("request", lines)
+
+
+class Terms(BaseModel):
+    """Base of everything in a request: immutable, finite, and with no unknown fields."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_fields(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        known = cls.__pydantic_fields__
+        if not data.keys() <= known.keys():
+            unknown = [
+                str(name).encode(errors="replace").decode() for name in data if name not in known
+            ]
+            raise faults({name: "unknown field" + nearest(name, known) for name in unknown[:20]})
+        return {name: value for name, value in data.items() if value is not None}
+
+
+def read_number(value: Any) -> float:
+    if isinstance(value, str):
+        text = value.strip().translate(_TYPED_SIGNS)
+        if "," in text:
+            raise ValueError(
+                f"{quoted(value)} is ambiguous: a comma may mark decimals or thousands. "
+                "Write a point for decimals and no separator, as in 1234.5"
+            )
+        if not _DECIMAL.fullmatch(text):
+            raise ValueError(f"{quoted(value)} is not a number; write it as in 1234.5 or 0.05")
+        value = text
+    elif isinstance(value, bool | np.bool_) or not hasattr(value, "__float__"):
+        raise ValueError(f"must be a number, not {quoted(value)}")  # noqa: TRY004
+    try:
+        number = float(value)
+    except (OverflowError, TypeError):
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError("must be a finite number")
+    return number
+
+
+def _read_whole(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().isascii() and value.strip().isdigit():
+        return int(value.strip()[:30])
+    return value if type(value) is int else read_number(value)
+
+
+def read_word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _read_tag(value: Any) -> Any:
+    if isinstance(value, dict) and isinstance(tag := value.get("type"), str):
+        word = read_word(tag)
+        return value if word == tag else {**value, "type": word}
+    return value
+
+
+def _read_flag(value: Any) -> bool:
+    flag = {"true": True, "false": False}.get(read_word(value)) if isinstance(value, str) else value
+    if not isinstance(flag, bool):
+        raise ValueError(f"must be true or false, not {quoted(value)}")  # noqa: TRY004
+    return flag
+
+
+def _read_date(value: Any) -> date:
+    if isinstance(value, date) and not isinstance(value, datetime):
+        return value
+    text = value.strip() if isinstance(value, str) else ""
+    if _ISO_DATE.fullmatch(text):
+        return date.fromisoformat(text)
+    fault = "is ambiguous: day or month may come first" if "/" in text else "is not an ISO date"
+    raise ValueError(f"{quoted(value)} {fault}. Write a date as YYYY-MM-DD")
+
+
+def _read_time(value: Any) -> float | date:
+    if isinstance(value, date) or (isinstance(value, str) and _OTHER_DATE.fullmatch(value.strip())):
+        return _read_date(value)
+    years = read_number(value)
+    if abs(years) > MAX_YEARS:
+        raise ValueError(
+            f"{years:g} years is over the limit of {MAX_YEARS}; "
+            "a time is a number of years or a date written YYYY-MM-DD"
+        )
+    return years
+
+
+def _read_horizon(value: Any) -> float | date:
+    if isinstance(value, str) and (days := _DAYS.fullmatch(value.strip())):
+        return _read_time(float(days[1]) / TRADING_DAYS)
+    return _read_time(value)
+
+
+def decimal_below(limit: float) -> Callable[[float], float]:
+    """A check for a figure that is often mistyped in percent."""
+
+    def check(value: float) -> float:
+        if abs(value) >= limit:
+            raise ValueError(
+                f"must be a decimal under {limit:g} in size: for {value:g}%, write {value / 100:g}"
+            )
+        return value
+
+    return check
+
+
+def by_shape(value: Any) -> str:
+    """Tells a list from a single value, so that a union of the two reports one error."""
+    return "(list)" if isinstance(value, list | tuple | np.ndarray) else "(single)"
+
+
+def _time_text(value: float | date) -> float | str:
+    return value.isoformat() if isinstance(value, date) else value
+
+
+AsNumber = BeforeValidator(read_number)
+AsWhole = BeforeValidator(_read_whole)
+AsWord = BeforeValidator(read_word)
+AsTagged = BeforeValidator(_read_tag)
+
+_YEARS = {"type": "number", "minimum": -MAX_YEARS, "maximum": MAX_YEARS, "description": "Years"}
+_DATE = {"type": "string", "format": "date"}
+_IN_DAYS = {"type": "string", "pattern": r"^[0-9]+(\.[0-9]+)?d$", "description": "Trading days"}
+
+Number = Annotated[float, Field(ge=-1e30, le=1e30), AsNumber]
+Amount = Annotated[float, Field(ge=-1e15, le=1e15), AsNumber]
+Price = Annotated[float, Field(ge=1e-12, le=1e15), AsNumber]
+Strike = Annotated[float, Field(ge=0, le=1e15), AsNumber]
+Coefficient = Annotated[float, Field(ge=-1, le=1), AsNumber]
+Rate = Annotated[float, AsNumber, AfterValidator(decimal_below(1))]
+Volatility = Annotated[float, Field(ge=0), AsNumber, AfterValidator(decimal_below(5))]
+Flag = Annotated[bool, BeforeValidator(_read_flag)]
+Name = Annotated[str, Field(min_length=1, max_length=256)]
+Date = Annotated[date, BeforeValidator(_read_date)]
+Time = Annotated[
+    float | date,
+    PlainValidator(_read_time),
+    PlainSerializer(_time_text),
+    WithJsonSchema({"anyOf": [_YEARS, _DATE]}),
+]
+Horizon = Annotated[
+    float | date,
+    PlainValidator(_read_horizon),
+    PlainSerializer(_time_text),
+    WithJsonSchema({"anyOf": [_YEARS, _DATE, _IN_DAYS]}),
+]
+Schedule = Annotated[
+    Annotated[int, Field(ge=0, le=MAX_FIXINGS), AsWhole, Tag("(single)")]
+    | Annotated[list[Time], Field(max_length=MAX_FIXINGS), Tag("(list)")],
+    Discriminator(by_shape),
+]
+"""A count of dates evenly spaced in (0, maturity], or a list of times."""

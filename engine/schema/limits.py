@@ -1,0 +1,19 @@
+"""The size of request that the engine accepts."""
+
+MAX_BODY_BYTES = 128 * 2**20
+MAX_NESTING = 16
+MAX_POSITIONS = 250_000
+MAX_ASSETS = 2_000
+MAX_BASKET_ASSETS = 500
+MAX_FIXINGS = 5_000
+MAX_MEASURES = 64
+MAX_SCENARIOS = 100_000
+MAX_STRESSES = 1_000
+MAX_SECONDS = 86_400
+MIN_INNER_SAMPLES = 1_000
+MAX_INNER_SAMPLES = 10**13
+MAX_YEARS = 100
+MAX_HORIZON_YEARS = 10
+MAX_PATH_POINTS = 500_000
+"""Dates before the horizon, times the assets that are observed on any of them."""
+MAX_ERRORS = 50

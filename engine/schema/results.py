@@ -1,0 +1,140 @@
+"""What a job returns. Money is in the portfolio's own unit, and a loss is positive."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
+
+
+class Figures(BaseModel):
+    """Base of every result object. Fields that do not apply are left out of the JSON."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    # No return annotation: pydantic would publish it in place of the model's own schema.
+    @model_serializer(mode="wrap")
+    def _without_absent_fields(self, handler: SerializerFunctionWrapHandler):  # type: ignore[no-untyped-def]
+        return {name: value for name, value in handler(self).items() if value is not None}
+
+
+class Bounded(Figures):
+    estimate: float
+    lower: float
+    upper: float
+
+
+class Notice(Figures):
+    """Something the caller should know about a result."""
+
+    code: str
+    detail: str
+    pointer: str | None = None
+
+
+class Contribution(Bounded):
+    key: str = Field(description="The position's id (or its pointer), the asset or the book.")
+
+
+class StressLoss(Bounded):
+    name: str
+
+
+class SamplingRange(Figures):
+    """Where the figure could lie, were the caller's scenarios a random sample of all there are."""
+
+    lower: float
+    upper: float
+
+
+class MeasureResult(Figures):
+    type: str
+    level: float | None = None
+    threshold: float | None = None
+    attachment: float | None = None
+    detachment: float | None = None
+    estimate: float
+    lower: float
+    upper: float
+    standard_error: float
+    bias_bound: float
+    converged: bool
+    contributions: list[Contribution] | None = None
+    history_uncertainty: SamplingRange | None = None
+
+
+class MethodReport(Figures):
+    """The method used and why. Further fields hold what it chose: sizes, levels, bandwidths."""
+
+    model_config = ConfigDict(extra="allow")
+
+    type: str
+    reason: str
+
+
+class Work(Figures):
+    scenarios: int = 0
+    inner_samples: int = 0
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+
+
+class Histogram(Figures):
+    """The loss distribution: `probabilities[i]` lies between `edges[i]` and `edges[i + 1]`."""
+
+    edges: list[float]
+    probabilities: list[float]
+    below: float = Field(description="The probability of a loss under the first edge.")
+    above: float = Field(description="The probability of a loss over the last edge.")
+
+
+class Checkpoint(Figures):
+    """The figures after one round, in the order of the request's measures."""
+
+    scenarios: int
+    inner_samples: int
+    measures: list[Bounded]
+
+
+class Interim(Figures):
+    """The latest figures of a running risk job."""
+
+    measures: list[MeasureResult]
+
+
+class ExerciseRuleReport(Figures):
+    """A position whose figures rest on a trained exercise rule."""
+
+    pointer: str
+    rule: str
+    duality_gap: float = Field(description="Upper less lower price today, for the whole position.")
+
+
+class Outcome(Figures):
+    """What every kind of result holds."""
+
+    confidence: float
+    work: Work
+    seed: int
+    warnings: list[Notice] = []
+
+
+class RiskResult(Outcome):
+    portfolio_value: float
+    measures: list[MeasureResult]
+    method: MethodReport
+    stress: list[StressLoss] | None = None
+    histogram: Histogram
+    convergence: list[Checkpoint] = []
+    exercise_rules: list[ExerciseRuleReport] | None = None
+
+
+class PositionPrice(Bounded):
+    id: str = Field(description="The position's id, or its pointer if it has none.")
+    standard_error: float
+    converged: bool
+    valuation: Literal["closed_form", "simulation", "discretised", "trained_rule"]
+    exercise: dict[str, Any] | None = None
+
+
+class PricingResult(Outcome):
+    portfolio_value: float
+    positions: list[PositionPrice]

@@ -1,0 +1,1 @@
+"""What positions are worth, by closed form or by inner simulation."""

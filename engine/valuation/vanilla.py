@@ -1,0 +1,328 @@
+"""The tuned path: inner simulation of claims on one final price under GBM, in fused kernels.
+
+A holding is a row of terms. The kernels run over rows and, innermost, over a cache-sized run of
+lanes. A controlled sample is equation 12 of Giles and Haji-Ali: the payoff from the scenario,
+less the payoffs along the same future from paths that start today, less the pathwise delta term.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.arrays import Array, Indices, Words
+from engine.book import Holding
+from engine.instruments.terminal import Terminal
+from engine.kernels.compile import inline, kernel
+from engine.kernels.elementary import exp, flat, normal_cdf_of
+from engine.kernels.random import LANES, draw_normals, draw_uniforms, next_word, to_uniform
+from engine.market import Market
+
+SHARED_PATH, ANTITHETIC_PAIR, DELTA = 1, 2, 4
+"""The controls, as bits of a mode."""
+
+_STRIKE, _SIGN, _HINGE, _STEP, _SHARES, _CASH = range(6)
+_DRIFT, _DEVIATION, _STEPPED, _ASSET = range(6, 10)
+_SPOT, _LEAD_DRIFT, _LEAD_DEVIATION, _TODAY, _DELTA, _COLUMNS = range(10, 16)
+_RUN = 2 * LANES
+_Payoff = tuple[float, float, float, float, float, float]
+
+
+def is_vanilla(market: Market, holding: Holding) -> bool:
+    claim = holding.claim
+    return (
+        isinstance(claim, Terminal) and not market.assets[claim.assets[0]].model.stochastic_variance
+    )
+
+
+def terms_of(market: Market, holdings: Sequence[Holding], now: float) -> Array:
+    """One row for each holding, with its weight and its discounting to `now` in the payoff."""
+    rows = []
+    for holding in holdings:
+        claim = holding.claim
+        assert isinstance(claim, Terminal)
+        asset, years = claim.assets[0], claim.maturity - now
+        weight = holding.weight * market.discount.factor(now, claim.maturity)
+        variance = market.total_variance(asset, 1.0, claim.volatility)
+        rows.append((
+            claim.strike, claim.sign,
+            weight * claim.hinge, weight * claim.step, weight * claim.shares, weight * claim.cash,
+            market.carry(asset, now, claim.maturity) - variance * years / 2,
+            math.sqrt(variance * years), holding.route == "discretised", asset,
+            market.assets[asset].spot, market.carry(asset, 0, now) - variance * now / 2,
+            math.sqrt(variance * now), 0.0, 0.0,
+        ))  # fmt: skip
+    terms = np.array(rows, dtype=np.float64).reshape(-1, _COLUMNS)
+    terms[:, _TODAY], terms[:, _DELTA] = _moments_today(terms, terms[:, _LEAD_DEVIATION])
+    return terms
+
+
+def _moments_today(terms: Array, lead_deviation: Array) -> tuple[Array, Array]:
+    """The mean payoff from today, and the mean of its pathwise delta."""
+    strike, sign, hinge, step, shares, cash, drift, deviation = terms.T[:_STEPPED]
+    carry = drift + terms[:, _LEAD_DRIFT] + (deviation**2 + terms[:, _LEAD_DEVIATION] ** 2) / 2
+    growth, spread = np.exp(carry), np.maximum(np.hypot(deviation, lead_deviation), 1e-100)
+    forward = terms[:, _SPOT] * growth
+    distance = np.log(forward / np.maximum(strike, 1e-100)) / spread
+    slope = hinge * sign * normal_cdf_of(sign * (distance + spread / 2)) + shares
+    paying = normal_cdf_of(sign * (distance - spread / 2))
+    return slope * forward + (step - hinge * sign * strike) * paying + cash, slope * growth
+
+
+def own_volatility_gap(terms: Array, lead_deviation: float) -> float:
+    """The rows' mean payoff if the asset's own volatility leads to `now`, less their value."""
+    led = _moments_today(terms, np.full(len(terms), lead_deviation))[0]
+    return float((led - terms[:, _TODAY]).sum())
+
+
+def assets_of(terms: Array) -> Indices:
+    return terms[:, _ASSET].astype(np.intp)
+
+
+def with_assets(terms: Array, places: Indices) -> Array:
+    """The rows, pointing at these rows of the kernels' `spots`."""
+    terms[:, _ASSET] = places
+    return terms
+
+
+def sizes(terms: Array) -> Array:
+    """A rough scale of each row's move up to `now`, that needs no sampling."""
+    slope = np.abs(terms[:, _HINGE]) + np.abs(terms[:, _SHARES])
+    return (slope * terms[:, _SPOT] + np.abs(terms[:, _STEP])) * terms[:, _LEAD_DEVIATION]
+
+
+def delta_exposure(terms: Array, modes: Indices, spots: Array) -> Array:
+    """What the delta control takes out of these rows, to be added back: shape (lanes,)."""
+    delta = np.where(modes & DELTA, terms[:, _DELTA], 0.0)
+    by_asset = np.bincount(assets_of(terms), delta, len(spots))
+    exposure: Array = by_asset @ spots - delta @ terms[:, _SPOT]
+    return exposure
+
+
+@inline
+def _payoff_of(row: Array) -> _Payoff:
+    return row[_STRIKE], row[_SIGN], row[_HINGE], row[_STEP], row[_SHARES], row[_CASH]
+
+
+@inline
+def _paid(payoff: _Payoff, price: float) -> float:
+    strike, sign, hinge, step, shares, cash = payoff
+    moneyness = sign * (price - strike)
+    return (hinge * moneyness + step) * (moneyness > 0) + shares * price + cash
+
+
+@inline
+def _exposure(payoff: _Payoff, price: float) -> float:
+    """The price times the payoff's slope."""
+    strike, sign, hinge, _, shares, _ = payoff
+    return price * (sign * hinge * (sign * (price - strike) > 0) + shares)
+
+
+@inline
+def _milstein(drift: float, deviation: float, normal: float) -> float:
+    """The growth over one step."""
+    half, shock = deviation * deviation / 2, deviation * normal
+    return exp(drift + half) * (1 + shock + shock * shock / 2 - half)
+
+
+@inline
+def _gain(
+    payoff: _Payoff, starts: tuple[float, float, float], shared: float, growth: float
+) -> float:
+    """The payoff from the scenario less, if `shared` is 1, the mean of the two from today."""
+    spot, up, down = starts
+    from_today = (_paid(payoff, up * growth) + _paid(payoff, down * growth)) / 2
+    return _paid(payoff, spot * growth) - shared * from_today
+
+
+@inline
+def _delta_term(
+    payoff: _Payoff, starts: tuple[float, float, float], growth: float, today: float
+) -> float:
+    spot, up, down = starts
+    slope = (_exposure(payoff, up * growth) + _exposure(payoff, down * growth)) / 2
+    return (spot / today - 1) * slope
+
+
+@kernel
+def _level_correction(
+    row: Array, starts: tuple[float, float, float], shared: float, state: Words, chance: float
+) -> float:
+    """One random term of the series in `engine.valuation.discretised`, or 0."""
+    level, probability = 1, 1 / 8
+    while chance > probability:
+        chance, level, probability = chance - probability, level + 1, probability / 8
+        if level > 5:
+            return 0.0
+    steps = 4 ** min(level, 4)
+    deviation = row[_DEVIATION] / math.sqrt(steps)
+    half = deviation * deviation / 2
+    fine, coarse, total = 1.0, 1.0, 0.0
+    for _ in range(steps // 4):
+        joined = 0.0
+        for _ in range(2):
+            radius = deviation * math.sqrt(-2 * math.log(to_uniform(next_word(state, 0))))
+            angle = 2 * math.pi * to_uniform(next_word(state, 0))
+            for shock in (radius * math.cos(angle), radius * math.sin(angle)):
+                fine *= 1 + shock + shock * shock / 2 - half
+                joined += shock
+        coarse *= 1 + joined + joined * joined / 2 - 4 * half
+        total += joined
+    if level == 5:
+        fine, coarse = math.exp(total - half * steps), fine
+    carry, payoff = math.exp(row[_DRIFT] + half * steps), _payoff_of(row)
+    difference = _gain(payoff, starts, shared, carry * fine) - _gain(
+        payoff, starts, shared, carry * coarse
+    )
+    return difference / probability
+
+
+@kernel
+def _add_payoffs(terms: Array, spots: Array, normals: Array, out: Array) -> None:
+    growth = np.empty(_RUN)
+    for first in range(0, len(normals), _RUN):
+        shock = normals[first : first + _RUN]
+        for row in terms:
+            payoff, drift, deviation = _payoff_of(row), row[_DRIFT], row[_DEVIATION]
+            for i in range(len(shock)):
+                growth[i] = exp(drift + deviation * shock[i])
+            for node in range(len(spots)):
+                spot, total = spots[node, first : first + _RUN], out[node, first : first + _RUN]
+                for i in range(len(shock)):
+                    total[i] += _paid(payoff, spot[i] * growth[i])
+
+
+def shared_payoffs(terms: Array, spots: Array, normals: Array) -> Array:
+    """The rows' total payoff from `spots` (..., lanes or 1), all driven by `normals` (lanes,)."""
+    shape = np.broadcast_shapes(spots.shape, normals.shape)
+    out = np.zeros(shape)
+    lanes = len(normals)
+    _add_payoffs(
+        terms, flat(spots, shape).reshape(-1, lanes), flat(normals), out.reshape(-1, lanes)
+    )
+    return out
+
+
+@kernel
+def _add_sample(
+    row: Array, mode: int, weight: float, spot: Array, work: Array, state: Words, total: Array
+) -> None:
+    """Add one sample a lane. The first two rows of `work` hold normals; the rest are scratch."""
+    payoff, drift, deviation = _payoff_of(row), row[_DRIFT], row[_DEVIATION]
+    shock, lead, growth, up, down = work[0], work[1], work[2], work[3], work[4]
+    today, shared = row[_SPOT], float(mode & SHARED_PATH)
+    centre = 0.0 if shared else row[_TODAY]
+    lanes = len(total)
+    for i in range(lanes):
+        growth[i] = exp(drift + deviation * shock[i])
+    if mode:
+        middle, spread = today * math.exp(row[_LEAD_DRIFT]), row[_LEAD_DEVIATION]
+        for i in range(lanes):
+            up[i] = middle * exp(spread * lead[i])
+        for i in range(lanes):
+            down[i] = middle * middle / up[i] if mode & ANTITHETIC_PAIR else up[i]
+    if mode & DELTA:
+        for i in range(lanes):
+            total[i] -= weight * _delta_term(payoff, (spot[i], up[i], down[i]), growth[i], today)
+    if row[_STEPPED]:
+        for i in range(lanes):
+            growth[i] = _milstein(drift, deviation, shock[i])
+        for i in range(lanes):
+            starts = (spot[i], up[i], down[i]) if mode else (spot[i], today, today)
+            chance = to_uniform(next_word(state, i % LANES))
+            if chance < 1 / 7:
+                total[i] += weight * _level_correction(row, starts, shared, state, chance)
+    if shared:
+        for i in range(lanes):
+            total[i] += weight * _gain(payoff, (spot[i], up[i], down[i]), 1.0, growth[i])
+    else:
+        for i in range(lanes):
+            total[i] += weight * (_paid(payoff, spot[i] * growth[i]) - centre)
+
+
+@kernel
+def add_mean_gains(
+    terms: Array, units: Indices, slots: Indices, spots: Array, state: Words, out: Array
+) -> None:
+    """Add each row's mean gain over today's value, without its `delta_exposure`, to its slot.
+
+    A row of `units` is (first row, end row, samples, mode): those rows share their normals.
+    `spots` has shape (assets, lanes) and `out` (slots, lanes).
+    """
+    work = np.empty((5, _RUN))
+    for first in range(0, out.shape[1], _RUN):
+        for unit in units:
+            samples, mode = unit[2], unit[3]
+            for _ in range(samples):
+                draw_normals(state, work[0])
+                if mode:
+                    draw_normals(state, work[1])
+                for place in range(unit[0], unit[1]):
+                    row = terms[place]
+                    spot = spots[int(row[_ASSET]), first : first + _RUN]
+                    total = out[slots[place], first : first + _RUN]
+                    _add_sample(row, mode, 1 / samples, spot, work, state, total)
+
+
+@kernel
+def add_subsampled_gains(
+    terms: Array,
+    modes: Indices,
+    alias: tuple[Array, Indices, Array],
+    spots: Array,
+    scenarios: Indices,
+    state: Words,
+    out: Array,
+    others: Indices,
+) -> None:
+    """Add to each lane one random row's gain, over its probability.
+
+    `alias` is Walker's table (cut-offs, aliases, one over probabilities). A draw past the last
+    row is left to the caller: `others` records it, and holds -1 elsewhere. Each lane's scenario
+    is a row of `spots`, shape (scenarios, assets).
+    """
+    cutoffs, aliases, weights = alias
+    work, picks = np.empty((6, _RUN)), np.empty(_RUN, np.intp)
+    shock, lead, chance, growth, up, down = work[0], work[1], work[2], work[3], work[4], work[5]
+    for first in range(0, len(out), _RUN):
+        lanes = min(_RUN, len(out) - first)
+        draw_normals(state, shock)
+        draw_normals(state, lead)
+        draw_uniforms(state, chance[:LANES])
+        draw_uniforms(state, chance[LANES:])
+        for i in range(lanes):
+            place = chance[i] * len(cutoffs)
+            cell = min(int(place), len(cutoffs) - 1)
+            picks[i] = cell + (aliases[cell] - cell) * (place - cell >= cutoffs[cell])
+        for i in range(lanes):
+            pick = picks[i]
+            others[first + i] = pick if pick >= len(terms) else -1
+            if pick < len(terms):
+                growth[i] = terms[pick, _DRIFT] + terms[pick, _DEVIATION] * shock[i]
+                move = terms[pick, _LEAD_DEVIATION] * lead[i]
+                up[i] = terms[pick, _LEAD_DRIFT] + move
+                down[i] = terms[pick, _LEAD_DRIFT] + (
+                    -move if modes[pick] & ANTITHETIC_PAIR else move
+                )
+        for logs in (growth, up, down):
+            for i in range(lanes):
+                logs[i] = exp(logs[i])
+        for i in range(lanes):
+            pick = picks[i]
+            if pick >= len(terms):
+                continue
+            payoff = (
+                terms[pick, _STRIKE], terms[pick, _SIGN], terms[pick, _HINGE],
+                terms[pick, _STEP], terms[pick, _SHARES], terms[pick, _CASH],
+            )  # fmt: skip
+            today, shared, grown = terms[pick, _SPOT], float(modes[pick] & SHARED_PATH), growth[i]
+            spot = spots[scenarios[first + i], int(terms[pick, _ASSET])]
+            starts = (spot, today * up[i], today * down[i])
+            gain = (shared - 1) * terms[pick, _TODAY]
+            gain -= ((modes[pick] & DELTA) > 0) * _delta_term(payoff, starts, grown, today)
+            if terms[pick, _STEPPED]:
+                grown = _milstein(terms[pick, _DRIFT], terms[pick, _DEVIATION], shock[i])
+                level = to_uniform(next_word(state, i % LANES))
+                if level < 1 / 7:
+                    gain += _level_correction(terms[pick], starts, shared, state, level)
+            out[first + i] += weights[pick] * (gain + _gain(payoff, starts, shared, grown))
