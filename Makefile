@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 PORT ?= 8000
 BIN := $(VENV)/bin
+PIN := $(BIN)/pip-compile --quiet --strip-extras --allow-unsafe --no-header --no-annotate --no-config \
+	--no-emit-index-url --no-emit-find-links --no-emit-trusted-host --no-emit-options
 
 .PHONY: run test lint bench openapi pins clean
 
@@ -22,6 +24,11 @@ bench: $(VENV)/.dev
 
 openapi: $(VENV)/.runtime
 	$(BIN)/python -m service.openapi > openapi/openapi.json
+
+# Run it with the oldest supported Python, so that the pins install on all of them.
+pins: $(VENV)/.dev
+	$(PIN) -o requirements.txt pyproject.toml
+	$(PIN) -o requirements-dev.txt --extra dev -c requirements.txt pyproject.toml
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
