@@ -75,12 +75,18 @@ def require(
     return [summary for summary in summaries if summary is not None]
 
 
+def block_seconds(total: float) -> float:
+    """The work to put in each block of a round: a short round is still split in two."""
+    return min(BLOCK_SECONDS, max(total / 2, 0.005))
+
+
 def pack(costs: Sequence[float]) -> list[list[int]]:
     """Split consecutive items, given each one's seconds, into blocks of about the aimed size."""
+    aim = block_seconds(sum(costs))
     blocks: list[list[int]] = []
-    load = BLOCK_SECONDS
+    load = aim
     for index, cost in enumerate(costs):
-        if load + cost > BLOCK_SECONDS or not blocks:
+        if load + cost / 2 > aim or not blocks:
             blocks.append([])
             load = 0.0
         blocks[-1].append(index)

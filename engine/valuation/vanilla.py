@@ -222,8 +222,10 @@ def _add_sample(
         for i in range(lanes):
             down[i] = middle * middle / up[i] if mode & ANTITHETIC_PAIR else up[i]
     if mode & DELTA:
+        delta = row[_DELTA]
         for i in range(lanes):
-            total[i] -= weight * _delta_term(payoff, (spot[i], up[i], down[i]), growth[i], today)
+            sampled = _delta_term(payoff, (spot[i], up[i], down[i]), growth[i], today)
+            total[i] += weight * (delta * (spot[i] - today) - sampled)
     if row[_STEPPED]:
         for i in range(lanes):
             growth[i] = _milstein(drift, deviation, shock[i])
@@ -241,26 +243,22 @@ def _add_sample(
 
 
 @kernel
-def add_mean_gains(
-    terms: Array, units: Indices, slots: Indices, spots: Array, state: Words, out: Array
-) -> None:
-    """Add each row's mean gain over today's value, without its `delta_exposure`, to its slot.
+def add_mean_gains(terms: Array, units: Indices, spots: Array, state: Words, out: Array) -> None:
+    """Add each unit's mean gain over today's value to its slot of `out`, shape (slots, lanes).
 
-    A row of `units` is (first row, end row, samples, mode): those rows share their normals.
-    `spots` has shape (assets, lanes) and `out` (slots, lanes).
+    A row of `units` is (first row, end row, samples, mode, slot): those rows share their normals.
+    `spots` has shape (assets, lanes).
     """
     work = np.empty((5, _RUN))
     for first in range(0, out.shape[1], _RUN):
         for unit in units:
-            samples, mode = unit[2], unit[3]
+            samples, mode, total = unit[2], unit[3], out[unit[4], first : first + _RUN]
             for _ in range(samples):
                 draw_normals(state, work[0])
                 if mode:
                     draw_normals(state, work[1])
-                for place in range(unit[0], unit[1]):
-                    row = terms[place]
+                for row in terms[unit[0] : unit[1]]:
                     spot = spots[int(row[_ASSET]), first : first + _RUN]
-                    total = out[slots[place], first : first + _RUN]
                     _add_sample(row, mode, 1 / samples, spot, work, state, total)
 
 
@@ -275,7 +273,7 @@ def add_subsampled_gains(
     out: Array,
     others: Indices,
 ) -> None:
-    """Add to each lane one random row's gain, over its probability.
+    """Add to each lane one random row's gain, less its `delta_exposure`, over its probability.
 
     `alias` is Walker's table (cut-offs, aliases, one over probabilities). A draw past the last
     row is left to the caller: `others` records it, and holds -1 elsewhere. Each lane's scenario

@@ -1,0 +1,35 @@
+"""The risk engine: request in, result out. Only the names below are public."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+from engine.executor import run as _run
+from engine.jobs import AnyRequest
+from engine.schema.errors import InvalidRequest
+from engine.schema.reader import validate as _validate
+from engine.schema.requests import PricingRequest, RiskRequest
+from engine.schema.results import Outcome, PricingResult, RiskResult
+
+__all__ = [
+    "InvalidRequest",
+    "PricingRequest",
+    "PricingResult",
+    "RiskRequest",
+    "RiskResult",
+    "estimate",
+    "price",
+]
+
+
+def _solved(model: type[AnyRequest], request: AnyRequest | Mapping[str, Any]) -> Outcome:
+    return _run(_validate(model, request) if isinstance(request, Mapping) else request)
+
+
+def estimate(request: RiskRequest | Mapping[str, Any]) -> RiskResult:
+    """Run a risk request in this process, on all cores. Raises `InvalidRequest`."""
+    return cast(RiskResult, _solved(RiskRequest, request))
+
+
+def price(request: PricingRequest | Mapping[str, Any]) -> PricingResult:
+    """Price each position today in this process, on all cores. Raises `InvalidRequest`."""
+    return cast(PricingResult, _solved(PricingRequest, request))

@@ -1,0 +1,225 @@
+"""Multilevel Monte Carlo with adaptive inner sampling (Giles and Haji-Ali).
+
+Level l takes between N0 2^l and N0 4^l inner samples, more the closer a scenario is to a
+threshold (Algorithm 1). Each level above the first records the antithetic difference from the
+level below (section 4), and an inner sample evaluates one random position (section 2).
+
+The levels' sketches add up to the whole distribution function. VaR is its root, and ES comes
+from the minimisation formula of section 6.
+"""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from engine.arrays import Array, Indices
+from engine.estimators.problem import Goal, InnerSampler, Problem
+from engine.estimators.scheme import SCHEMES, Cost, Drawer, Entry, Pilot, Scheme, Tally, cost_of
+from engine.estimators.survey import survey
+from engine.kernels.sobol import REPLICATES
+from engine.measures import figures
+from engine.rounds import Payload, Rounds
+from engine.schema.measures import SecondMoment
+from engine.schema.methods import Multilevel
+from engine.valuation.subsampling import alias_table
+from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+
+_HIGHEST_LEVEL = 10
+_BATCHES = 32
+"""The inner variance is estimated from the means of so many batches."""
+_RELUCTANCE = 1.5
+"""The paper's factor in criterion 19, against moving the start on noise alone."""
+
+
+def _batch_means(drawer: Drawer, rows: Indices, batches: int, each: int) -> Array:
+    """Shape (rows, batches)."""
+    return drawer.mean(rows.repeat(batches), each).reshape(len(rows), batches)
+
+
+def _sample_counts(drawer: Drawer, direct: Array, level: int) -> Indices:
+    """Algorithm 1: for each scenario, N_l."""
+    plan = drawer.plan
+    base, most = plan["base"], plan["base"] * 4**level
+    counts, rows, samples = np.full(len(direct), most), np.arange(len(direct)), base * 2**level
+    while plan["adaptive"] and 2 * samples < most and len(rows):
+        batches = max(np.gcd(samples, _BATCHES), 2)
+        means = _batch_means(drawer, rows, batches, samples // batches)
+        deviation = means.std(axis=1, ddof=1) * np.sqrt(samples // batches)
+        loss = direct[rows] + means.mean(axis=1)
+        distance = np.abs(loss[:, np.newaxis] - plan["thresholds"]).min(axis=1, initial=np.inf)
+        # Inequality 16, solved for the distance.
+        needed = (
+            (most / samples) ** (1 / plan["exponent"])
+            * plan["constant"]
+            / (np.sqrt(base) * 2**level)
+        )
+        enough = distance >= needed * deviation
+        counts[rows[enough]] = samples
+        rows, samples = rows[~enough], 2 * samples
+    return counts
+
+
+class MultilevelScheme(Scheme):
+    name: ClassVar[str] = "mlmc"
+    additive: ClassVar[bool] = True
+
+    def __init__(self, options: Multilevel, *, discretised: bool = False) -> None:
+        """Randomised levels have few finite moments, and so need a lower exponent (17)."""
+        self._options = options
+        self._exponent = options.exponent or (1.1 if discretised else 1.5)
+        self._last = 0
+
+    def prepare(self, problem: Problem, setup: Payload, allowance: float) -> Rounds[float]:
+        options, inner = self._options, problem.model(setup).inner
+        assert inner is not None
+        wanted = SHARED_PATH * options.shared_path + ANTITHETIC_PAIR * options.antithetic_pair
+        modes = inner.modes(wanted + DELTA * options.delta_control)
+        self.plan = {
+            "modes": modes,
+            "shares": np.ones(len(modes)),
+            "samples": max(options.base_samples, 2),
+        }
+        if not options.subsampling or len(modes) == 1:
+            return 0.0
+        sizes, spent = inner.sizes.copy(), 0.0
+        if len(unknown := np.flatnonzero(np.isnan(sizes))):
+            moments, spent = yield from survey(problem, setup, unknown, [modes], allowance)
+            sizes[unknown] = (
+                np.nanmax([*sizes, 1e-300]) if moments is None else np.sqrt(moments[0, 1])
+            )
+        # Equation 4, with a little left for units that only seem to be unimportant.
+        odds = sizes / np.sqrt(inner.seconds(modes)) + 1e-200
+        shares = 0.98 * odds / odds.sum() + 0.02 / len(odds)
+        self.plan.update(shares=shares, alias=alias_table(shares), samples=8 * options.base_samples)
+        return spent
+
+    def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None:
+        options, base = self._options, self._options.base_samples
+        thresholds = [
+            *map(pilot.true_quantile, figures.tails(goal.measures)),
+            *figures.thresholds(goal.measures),
+        ]
+        noise = max(map(pilot.noise_near, thresholds or [pilot.sample.mean])) / pilot.signal
+        each = cost_of(inner, self.plan, 1024).inner_samples / 1024
+
+        def affordable(level: int, scenarios: int) -> bool:
+            return bool(scenarios * 3 * base * 4**level * each <= budget)
+
+        while (
+            "base_samples" not in options.model_fields_set
+            and base > 2
+            and not affordable(1, 16 * REPLICATES)
+        ):
+            base //= 2
+        start = options.starting_level
+        if start is None:
+            # Below this the noise swamps the loss, and criterion 19 would only move us here.
+            start = int(np.clip(np.ceil(np.log(max(noise / base, 1)) / np.log(4)), 0, 6))
+            while start and not affordable(start + 1, 16 * REPLICATES):
+                start -= 1
+        self._last = start + (options.levels or 2) - 1
+        while (
+            not options.levels
+            and self._last < start + 2
+            and affordable(self._last + 1, 256 * REPLICATES)
+            and goal.spends_budget
+        ):
+            self._last += 1
+        # The bias falls 4 times a level, but only twice in scenarios that are far from thresholds.
+        whole_range = options.adaptive and any(isinstance(m, SecondMoment) for m in goal.measures)
+        self.bias_share = 1.0 if whole_range else 0.5
+        self.plan.update(
+            base=base,
+            start=start,
+            samples=base * 4**start,
+            thresholds=np.array(thresholds),
+            adaptive=options.adaptive,
+            antithetic=options.antithetic_levels,
+            exponent=self._exponent,
+            constant=options.confidence_constant,
+        )
+
+    @property
+    def strata(self) -> Sequence[int]:
+        return range(self.plan["start"], self._last + 1)
+
+    def cost(self, inner: InnerSampler, stratum: int) -> Cost:
+        plan = self.plan
+        most = plan["base"] * 4**stratum
+        deciding = 0.625 if plan["adaptive"] and stratum > 1 else 0.0
+        apart = 0.25 * (not plan["antithetic"])
+        seconds, inner_samples = cost_of(inner, plan, most)
+        typical = 2.0 ** -max(stratum - 2, 0) if plan["adaptive"] else 1.0
+        return Cost(seconds * typical, inner_samples * (1 + deciding + apart))
+
+    @staticmethod
+    def entries(drawer: Drawer, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:
+        plan, first = drawer.plan, stratum == drawer.plan["start"]
+        fine = _sample_counts(drawer, direct, stratum)
+        coarse = fine if first else _sample_counts(drawer, direct, stratum - 1)
+        plain, entries = np.empty(len(direct)), []
+        for counts in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
+            rows = np.flatnonzero((fine == counts[0]) & (coarse == counts[1]))
+            # Kernels want many lanes, so a few scenarios with many samples are cut finer.
+            each = min(counts) // np.gcd(min(counts), 2 ** max(9 - len(rows).bit_length(), 0))
+            means = _batch_means(drawer, rows, max(counts) // each, each)
+            for count, sign in zip(counts[: 1 if first else 2], (1.0, -1.0), strict=False):
+                if sign < 0 and not plan["antithetic"]:
+                    means = _batch_means(drawer, rows, count // each, each)
+                losses = direct[rows, np.newaxis] + means.reshape(
+                    len(rows), -1, count // each
+                ).mean(axis=2)
+                copies = losses.shape[1] if plan["antithetic"] else 1
+                entries.append(
+                    Entry("main", rows.repeat(copies), losses[:, :copies].ravel(), sign / copies)
+                )
+                if sign > 0:
+                    plain[rows] = losses[:, 0]
+        return plain, entries
+
+    def reduce_bias(self, excess: float) -> bool:
+        if self._options.levels or self._last >= _HIGHEST_LEVEL:
+            return False
+        self._last += 1
+        return True
+
+    def reconsider(self, tallies: Sequence[Tally]) -> bool:
+        """Start one level higher if criterion 19 says that would cost less."""
+        first, second = tallies[:2]
+        if (
+            self._options.starting_level is not None
+            or first.scenarios > 2**14
+            or self._last >= _HIGHEST_LEVEL
+        ):
+            return False
+        now = np.sqrt(first.plain_variance * first.seconds) + np.sqrt(
+            second.variance * second.seconds
+        )
+        if not 0 < _RELUCTANCE * np.sqrt(second.plain_variance * second.seconds) < now:
+            return False
+        self.plan.update(start=self.plan["start"] + 1, samples=4 * self.plan["samples"])
+        self._last = max(self._last + bool(self._options.levels), self.plan["start"] + 1)
+        return True
+
+    def report(self, tallies: Sequence[Tally]) -> Payload:
+        levels = [
+            {
+                "level": level,
+                "mean": t.mean,
+                "variance": t.variance,
+                "cost": t.draws,
+                "samples": t.scenarios,
+            }
+            for level, t in zip(self.strata, tallies, strict=True)
+        ]
+        return {
+            "starting_level": self.plan["start"],
+            "base_samples": self.plan["base"],
+            "exponent": self._exponent,
+            "subsampling": "alias" in self.plan,
+            "levels": levels,
+        }
+
+
+SCHEMES[MultilevelScheme.name] = MultilevelScheme

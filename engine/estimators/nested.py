@@ -1,0 +1,229 @@
+"""Nested simulation (Gordy and Juneja): in each scenario, the mean of N inner samples.
+
+That mean is the loss plus noise, which biases every measure by about theta / N (Propositions 1
+to 3). N is chosen to balance that against the variance (equation 4), samples are shared among
+positions by variance and cost (section 2.4), the jackknife removes the leading bias (equation
+15), and scenarios far from the tail stop early (section 5).
+
+Sketches are linear, so the jackknife of the distribution function serves VaR and ES as it does
+the loss probability. The same sections show how much bias is left.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.estimators.problem import Goal, InnerSampler, Problem
+from engine.estimators.scheme import SCHEMES, Cost, Drawer, Entry, Pilot, Scheme, Tally, cost_of
+from engine.estimators.survey import survey
+from engine.measures import figures
+from engine.rounds import Payload, Rounds
+from engine.schema.measures import Mean, SecondMoment
+from engine.schema.methods import Nested
+from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+
+_PILOT_SAMPLES = 16
+_MOST_SAMPLES = 2**20
+_AUDIT = 16
+"""One stopped scenario in so many is finished anyway, to see what stopping changes."""
+_MARGIN = 2.5
+"""Standard errors of the first samples' mean."""
+
+
+def _combinations(means: Array, plan: Payload) -> dict[str, list[tuple[Array, float]]]:
+    """From the means of a scenario's parts: the losses that each sketch takes, and their signs."""
+    sizes = np.diff(plan["bounds"])
+    whole = sizes @ means / sizes.sum()
+    if plan["samples"] == 1:
+        # The second sample is drawn only to see the bias, which it would halve.
+        return {
+            "main": [(means[0], 1.0)],
+            "inner": [(means[0], 1.0), (means[1], 1.0), (whole, -2.0)],
+        }
+    if not plan["jackknife"]:
+        return {"main": [(whole, 1.0)], "inner": [(means[0], 0.5), (means[1], 0.5), (whole, -1.0)]}
+    sections = plan["sections"]
+    parts = means.reshape(sections, -1, means.shape[1]).mean(axis=1)
+    without = (sections * whole - parts) / (sections - 1)
+    correction = [(whole, sections - 1.0), *((loss, (1 - sections) / sections) for loss in without)]
+    main = [(whole, float(sections)), *correction[1:]]
+    if len(means) == sections:
+        return {"main": main, "inner": [(loss, sign / 2) for loss, sign in correction]}
+    # The jackknife of N / 2 samples, less ours. In the limit that is three times our bias.
+    change = [(whole, -2.0), *((part, 1.5) for part in parts), *((mean, -0.25) for mean in means)]
+    return {"main": main, "inner": [(loss, sign * 0.6) for loss, sign in change]}
+
+
+class NestedScheme(Scheme):
+    name: ClassVar[str] = "nested"
+
+    def __init__(self, options: Nested) -> None:
+        self._options = options
+        self.independent, self.fixed_scenarios = options.independent_repricing, options.scenarios
+        self._stop_below: tuple[float, float] | None = None
+
+    def prepare(self, problem: Problem, setup: Payload, allowance: float) -> Rounds[float]:
+        options, inner = self._options, problem.model(setup).inner
+        assert inner is not None
+        plain, controlled = inner.modes(0), inner.modes(SHARED_PATH | ANTITHETIC_PAIR | DELTA)
+        choices = (
+            [plain, controlled] if options.controls and (plain != controlled).any() else [plain]
+        )
+        units = np.arange(len(plain))
+        self.plan = {"modes": plain, "shares": np.ones(len(units)), "samples": _PILOT_SAMPLES}
+        if len(choices) == 1 and not (options.allocation and len(units) > 1):
+            return 0.0
+        moments, spent = yield from survey(problem, setup, units, choices, allowance)
+        if moments is None:
+            return spent
+        price = inner.inner_samples if problem.goal.spends_budget else inner.seconds
+        variances, costs = moments[:, 0], np.array([price(modes) for modes in choices])
+        best = np.argmin(variances * costs, axis=0)
+        self.plan["modes"] = np.array(choices)[best, units]
+        variance, cost = variances[best, units], costs[best, units]
+        if options.allocation and variance.any():
+            shares = np.sqrt(variance / cost)
+            # A unit that looked quiet in the survey may not be in the tail.
+            self.plan["shares"] = 0.1 + 0.9 * shares * cost.sum() / (shares @ cost)
+        return spent
+
+    def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None:
+        options = self._options
+        levels = [pilot.true_quantile(1.5 * tail) for tail in figures.tails(goal.measures)]
+        lowest = min([*levels, *figures.thresholds(goal.measures)], default=None)
+        whole_range = any(isinstance(measure, Mean | SecondMoment) for measure in goal.measures)
+        if (
+            options.dynamic_allocation
+            and lowest is not None
+            and (options.margin or not whole_range)
+        ):
+            self._stop_below = lowest, pilot.noise_near(lowest)
+        self._set_samples(options.inner_samples or self._best_samples(goal, inner, pilot, budget))
+
+    def _best_samples(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> int:
+        options = self._options
+        step = (4 if options.sections == 2 else options.sections) if options.jackknife else 2
+        sizes = step * np.unique(np.rint(2 ** np.arange(0, np.log2(_MOST_SAMPLES / step), 0.25)))
+        seconds, inner_samples = np.array(cost_of(inner, self.plan, 1024)) / 1024
+        scenarios = np.minimum(
+            budget / (sizes * inner_samples), goal.seconds / (sizes * seconds + pilot.outer_seconds)
+        )
+        if options.scenarios:
+            scenarios = np.minimum(scenarios, options.scenarios)
+        usable = scenarios >= min(512, scenarios[0])
+        weights = pilot.weights / pilot.weights.sum()
+        curvature = (
+            (pilot.losses - pilot.sample.mean) / max(pilot.sample.deviation, 1e-300)
+        ) ** 2 - 1
+        chosen = sizes[0]
+        for measure in goal.measures:
+            values = figures.integrand(measure, pilot.losses, pilot.sample)
+            estimate = float(weights @ values)
+            size = max(float(np.abs(values - estimate).max()), 1e-300)
+            centred = (values - estimate) / size
+            interest = weights * np.abs(centred) + 1e-300
+            ratio = float(np.average(pilot.noise, weights=interest)) / pilot.signal
+            # theta, with the loss's density taken to bend as a normal one does.
+            theta = (
+                0.0
+                if isinstance(measure, Mean)
+                else ratio / 2 * float(interest @ np.abs(curvature))
+            )
+            bias = theta / sizes * (np.minimum(3 * ratio / sizes, 1) if options.jackknife else 1)
+            variance = len(weights) * float(weights**2 @ centred**2)
+            best = sizes[np.argmin(np.where(usable, bias**2 + variance / scenarios, np.inf))]
+            if not goal.spends_budget:
+                enough = bias <= goal.target(measure, estimate) / size / (
+                    5 if options.jackknife else 3
+                )
+                # The bias is only seen for what it is once the noise is under the signal.
+                enough &= sizes >= 4 * ratio * (theta > 0)
+                best = min(sizes[np.argmax(enough)], 2 * best) if enough.any() else best
+            chosen = max(chosen, min(best, sizes[usable][-1]))
+        return int(chosen)
+
+    def _set_samples(self, samples: int) -> None:
+        options = self._options
+        if not options.jackknife:
+            bounds = [0, max(samples // 2, 1), max(samples, 2)]
+        else:
+            parts = 4 if options.sections == 2 and samples % 4 == 0 else options.sections
+            bounds = list(range(0, samples + 1, samples // parts))
+        plan = {
+            "samples": samples,
+            "bounds": bounds,
+            "jackknife": options.jackknife,
+            "sections": options.sections,
+            "first": 0,
+        }
+        first = min(options.first_samples or samples // (8 if samples >= 64 else 4), samples - 1)
+        if self._stop_below and first:
+            threshold, variance = self._stop_below
+            margin = options.margin or _MARGIN * np.sqrt(variance / first)
+            # A margin from the caller gives the paper's estimator, whose extra bias we only bound.
+            plan.update(
+                first=first, stop_below=float(threshold - margin), corrected=options.margin is None
+            )
+        self.plan = {"modes": self.plan["modes"], "shares": self.plan["shares"], **plan}
+
+    def cost(self, inner: InnerSampler, stratum: int) -> Cost:
+        cuts = sorted({*self.plan["bounds"], self.plan["first"]})
+        return Cost(*np.sum([cost_of(inner, self.plan, b - a) for a, b in pairwise(cuts)], axis=0))
+
+    @staticmethod
+    def entries(drawer: Drawer, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:
+        plan, everyone = drawer.plan, np.arange(len(direct))
+        bounds, first = plan["bounds"], plan["first"]
+        sums, rows = np.zeros((len(bounds) - 1, len(direct))), everyone
+        early, stopped = direct, np.zeros(len(direct), dtype=bool)
+        for start, end in pairwise(sorted({*bounds, first})):
+            sums[np.searchsorted(bounds, start, "right") - 1, rows] += (end - start) * drawer.mean(
+                rows, end - start
+            )
+            if end == first:
+                early = direct + sums.sum(axis=0) / first
+                stopped = early < plan["stop_below"]
+                rows = everyone[~stopped | (drawer.stream.uniforms(len(direct)) < 1 / _AUDIT)]
+        audited = stopped[rows]
+        drawer.draws -= audited.sum() * (bounds[-1] - first)
+        means = direct[rows] + sums[:, rows] / np.diff(bounds)[:, np.newaxis]
+        combinations = _combinations(means, plan)
+        plain = early.copy()
+        plain[rows[~audited]] = combinations["main"][0][0][~audited]
+        entries = [
+            Entry(sketch, rows, losses, sign * ~audited)
+            for sketch, terms in combinations.items()
+            for losses, sign in terms
+        ]
+        if first:
+            entries.append(Entry("main", everyone[stopped], early[stopped], 1.0))
+            sketch = "main" if plan["corrected"] else "dropped"
+            for losses, sign in [*combinations["main"], (early[rows], -1.0)]:
+                entries.append(Entry(sketch, rows[audited], losses[audited], _AUDIT * sign))
+        return plain, entries
+
+    def reduce_bias(self, excess: float) -> bool:
+        samples = self.plan["samples"]
+        if self._options.inner_samples or samples >= _MOST_SAMPLES:
+            return False
+        self._set_samples(samples * (4 if excess > (4 if self._options.jackknife else 2) else 2))
+        return True
+
+    def report(self, tallies: Sequence[Tally]) -> Payload:
+        plan = self.plan
+        found = {
+            "scenarios": tallies[0].scenarios,
+            "inner_samples": plan["samples"],
+            "mean_inner_samples": tallies[0].draws,
+            "sections": plan["sections"] if plan["jackknife"] else 1,
+            "controlled_share": float(np.mean(plan["modes"] > 0)),
+        }
+        if plan["first"]:
+            found.update(first_samples=plan["first"], stop_below=plan["stop_below"])
+        return found
+
+
+SCHEMES[NestedScheme.name] = NestedScheme

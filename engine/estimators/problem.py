@@ -1,0 +1,133 @@
+"""All that an estimator may know of what it estimates: a nested problem.
+
+The loss in a scenario is the sum of a direct part, which costs no inner samples, and the mean of
+inner samples. Some of the second can be moved into the first by fitting it, group by group.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from engine.arrays import Array, Indices
+from engine.kernels.random import Stream
+from engine.rounds import Payload, Rounds
+from engine.schema.measures import AnyMeasure
+from engine.valuation.group_sampler import GroupSampler
+from engine.valuation.groups import Group
+from engine.valuation.subsampling import Alias
+
+
+@dataclass(frozen=True)
+class Goal:
+    measures: Sequence[AnyMeasure]
+    seed: int
+    relative: float = 0.01
+    confidence: float = 0.95
+    seconds: float = 60.0
+    inner_samples: float = float("inf")
+    spends_budget: bool = False
+    """Whether to use up the inner samples, whatever the accuracy."""
+
+    def target(self, measure: AnyMeasure, estimate: float) -> float:
+        return measure.tolerance or self.relative * abs(estimate)
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What a problem works out once, before any scenario."""
+
+    payload: Payload = field(default_factory=dict)
+    bias: float = 0.0
+    noise: float = 0.0
+    """A bound on, and the standard error of, what it adds to every loss."""
+    inner_samples: float = 0.0
+
+
+class InnerLosses(Protocol):
+    """Inner samples in given scenarios, for the lanes `rows`, which may repeat."""
+
+    def mean(self, rows: Indices, counts: Indices, modes: Indices, stream: Stream) -> Array:
+        """With `counts[i]` samples of unit i, under the controls `modes[i]`."""
+
+    def by_unit(self, units: Indices, modes: Indices, stream: Stream) -> Array:
+        """One sample of each of `units` in every scenario: shape (units, scenarios)."""
+
+    def subsampled(
+        self, rows: Indices, count: int, modes: Indices, alias: Alias, stream: Stream
+    ) -> Array:
+        """With `count` draws of one random unit each."""
+
+
+class InnerSampler(Protocol):
+    """The part of the loss that is neither direct nor fitted, in units sampled independently."""
+
+    @property
+    def approximate(self) -> bool:
+        """Whether its samples carry time-step error."""
+
+    @property
+    def sizes(self) -> Array:
+        """A guess at each unit's noise that needs no sampling, or NaN."""
+
+    def modes(self, wanted: int) -> Indices:
+        """For each unit, the wanted controls that it allows, and those it cannot do without."""
+
+    def seconds(self, modes: Indices) -> Array:
+        """The counted work of one sample of each unit."""
+
+    def inner_samples(self, modes: Indices) -> Array:
+        """What one sample of each unit counts for in the budget."""
+
+    def given(self, scenarios: Any, lanes: int, *, coarse: bool = False) -> InnerLosses: ...
+
+
+class LossModel(Protocol):
+    """A problem with its step size chosen and its fitted groups set apart."""
+
+    @property
+    def dimension(self) -> int: ...
+
+    @property
+    def factors(self) -> int:
+        """How many leading normals decide most of a scenario."""
+
+    @property
+    def approximate(self) -> bool:
+        """Whether anything in it carries time-step error."""
+
+    @property
+    def inner(self) -> InnerSampler | None: ...
+
+    def seconds(self, setup: Payload) -> float:
+        """The counted work of one scenario and its direct losses."""
+
+    def scenarios(self, normals: Array, *, coarse: bool = False) -> Any: ...
+
+    def direct(
+        self, setup: Payload, scenarios: Any, lanes: int, layers: Sequence[str]
+    ) -> list[Array]:
+        """The direct losses through each named layer of the fit; `unfitted` leaves it out."""
+
+
+class Problem(Protocol):
+    @property
+    def goal(self) -> Goal: ...
+
+    @property
+    def rounding(self) -> float:
+        """Losses closer than this are the same loss."""
+
+    @property
+    def groups(self) -> Sequence[Group]:
+        """The parts of the loss that need inner samples and can be fitted."""
+
+    def group_sampler(self, group: int, refinement: int) -> GroupSampler: ...
+
+    def fitted_sampler(self, setup: Payload) -> InnerSampler:
+        """Inner samples of the fitted groups together."""
+
+    def baseline(self, precision: int, refinement: int) -> Rounds[Baseline | None]:
+        """More accurate with each step of `precision`. At 0 and 0 it is essential."""
+
+    def model(self, setup: Payload) -> LossModel:
+        """`setup` holds `refinement`, the `fitted` groups, and whether units are `independent`."""

@@ -1,0 +1,197 @@
+"""Regression (Broadie, Du and Moallemi): fit the loss on a basis, then draw fresh scenarios.
+
+The default basis is a cubic spline for each group, in one of two designs. `scattered` is the
+paper's: one inner path for each training scenario, and least squares (equation 5). On a `grid`
+the training scenarios are the spline's nodes and all share their inner paths, so that the noise
+is smooth, and a path is simulated once for all of them.
+
+The paper's global bases are in `bases`. A spline fit then runs beside them, to give the bounds.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import ClassVar
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.estimators import bases
+from engine.estimators.fitter import (
+    ELEMENTS,
+    FITTERS,
+    Fitter,
+    Training,
+    capped,
+    interpolation_error,
+    layered,
+    spread_out,
+)
+from engine.estimators.problem import Problem
+from engine.kernels import splines
+from engine.kernels.elementary import flat
+from engine.kernels.random import Key, Stream
+from engine.kernels.sobol import REPLICATES, Sobol, power_of_two
+from engine.rounds import Payload, Rounds
+from engine.schema.methods import Regression
+from engine.valuation.group_sampler import GroupSampler
+from engine.valuation.groups import Group, Nodes
+from engine.valuation.tables import resolving_nodes
+
+_SPACING = 0.55
+_FIRST_PATHS = 64
+_LEAST_PATHS = 16
+_MOST_GRID_NODES = {1: 513, 2: 2500, 3: 4000}
+_MOST_SCATTERED_NODES = 125
+_SPLINE_SHARE = 0.25
+"""Of the budget, for the splines that check a global basis."""
+
+
+def _grid_sums(
+    sampler: GroupSampler, nodes: Sequence[int], key: Key, start: int, count: int
+) -> Payload:
+    group, sequence = sampler.group, Sobol(sampler.dimension, key)
+    states = Nodes(group, [points[..., np.newaxis] for points in group.grid(nodes)])
+    each = math.prod(nodes) + sampler.dimension * (nodes[1] if sampler.approximate else 1)
+    size = power_of_two(2 * ELEMENTS / (REPLICATES * each))
+    sums = np.zeros((1 + sampler.approximate, *nodes, REPLICATES))
+    for first in range(start, start + count, size):
+        paths = min(size, start + count - first)
+        layers = sampler.values(
+            states, sequence.normals(first, paths), Stream(*key, "levels", first)
+        )
+        for total, values in zip(sums, layers, strict=True):
+            total += values.reshape(*values.shape[:-1], REPLICATES, paths) @ np.ones(paths)
+    return {"values": sums}
+
+
+def _normal_equations(
+    sampler: GroupSampler, nodes: Sequence[int], key: Key, start: int, count: int
+) -> Payload:
+    group, terms = sampler.group, math.prod(n + 2 for n in nodes)
+    sequence = Sobol(group.dimensions + sampler.dimension, key)
+    size = power_of_two(8 * ELEMENTS / (REPLICATES * (terms + sampler.dimension)))
+    gram = np.zeros((REPLICATES, terms, terms))
+    moments = np.zeros((REPLICATES, terms, 1 + sampler.approximate))
+    for first in range(start, start + count, size):
+        normals = sequence.normals(first, min(size, start + count - first))
+        points = spread_out(group, normals[: group.dimensions])
+        layers = sampler.values(
+            Nodes(group, list(points)), normals[group.dimensions :], Stream(*key, "levels", first)
+        )
+        values = np.column_stack([flat(layer, (normals.shape[1],)) for layer in layers])
+        basis = splines.design(nodes, points).reshape(REPLICATES, -1, terms)
+        gram += basis.mT @ basis
+        moments += basis.mT @ values.reshape(REPLICATES, -1, len(layers))
+    return {"gram": gram, "moments": moments}
+
+
+def _least_squares(nodes: Sequence[int], gram: Array, moments: Array) -> Array:
+    """Tables from each replicate's normal equations."""
+    sizes = [n + 2 for n in nodes]
+    # A slight cost on bending carries the spline straight across cells that have no samples.
+    penalty = 1e-10 * np.eye(math.prod(sizes))
+    for place in range(len(sizes)):
+        parts = [np.diff(np.eye(n), 2 * (axis == place), axis=0) for axis, n in enumerate(sizes)]
+        bend = reduce(np.kron, parts)
+        penalty += 3e-3 * bend.T @ bend
+    total, response = gram.sum(axis=0) + penalty, moments.sum(axis=0)
+    fits = np.linalg.solve(total, response)
+    without = np.linalg.solve(total - gram, response[:, :1] - moments[:, :, :1])[:, :, 0]
+    own = fits[:, 0] + (REPLICATES - 1) * (without.mean(axis=0) - without)
+    halving = reduce(
+        np.kron, [splines.interpolation(n) @ splines.resampling((n + 1) // 2, n) for n in nodes]
+    )
+    halved = halving @ np.linalg.solve(halving.T @ total @ halving, halving.T @ response[:, 0])
+    rough = fits[:, 0] + (halved - fits[:, 0]) / 3
+    return layered(fits[:, 0], rough, fits[:, -1], own).reshape(-1, *sizes)
+
+
+class Splines(Fitter):
+    name: ClassVar[str] = "regression"
+
+    def __init__(self, problem: Problem, groups: Sequence[int], options: Regression) -> None:
+        self._options = options
+        super().__init__(problem, groups, anchor=options.anchor)
+        self._basis = bases.GlobalFit(problem, options) if bases.kind(options) else None
+
+    def _grid_nodes(self, group: Group, spacing: float) -> list[int]:
+        return capped(
+            resolving_nodes(group, spacing / 1.5**self.sharpness),
+            _MOST_GRID_NODES[group.dimensions],
+        )
+
+    def first_samples(self, group: Group) -> float:
+        return _FIRST_PATHS * math.prod(self._grid_nodes(group, _SPACING))
+
+    def design(self, group: Group, samples: float) -> Payload:
+        spacing = _SPACING
+        if self.problem.goal.spends_budget:
+            # With one fit only, the spacing must shrink ahead of the noise.
+            spacing *= min(self.first_samples(group) / samples, 1) ** (1 / 7)
+        nodes = self._grid_nodes(group, spacing)
+        affordable = samples >= _LEAST_PATHS * math.prod(nodes)
+        if self._options.design == "grid" or (self._options.design is None and affordable):
+            nodes = capped(nodes, samples)
+            variances = math.prod(
+                n for n, axis in zip(nodes, group.axes, strict=True) if axis.kind == "volatility"
+            )
+            return {
+                "grid": True,
+                "nodes": nodes,
+                "payoffs": math.prod(nodes),
+                "variances": variances,
+            }
+        knots = 2 * math.ceil(0.6 * (REPLICATES * samples) ** 0.2) + 1
+        nodes = [max(nodes[0], knots), *nodes[1:]] if group.dimensions == 1 else nodes
+        most = min(REPLICATES * samples / 50, _MOST_SCATTERED_NODES)
+        return {"grid": False, "nodes": capped(nodes, most), "payoffs": 1, "variances": 4}
+
+    @staticmethod
+    def statistics(
+        sampler: GroupSampler, design: Payload, key: Key, start: int, count: int
+    ) -> Payload:
+        sums = _grid_sums if design["grid"] else _normal_equations
+        return sums(sampler, design["nodes"], key, start, count)
+
+    def tables(self, group: Group, training: Training) -> Array:
+        if not training.design["grid"]:
+            return _least_squares(
+                training.design["nodes"], training.sums["gram"], training.sums["moments"]
+            )
+        values = np.moveaxis(training.sums["values"], -1, 1) / training.paths
+        main = values[0].mean(axis=0)
+        rough = main + interpolation_error(group, main)
+        return splines.through(
+            layered(main, rough, values[-1].mean(axis=0), values[0]), group.dimensions
+        )
+
+    def fit(self, setup: Payload, allowance: float, *, essential: bool) -> Rounds[Payload | None]:
+        if self._basis is None:
+            return (yield from super().fit(setup, allowance, essential=essential))
+        before = self.inner_samples
+        fit = yield from super().fit(setup, allowance * _SPLINE_SHARE, essential=essential)
+        if fit is None:
+            return None
+        left, before = allowance - (self.inner_samples - before), self._basis.inner_samples
+        basis = yield from self._basis.fit({**setup, **fit}, left, essential=essential)
+        self.inner_samples += self._basis.inner_samples - before
+        return None if basis is None else {**fit, "basis": basis}
+
+    def steady_basis(self, deviation: float) -> bool:
+        return self._basis is not None and self._basis.steady(deviation)
+
+    def report(self) -> Payload:
+        designs = {
+            "grid" if training.design["grid"] else "scattered" for training in self.trainings
+        }
+        found = {
+            "basis": "spline",
+            "design": designs.pop() if len(designs) == 1 else "mixed",
+            "groups": len(self.trainings),
+            "basis_functions": sum(math.prod(t.tables.shape[1:]) for t in self.trainings),
+        }
+        return {**found, **self._basis.report()} if self._basis else found
+
+
+FITTERS[Splines.name] = Splines

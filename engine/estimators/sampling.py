@@ -1,0 +1,152 @@
+"""The blocks that draw scenarios: the pilot, and those that fill sketches."""
+
+from collections import defaultdict
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.estimators import bases
+from engine.estimators.problem import LossModel, Problem
+from engine.estimators.proposal import Proposal
+from engine.estimators.scheme import SCHEMES, Drawer, Entry
+from engine.kernels.random import Stream
+from engine.kernels.sobol import REPLICATES, power_of_two
+from engine.measures import sketch
+from engine.rounds import Payload, block_task
+
+TWIN_EVERY = 4
+"""One batch of scenarios in so many is run again with coarser time steps."""
+
+
+def batch_size(model: LossModel) -> int:
+    """Scenarios of each replicate to draw at once: few enough to stay near the cache."""
+    return power_of_two(np.clip(2**22 / (REPLICATES * model.dimension), 4, 256))
+
+
+def drawer_for(
+    model: LossModel,
+    setup: Payload,
+    scenarios: Any,
+    lanes: int,
+    stream: Stream,
+    *,
+    coarse: bool = False,
+) -> Drawer | None:
+    if model.inner is None:
+        return None
+    return Drawer(
+        model.inner, model.inner.given(scenarios, lanes, coarse=coarse), setup["plan"], stream
+    )
+
+
+@block_task
+def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
+    """Sample, fit the proposal to what was seen, and if there are two stages do both again."""
+    goal, model = problem.goal, problem.model(setup)
+    proposal = Proposal.plain(model.factors, widened=2 * block["tilt"])
+    inner_samples = 0.0
+    for stage in range(block["stages"]):
+        key = (goal.seed, "pilot", stage)
+        normals, weights = proposal.draw(
+            proposal.sequences(model.dimension, key), 0, block["count"]
+        )
+        factors, lanes = normals[: model.factors], len(weights)
+        scenarios = model.scenarios(normals)
+        (losses,) = model.direct(setup, scenarios, lanes, ["main"])
+        noise = np.zeros(lanes)
+        if drawer := drawer_for(model, setup, scenarios, lanes, Stream(*key, "inner")):
+            first, second = (drawer.mean(np.arange(lanes), block["half"]) for _ in range(2))
+            losses, noise = losses + (first + second) / 2, (first - second) ** 2 * block["half"] / 2
+            inner_samples += drawer.inner_samples
+        if stage == 0:
+            proposal = proposal.aligned(factors, weights, losses)
+        if block["tilt"]:
+            proposal = proposal.tilted(goal, factors, weights, losses)
+    return {
+        "proposal": asdict(proposal),
+        "losses": losses,
+        "weights": weights,
+        "noise": noise,
+        "inner_samples": inner_samples,
+    }
+
+
+class _Recorder:
+    """Turns batches of scenarios into one block's summary."""
+
+    def __init__(self, problem: Problem, setup: Payload, block: Payload) -> None:
+        self._problem, self._setup, self._block = problem, setup, block
+        self._model, self._edges = problem.model(setup), setup["edges"]
+        shape = (REPLICATES, sketch.width(self._edges))
+        self.sketches: dict[str, Array] = defaultdict(lambda: np.zeros(shape))
+        self.grain = np.zeros((2, len(self._edges) + 1))
+        self.totals = dict.fromkeys(
+            ("count", "twin_count", "inner_samples", "seconds", "draws"), 0.0
+        )
+
+    def add(self, normals: Array, weights: Array, start: int, *, twin: bool) -> None:
+        setup, model, lanes = self._setup, self._model, len(weights)
+        first_stratum, rows = self._block["first_stratum"], np.arange(lanes)
+        replicates = rows // (lanes // REPLICATES)
+        key = (self._problem.goal.seed, "inner", setup["epoch"], self._block["stratum"], start)
+        scenarios = model.scenarios(normals)
+        layers = ["main", "own", "rough"] if setup["fitted"] and first_stratum else ["main"]
+        direct, *variants = model.direct(setup, scenarios, lanes, layers)
+        plain, entries = direct, []
+        if drawer := drawer_for(model, setup, scenarios, lanes, Stream(*key)):
+            plain, entries = SCHEMES[setup["scheme"]].entries(
+                drawer, direct, self._block["stratum"]
+            )
+            self.totals["seconds"] += drawer.seconds
+            self.totals["draws"] += drawer.draws
+            self.totals["inner_samples"] += drawer.inner_samples
+        for name, variant in zip(layers[1:], variants, strict=True):
+            entries.append(Entry(name, rows, plain + (variant - direct), 1.0))
+        if "basis" in setup and first_stratum:
+            fitted = bases.predict(self._problem, setup, scenarios, lanes)
+            entries.append(Entry("reported", rows, plain + (fitted - direct), 1.0))
+        if twin:
+            coarse = model.scenarios(normals, coarse=True)
+            (rough,) = model.direct(setup, coarse, lanes, ["coarse"])
+            entries.append(
+                Entry("steps", rows, rough + self._twin(coarse, rows, key, coarse=True), 1.0)
+            )
+            entries.append(
+                Entry("steps", rows, direct + self._twin(scenarios, rows, key, coarse=False), -1.0)
+            )
+            self.totals["twin_count"] += lanes // REPLICATES
+        bins = sketch.record(self._edges, replicates, plain, weights, self.sketches["base"])
+        self.grain += [np.bincount(bins, w, len(self._edges) + 1) for w in (weights, weights**2)]
+        for name, chosen, losses, coefficient in entries:
+            signed = weights[chosen] * coefficient
+            sketch.record(self._edges, replicates[chosen], losses, signed, self.sketches[name])
+        self.totals["count"] += lanes // REPLICATES
+
+    def _twin(
+        self, scenarios: Any, rows: Any, key: tuple[Any, ...], *, coarse: bool
+    ) -> Array | float:
+        """The inner part of the loss, from the same normals whichever the step."""
+        drawer = drawer_for(
+            self._model, self._setup, scenarios, len(rows), Stream(*key, "twin"), coarse=coarse
+        )
+        if drawer is None:
+            return 0.0
+        losses = drawer.mean(rows, self._setup["plan"]["samples"])
+        self.totals["inner_samples"] += drawer.inner_samples
+        return losses
+
+
+@block_task
+def scenario_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
+    """Sketch each replicate's scenarios `start` to `start + count` of one stratum."""
+    model, proposal = problem.model(setup), Proposal(**setup["proposal"])
+    key = (problem.goal.seed, "scenarios", setup["epoch"], block["stratum"])
+    sequences, recorder = proposal.sequences(model.dimension, key), _Recorder(problem, setup, block)
+    size, end = batch_size(model), block["start"] + block["count"]
+    for start in range(block["start"], end, size):
+        normals, weights = proposal.draw(sequences, start, min(size, end - start))
+        twin = model.approximate and block["first_stratum"] and start // size % TWIN_EVERY == 0
+        recorder.add(normals, weights, start, twin=twin)
+    return {"sketches": dict(recorder.sketches), "grain": recorder.grain, **recorder.totals}

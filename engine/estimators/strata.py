@@ -1,0 +1,118 @@
+"""The scenarios drawn so far, merged: one stratum, or one for each multilevel level."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.estimators.problem import Baseline
+from engine.estimators.scheme import Cost, Tally
+from engine.kernels.sobol import REPLICATES
+from engine.measures import figures
+from engine.measures.intervals import Evidence, jackknife_error, leave_one_out
+from engine.measures.sketch import Distribution
+from engine.rounds import Payload
+from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
+
+
+class Stratum:
+    def __init__(self, name: int, outer_seconds: float, inner: Cost) -> None:
+        self.name, self.outer_seconds, self.planned = name, outer_seconds, inner
+        self.drawn = 0
+        """Scenarios of each replicate that blocks were sent for."""
+        self.totals: dict[str, float] = defaultdict(float)
+        self._sums: dict[str, Array] = {}
+
+    def merge(self, summary: Payload) -> None:
+        for name, sums in {**summary["sketches"], "grain": summary["grain"]}.items():
+            self._sums[name] = self._sums.get(name, 0.0) + sums
+        for name in ("count", "twin_count", "seconds", "draws"):
+            self.totals[name] += summary[name]
+
+    @property
+    def count(self) -> int:
+        """Scenarios of each replicate that came back."""
+        return int(self.totals["count"])
+
+    @property
+    def seconds(self) -> float:
+        """The counted work of one scenario."""
+        if not self.count:
+            return self.outer_seconds + self.planned.seconds
+        return self.outer_seconds + self.totals["seconds"] / (REPLICATES * self.count)
+
+    def has(self, name: str) -> bool:
+        return name in self._sums
+
+    def sketch(self, name: str) -> Array:
+        if name == "main" and not self.has(name):
+            name = "base"
+        return self._sums[name] / self.totals["twin_count" if name == "steps" else "count"]
+
+    def grain(self, largest_weight: float) -> Array:
+        """For each edge, the probability that one scenario beyond it stands for."""
+        mass, squares = np.cumsum(self._sums["grain"][:, :0:-1], axis=1)[:, ::-1]
+        typical = np.where(mass > 0, squares / np.maximum(mass, 1e-300), largest_weight)
+        return typical / (REPLICATES * self.count)
+
+
+def evidence_of(
+    strata: Sequence[Stratum],
+    edges: Array,
+    largest_weight: float,
+    baseline: Baseline,
+    last_share: float,
+) -> Evidence:
+    """The inner bias is `last_share` of the last stratum's `inner` sketch, or else of its main."""
+    first = strata[0]
+    base = first.sketch("base")
+    differences = {}
+    if first.has("rough"):
+        differences["fit"] = first.sketch("rough") - base
+    if first.has("steps"):
+        differences["steps"] = first.sketch("steps")
+    if last_share:
+        last = strata[-1]
+        differences["inner"] = last_share * last.sketch("inner" if last.has("inner") else "main")
+    if first.has("dropped"):
+        differences["dropped"] = first.sketch("dropped")
+    return Evidence(
+        edges,
+        main=np.sum([stratum.sketch("main") for stratum in strata], axis=0),
+        grain=np.linalg.norm([stratum.grain(largest_weight) for stratum in strata], axis=0),
+        base=base,
+        own=first.sketch("own") if first.has("own") else None,
+        differences=differences,
+        reported=first.sketch("reported") - base if first.has("reported") else None,
+        loss_bias=baseline.bias,
+        loss_noise=baseline.noise,
+    )
+
+
+def tallies_of(strata: Sequence[Stratum], evidence: Evidence, measure: AnyMeasure) -> list[Tally]:
+    """Each stratum's part in a measure. VaR is not a mean, so its tail probability stands in."""
+    edges, pooled = evidence.edges, evidence.main.mean(axis=0)
+    if isinstance(measure, ValueAtRisk):
+        above = int(evidence.pooled.crossing(evidence.pooled.tail, 1 - measure.level)[0])
+        measure = LossProbability.model_construct(threshold=float(edges[above]))
+
+    def variance(sketches: Array, scenarios: int) -> float:
+        moved = Distribution(edges, pooled + leave_one_out(sketches) - sketches.mean(axis=0))
+        return (
+            min(float(jackknife_error(figures.of_sketch(measure, moved))), 1e150) ** 2 * scenarios
+        )
+
+    tallies, running, reached = [], np.zeros_like(pooled), 0.0
+    for stratum in strata:
+        scenarios, running = (
+            REPLICATES * stratum.count,
+            running + stratum.sketch("main").mean(axis=0),
+        )
+        before, reached = reached, float(figures.of_sketch(measure, Distribution(edges, running)))
+        spreads = (variance(stratum.sketch(name), scenarios) for name in ("main", "base"))
+        draws = stratum.totals["draws"] / scenarios
+        tallies.append(
+            Tally(scenarios, reached - before, next(spreads), next(spreads), stratum.seconds, draws)
+        )
+    return tallies

@@ -1,0 +1,380 @@
+"""The loop that every method runs: sample, bound each error, and work on the largest.
+
+A method is a choice of two parts: a `Fitter` for the groups that it fits, and a `Scheme` for the
+inner samples that remain. Full revaluation has neither.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.estimators.fitter import Fitter
+from engine.estimators.problem import Baseline, LossModel, Problem
+from engine.estimators.proposal import QUARTERS, Proposal
+from engine.estimators.sampling import TWIN_EVERY, batch_size, pilot_block, scenario_block
+from engine.estimators.scheme import Cost, Pilot, Scheme, Tally, cost_of
+from engine.estimators.standing import Standing
+from engine.estimators.strata import Stratum, evidence_of, tallies_of
+from engine.kernels.sobol import REPLICATES, power_of_two
+from engine.measures import figures, sketch
+from engine.measures.intervals import assess, critical_value
+from engine.rounds import Payload, Round, Rounds, block_seconds, require
+from engine.schema.results import Checkpoint, Interim
+
+_GROWTH = 8
+"""The most that one round multiplies the scenarios by."""
+_ROUND_SECONDS = 20.0
+"""Caps the counted work of a round, and so the summaries that wait to be merged."""
+_FIRST_SECONDS = 0.25
+_MOST_POINTS = 2**31
+_MOST_REFINEMENT = 4
+
+
+class Study:
+    def __init__(
+        self, problem: Problem, fitter: Fitter | None, scheme: Scheme | None, *, tilt: bool = True
+    ) -> None:
+        self.problem, self.goal, self.fitter, self.scheme = problem, problem.goal, fitter, scheme
+        self.setup: Payload = {
+            "refinement": 0,
+            "epoch": 0,
+            "fitted": fitter.groups if fitter else [],
+            "independent": scheme.independent if scheme else True,
+        }
+        if self.model.inner is None:
+            self.scheme = None
+        self.scenarios, self.inner_samples = 0, 0.0
+        self.checkpoints: list[Checkpoint] = []
+        self.pilot: Pilot
+        self._tilt, self._precision, self._baseline = tilt, 0, Baseline()
+        self._strata: list[Stratum] = []
+        self._best: Standing | None = None
+        self._regrids = 0
+
+    @property
+    def model(self) -> LossModel:
+        return self.problem.model(self.setup)
+
+    @property
+    def _unspent(self) -> float:
+        return self.goal.inner_samples - self.inner_samples
+
+    def run(self) -> Rounds[Standing]:
+        yield from self.prepare()
+        return (yield from self.converge())
+
+    def prepare(self) -> Rounds[None]:
+        """The rounds up to and with the pilot, all essential."""
+        yield from self._settle()
+        if self.fitter:
+            yield from self._fit(self._unspent / (2 if self.scheme else 1))
+        yield from self.run_pilot()
+
+    def converge(self) -> Rounds[Standing]:
+        while True:
+            finished = yield from self._sample(self._next_sizes(None))
+            standing = self._assess()
+            while finished and standing and not self._enough(standing):
+                changed = yield from self._improve(standing)
+                if changed:
+                    break
+                finished = changed is not None and (
+                    yield from self._sample(self._next_sizes(standing))
+                )
+                standing = self._assess()
+            else:
+                assert self._best is not None
+                return (
+                    standing
+                    if standing and (standing.converged or self.goal.spends_budget)
+                    else self._best
+                )
+
+    def _enough(self, standing: Standing) -> bool:
+        if self.scheme and self.scheme.fixed_scenarios:
+            return False
+        if not self.goal.spends_budget or not (self.scheme or self.fitter):
+            return standing.converged
+        if self.scheme or self.fitter is None:
+            return False
+        # The fit has had its budget; scenarios are free, so draw them until they hardly matter.
+        first = self._strata[0]
+        affordable = (
+            REPLICATES * first.count * first.seconds < self.fitter.seconds or first.count < 2048
+        )
+        return not affordable or all(
+            i.noise["scenarios"] <= 0.3 * i.noise["fit"] for i in standing.intervals
+        )
+
+    def _watched(
+        self, rounds: Rounds[Payload | Baseline | None]
+    ) -> Rounds[Payload | Baseline | None]:
+        """The same rounds, showing the latest figures."""
+        try:
+            work = next(rounds)
+            while True:
+                work = rounds.send((yield self._with_progress(work)))
+        except StopIteration as finished:
+            value: Payload | Baseline | None = finished.value
+            return value
+
+    def _with_progress(self, work: Round) -> Round:
+        if self._best is None:
+            return work
+        spent = self.inner_samples / self.goal.inner_samples
+        progress = (
+            spent if self.goal.spends_budget else max(spent, max(self._best.distance, 1) ** -2)
+        )
+        return replace(
+            work, progress=min(progress, 0.99), interim=Interim(measures=self._best.results)
+        )
+
+    def _settle(self) -> Rounds[bool]:
+        baseline = yield from self._watched(
+            self.problem.baseline(self._precision, self.setup["refinement"])
+        )
+        if not isinstance(baseline, Baseline):
+            return False
+        self.inner_samples += baseline.inner_samples
+        self._baseline, self.setup["baseline"] = baseline, baseline.payload
+        return True
+
+    def _fit(self, allowance: float) -> Rounds[bool]:
+        assert self.fitter is not None
+        before = self.fitter.inner_samples
+        fit = yield from self._watched(
+            self.fitter.fit(dict(self.setup), allowance, essential=self._best is None)
+        )
+        self.inner_samples += self.fitter.inner_samples - before
+        if not isinstance(fit, dict):
+            return False
+        self.setup.update(fit)
+        return True
+
+    def run_pilot(self) -> Rounds[None]:
+        """Choose the proposal, the sketches' edges and the scheme's plan."""
+        model, scheme = self.model, self.scheme
+        outer = model.seconds(self.setup)
+        count, half, inner_seconds = power_of_two(np.clip(model.factors / 4, 64, 256)), 0, 0.0
+        if scheme and model.inner:
+            self.inner_samples += yield from scheme.prepare(
+                self.problem, dict(self.setup), self._unspent / 25
+            )
+            self.setup.update(scheme=scheme.name, plan=dict(scheme.plan))
+            half = scheme.plan["samples"] // 2
+            while True:
+                inner_seconds, inner_samples = cost_of(model.inner, scheme.plan, half)
+                draws = 4 * REPLICATES * count
+                if draws * inner_samples <= self._unspent / 12 and draws * inner_seconds <= 1:
+                    break
+                if count > QUARTERS and (count > 16 or half <= 2):
+                    count //= 2
+                elif half > 1:
+                    half //= 2
+                else:
+                    break
+        tilt = self._tilt and count >= 16
+        block = {"count": count, "stages": 1 + tilt, "half": half, "tilt": tilt}
+        scenarios = REPLICATES * count * (1 + tilt)
+        (seen,) = yield from require(
+            pilot_block, [block], dict(self.setup), scenarios * (outer + 2 * inner_seconds)
+        )
+        self.scenarios += scenarios
+        self.inner_samples += seen["inner_samples"]
+        sample, measures = sketch.Sample(seen["losses"], seen["weights"]), self.goal.measures
+        self.pilot = Pilot(
+            sample, seen["losses"], seen["weights"], seen["noise"], max(2 * half, 1), outer
+        )
+        self.setup["proposal"] = seen["proposal"]
+        self.setup["edges"] = sketch.choose_edges(
+            sample, figures.tails(measures), figures.thresholds(measures), self.problem.rounding
+        )
+        if scheme and model.inner:
+            scheme.calibrate(self.goal, model.inner, self.pilot, self._unspent)
+        self._restart()
+
+    def _restart(self, *, keep: bool = False) -> None:
+        """Begin new strata. With `keep`, those stay that the scheme's new plan can still use."""
+        model, scheme = self.model, self.scheme
+        outer = model.seconds(self.setup)
+        kept = {s.name: s for s in self._strata if keep and scheme and scheme.additive}
+        self.setup["epoch"] += not kept
+        if scheme is None or model.inner is None:
+            self._strata = [Stratum(0, outer, Cost(0.0, 0.0))]
+            return
+        self.setup["plan"] = dict(scheme.plan)
+        self._strata = []
+        for name in scheme.strata:
+            cost = scheme.cost(model.inner, name)
+            if model.approximate and not self._strata:
+                twin = cost_of(model.inner, scheme.plan, scheme.plan["samples"])
+                cost = Cost(
+                    cost.seconds + twin.seconds * 2 / TWIN_EVERY,
+                    cost.inner_samples + 2 * twin.inner_samples,
+                )
+            self._strata.append(kept.get(name) or Stratum(name, outer, cost))
+
+    def _next_sizes(self, standing: Standing | None) -> list[int]:
+        """How many more scenarios each replicate of each stratum should get."""
+        strata, fixed = self._strata, self.scheme.fixed_scenarios if self.scheme else None
+        counts = np.array([stratum.count for stratum in strata], dtype=np.float64)
+        seconds = REPLICATES * np.array([stratum.seconds for stratum in strata])
+        if fixed:
+            wanted = np.full(len(strata), fixed / REPLICATES)
+        elif standing is None:
+            affordable = np.clip(_FIRST_SECONDS / len(strata) / seconds, 16, 256)
+            wanted = np.maximum(counts, [power_of_two(count) for count in affordable])
+        else:
+            growth = (
+                _GROWTH if self.goal.spends_budget and self.scheme else standing.scenario_growth()
+            )
+            wanted = self._allocated(standing.tallies, counts, min(growth, _GROWTH))
+        extra = np.maximum(np.minimum(wanted, _MOST_POINTS) - counts, 0)
+        most = REPLICATES * np.array([stratum.planned.inner_samples for stratum in strata])
+        share = min(
+            1,
+            _ROUND_SECONDS / max(extra @ seconds, 1e-9),
+            self._unspent / max(extra @ most, 1e-300),
+        )
+        sizes = [max(int(more * share) // QUARTERS * QUARTERS, 0) for more in extra]
+        # An estimate needs every stratum, whatever the budget.
+        return [
+            size if stratum.count else max(size, QUARTERS)
+            for size, stratum in zip(sizes, strata, strict=True)
+        ]
+
+    @staticmethod
+    def _allocated(tallies: Sequence[Tally], counts: Array, growth: float) -> Array:
+        """Scenarios a stratum that cut the variance by `growth` for the least work."""
+        variances = np.array([tally.variance for tally in tallies])
+        wanted = counts * growth
+        if len(tallies) > 1 and variances.any():
+            # A level whose few scenarios all happened to agree is not free of variance.
+            variances[1:] = np.maximum(variances[1:], variances[:-1] / 8)
+            seconds = np.array([tally.seconds for tally in tallies])
+            scale = np.sqrt(variances * seconds).sum() * growth / (variances / counts).sum()
+            wanted = np.clip(scale * np.sqrt(variances / seconds), counts, 2 * _GROWTH * counts)
+        # Sobol points are at their best in whole nets.
+        step = np.maximum(2 ** np.floor(np.log2(wanted) - 1), QUARTERS)
+        rounded: Array = np.where(wanted > counts, np.ceil(wanted / step) * step, counts)
+        return rounded
+
+    def _sample(self, sizes: Sequence[int]) -> Rounds[bool]:
+        """False if there was nothing to draw, or no time to draw it all."""
+        total = sum(
+            REPLICATES * size * s.seconds for size, s in zip(sizes, self._strata, strict=True)
+        )
+        aim, batch = block_seconds(total), batch_size(self.model)
+        blocks, owners = [], []
+        for size, stratum in zip(sizes, self._strata, strict=True):
+            fitting = aim / (REPLICATES * stratum.seconds)
+            step = (
+                batch * math.ceil(fitting / batch - 1e-9)
+                if fitting > batch
+                else power_of_two(max(fitting, 16))
+            )
+            end, first = stratum.drawn + size, stratum is self._strata[0]
+            for start in range(stratum.drawn, end, step):
+                blocks.append(
+                    {
+                        "stratum": stratum.name,
+                        "first_stratum": first,
+                        "start": start,
+                        "count": min(step, end - start),
+                    }
+                )
+                owners.append(stratum)
+            stratum.drawn = end
+        if not blocks:
+            return False
+        work = Round(scenario_block, blocks, dict(self.setup), total, essential=self._best is None)
+        summaries = yield self._with_progress(work)
+        for summary, stratum in zip(summaries, owners, strict=True):
+            if summary is not None:
+                stratum.merge(summary)
+                self.scenarios += REPLICATES * int(summary["count"])
+                self.inner_samples += summary["inner_samples"]
+        return all(summary is not None for summary in summaries)
+
+    def _assess(self) -> Standing | None:
+        """None if the time ran out before every stratum had scenarios."""
+        strata, scheme = self._strata, self.scheme
+        if not all(stratum.count for stratum in strata):
+            return None
+        share = scheme.bias_share if scheme else 0.0
+        largest_weight = Proposal(**self.setup["proposal"]).largest_weight
+        evidence = evidence_of(strata, self.setup["edges"], largest_weight, self._baseline, share)
+        intervals = [
+            assess(measure, evidence, self.goal.confidence) for measure in self.goal.measures
+        ]
+        standing = Standing(self.goal, evidence, intervals, self.problem.rounding, dict(self.setup))
+        standing.tallies = tallies_of(strata, evidence, self.goal.measures[standing.worst])
+        standing.details = self._details(standing.tallies)
+        if self._best is None or standing.score <= self._best.score:
+            self._best = standing
+        checkpoint = standing.checkpoint(self.scenarios, math.ceil(self.inner_samples - 1e-6))
+        if not self.checkpoints or self.checkpoints[-1] != checkpoint:
+            self.checkpoints.append(checkpoint)
+        return standing
+
+    def _details(self, tallies: Sequence[Tally]) -> Payload:
+        details: Payload = {"importance_sampling": self.setup["proposal"]["quarters"][0] < QUARTERS}
+        if self.model.approximate:
+            details["step_halvings"] = self.setup["refinement"]
+        if self.fitter:
+            details.update(self.fitter.report())
+        if self.scheme:
+            found = self.scheme.report(tallies)
+            details.update({self.scheme.name: found} if self.fitter else found)
+        return details
+
+    def _improve(self, standing: Standing) -> Rounds[bool | None]:
+        """Cut whichever errors more scenarios will not.
+
+        True if the scenarios must start again, False if they need only go on, and None if
+        nothing more can be done.
+        """
+        scheme, fitter, spending = self.scheme, self.fitter, self.goal.spends_budget
+        if scheme and scheme.fixed_scenarios:
+            return False
+        if scheme and self._affordable() and scheme.reconsider(standing.tallies):
+            self._restart()
+            return True
+        if spending and (scheme or fitter):
+            return False
+        critical = critical_value(self.goal.confidence)
+        excess = standing.excesses(critical)
+        settle = refit = regrid = replan = False
+        if excess["steps"] > 1 and self.setup["refinement"] < _MOST_REFINEMENT:
+            self.setup["refinement"] += 1
+            settle, refit = True, fitter is not None
+        if max(excess["tables"], excess["today"]) > 1 and self._precision < 6:
+            self._precision, settle = self._precision + 1, True
+        if fitter:
+            refit |= excess["fit"] > 1 and fitter.sharpen(excess["fit"])
+            refit |= excess["fit_noise"] > 1 and fitter.steady(excess["fit_noise"])
+            refit |= excess["basis"] > 1 and fitter.steady_basis(self.pilot.sample.deviation)
+        if excess["grid"] > 1 and self._regrids < 8:
+            self._regrids, regrid = self._regrids + 1, True
+        if scheme and excess["inner"] > 1 and self._affordable():
+            replan = scheme.reduce_bias(excess["inner"])
+        if not (settle or refit or regrid or replan):
+            return None if standing.stuck(critical) else False
+        if (settle and not (yield from self._settle())) or (
+            refit and not (yield from self._fit(self._unspent / (2 if scheme else 1)))
+        ):
+            return None
+        if regrid:
+            self.setup["edges"] = standing.finer_edges()
+        self._restart(keep=not (settle or refit or regrid))
+        least = sum(
+            REPLICATES * QUARTERS * s.planned.inner_samples for s in self._strata if not s.count
+        )
+        return True if least <= max(self._unspent, 0) else None
+
+    def _affordable(self) -> bool:
+        """Whether the budget could bear starting again."""
+        return self._unspent > 4 * self.inner_samples

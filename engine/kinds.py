@@ -1,0 +1,23 @@
+"""The kinds of job."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from engine import pricing, risk
+from engine.rounds import Rounds
+from engine.schema.requests import PricingRequest, Request, RiskRequest
+from engine.schema.results import Outcome, PricingResult, RiskResult
+
+
+class Kind(NamedTuple):
+    request: type[Request]
+    result: type[Outcome]
+    prepare: Callable[[Any], Any]
+    """Resolves a request, raising `InvalidRequest` if its parts do not fit. It should be quick."""
+    solve: Callable[[Any], Rounds[Any]]
+
+
+KINDS = {
+    RiskRequest.kind: Kind(RiskRequest, RiskResult, risk.prepare, risk.solve),
+    PricingRequest.kind: Kind(PricingRequest, PricingResult, pricing.Pricing, pricing.solve),
+}

@@ -1,0 +1,277 @@
+"""A risk request as a nested problem.
+
+Every part of the book is written as a gain: its value at the horizon, less its value today
+accrued to then. A gain has a risk-neutral mean of zero, so for the parts that are simulated it
+can be sampled without knowing today's value. The loss is then
+
+    loss_per_gain * gain - carry * value today.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.baseline import settle
+from engine.book import Book, Holding, netted
+from engine.closed_forms import LINEAR, formula_for
+from engine.estimators.fitter import LAYERS
+from engine.estimators.problem import Baseline, Goal
+from engine.instruments.terminal import Terminal
+from engine.kernels.sobol import REPLICATES
+from engine.market import Market
+from engine.paths import Continued, History, Today
+from engine.rounds import Payload, Rounds
+from engine.schema.errors import refuse
+from engine.schema.limits import MAX_HORIZON_YEARS, MAX_PATH_POINTS
+from engine.schema.requests import RiskRequest
+from engine.schema.results import Notice
+from engine.simulator import Simulator
+from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.exact import ExactBook, known_today
+from engine.valuation.group_sampler import GroupSampler
+from engine.valuation.groups import Group, Lookup, grouped
+from engine.valuation.repricer import Repricer
+
+_FITTED_REACH = 6.0
+_TABLE_REACH = 8.0
+_WORTH_A_TABLE = 2.5e-8
+"""Counted seconds a scenario, above which a look-up is quicker than the closed forms."""
+_CONTRIBUTIONS_SHARE = 0.2
+
+
+class Portfolio:
+    """See `engine.estimators.problem.Problem`. Only the checks are done at once."""
+
+    def __init__(self, request: RiskRequest) -> None:
+        self.request = request
+        self.warnings: list[Notice] = []
+        self.market = market = Market(request.market, self.warnings)
+        self.horizon = market.years(request.horizon, "/horizon")
+        if not 1e-9 <= self.horizon <= MAX_HORIZON_YEARS:
+            limit = f"up to the limit of {MAX_HORIZON_YEARS} years"
+            raise refuse("/horizon", f'must be after today, {limit}; for trading days write "10d"')
+        self.book = Book(request, market, self.horizon, self.warnings)
+        self._check_path_points()
+        discount = market.discount.factor(0, self.horizon)
+        self.accrual = 1 / discount
+        self.loss_per_gain = -discount if request.discount_loss else -1.0
+        self.carry = 0.0 if request.discount_loss else self.accrual - 1
+        self.group_sampler = cache(self._group_sampler)
+        self.scenario_simulator = cache(self._scenario_simulator)
+        self.unpriced_bundles = cache(self._unpriced_bundles)
+        self.direct_book = cache(self._direct_book)
+        self._models = cache(self._model)
+        self._repricers = cache(self._repricer)
+
+    def _check_path_points(self) -> None:
+        dates: set[float] = set()
+        assets: set[int] = set()
+        for holding in self.book.positions:
+            if early := [time for time in holding.claim.dates if 0 < time < self.horizon]:
+                dates.update(early)
+                assets.update(holding.claim.assets)
+        if len(dates) * len(assets) > MAX_PATH_POINTS:
+            raise refuse(
+                "/portfolio",
+                f"{len(dates)} dates before the horizon on {len(assets)} assets is over the limit "
+                f"of {MAX_PATH_POINTS} for their product; round times to whole days",
+            )
+
+    @cached_property
+    def goal(self) -> Goal:
+        request = self.request
+        inner_samples = request.budget.inner_samples or math.inf
+        extras = bool(request.contributions) + bool(request.stress)
+        return Goal(
+            request.measures,
+            request.seed or 0,
+            request.relative,
+            request.accuracy.confidence,
+            request.budget.seconds,
+            inner_samples * (1 - _CONTRIBUTIONS_SHARE * extras),
+            request.spends_budget,
+        )
+
+    def is_simulated(self, holding: Holding) -> bool:
+        return holding.route != "closed_form" and holding.claim.maturity > self.horizon
+
+    @cached_property
+    def holdings(self) -> list[Holding]:
+        return netted(self.book.holdings)
+
+    @cached_property
+    def simulated(self) -> list[Holding]:
+        return [holding for holding in self.holdings if self.is_simulated(holding)]
+
+    @cached_property
+    def simulated_positions(self) -> int:
+        """How many payoffs make one inner sample."""
+        return max(sum(holding.route != "closed_form" for holding in self.book.positions), 1)
+
+    @cached_property
+    def today(self) -> Array:
+        """Each holding's value, or NaN where only simulation can give it."""
+        return known_today(self.market, self.holdings)
+
+    @cached_property
+    def rounding(self) -> float:
+        spots = (abs(h.weight) * self.market.assets[h.claim.assets[0]].spot for h in self.holdings)
+        return 1e-13 * (float(np.nansum(np.abs(self.today))) + 0.01 * sum(spots)) + 1e-100
+
+    @cached_property
+    def _grouping(self) -> tuple[list[Group], list[Holding]]:
+        return grouped(self.market, self.simulated, self.horizon, _FITTED_REACH)
+
+    @property
+    def groups(self) -> list[Group]:
+        return self._grouping[0]
+
+    @property
+    def ungrouped(self) -> list[Holding]:
+        return self._grouping[1]
+
+    @cached_property
+    def _exact(self) -> tuple[list[Group], list[Holding]]:
+        """The closed-form groups that are worth a table, and the other exact holdings."""
+        live, rest = [], []
+        for holding in self.holdings:
+            if self.is_simulated(holding):
+                continue
+            if holding.claim.maturity <= self.horizon:
+                rest.append(holding)
+            elif formula_for(self.market, holding.claim) is LINEAR:
+                rest.append(self._brought_forward(holding))
+            else:
+                live.append(holding)
+        groups, stateless = grouped(self.market, live, self.horizon, _TABLE_REACH)
+        worthwhile = []
+        for group in groups:
+            formulas = (formula_for(self.market, holding.claim) for holding in group.holdings)
+            if sum(formula.seconds for formula in formulas if formula) > _WORTH_A_TABLE:
+                worthwhile.append(group)
+            else:
+                rest += group.holdings
+        return worthwhile, rest + stateless
+
+    def _brought_forward(self, holding: Holding) -> Holding:
+        """A linear claim as the shares and cash that it is worth at the horizon."""
+        claim, horizon = holding.claim, self.horizon
+        assert isinstance(claim, Terminal)
+        growth = math.exp(self.market.carry(claim.assets[0], horizon, claim.maturity))
+        weight = holding.weight * self.market.discount.factor(horizon, claim.maturity)
+        now = Terminal(claim.assets, horizon, None, shares=claim.shares * growth, cash=claim.cash)
+        return holding._replace(claim=now, weight=weight)
+
+    @property
+    def exact_groups(self) -> list[Group]:
+        return self._exact[0]
+
+    def _direct_book(self, untabulated: tuple[int, ...]) -> ExactBook:
+        rest = [holding for index in untabulated for holding in self.exact_groups[index].holdings]
+        return ExactBook(self.market, self._exact[1] + rest, self.horizon)
+
+    def _unpriced_bundles(self, refinement: int) -> list[Bundle]:
+        unpriced = [
+            h for h, value in zip(self.holdings, self.today, strict=True) if math.isnan(value)
+        ]
+        return bundled(self.market, unpriced, 0.0, refinement)
+
+    def _group_sampler(self, group: int, refinement: int) -> GroupSampler:
+        return GroupSampler(self.groups[group], refinement, self.simulated_positions)
+
+    def _scenario_simulator(self, refinement: int) -> Simulator:
+        claims = [holding.claim for holding in self.book.holdings]
+        return Simulator(
+            self.market, claims, 0.0, self.horizon, real_world=True, refinement=refinement
+        )
+
+    def repricer(
+        self, holdings: Sequence[Holding], refinement: int, *, independent: bool
+    ) -> Repricer:
+        return Repricer(
+            self.market,
+            holdings,
+            self.horizon,
+            loss_per_gain=self.loss_per_gain,
+            positions=self.simulated_positions,
+            independent=independent,
+            refinement=refinement,
+        )
+
+    def _repricer(self, groups: tuple[int, ...], refinement: int) -> Repricer:
+        holdings = [holding for index in groups for holding in self.groups[index].holdings]
+        return self.repricer(holdings, refinement, independent=False)
+
+    def fitted_sampler(self, setup: Payload) -> Repricer:
+        return self._repricers(tuple(setup["fitted"]), setup["refinement"])
+
+    def baseline(self, precision: int, refinement: int) -> Rounds[Baseline | None]:
+        return settle(self, precision, refinement)
+
+    def _model(
+        self, fitted: tuple[int, ...], refinement: int, independent: bool
+    ) -> "PortfolioModel":
+        nested = self.simulated
+        if fitted:
+            unfitted = sorted(set(range(len(self.groups))) - set(fitted))
+            nested = self.ungrouped + [h for index in unfitted for h in self.groups[index].holdings]
+        inner = self.repricer(nested, refinement, independent=independent) if nested else None
+        return PortfolioModel(self, self.scenario_simulator(refinement), inner)
+
+    def model(self, setup: Payload) -> "PortfolioModel":
+        return self._models(tuple(setup["fitted"]), setup["refinement"], setup["independent"])
+
+
+class PortfolioModel:
+    """See `engine.estimators.problem.LossModel`."""
+
+    def __init__(self, portfolio: Portfolio, simulator: Simulator, inner: Repricer | None) -> None:
+        self._portfolio, self._simulator, self.inner = portfolio, simulator, inner
+        self.dimension, self.factors = simulator.dimension, simulator.factors
+        self.approximate = simulator.approximate
+
+    def scenarios(self, normals: Array, *, coarse: bool = False) -> History:
+        today = Today(self._portfolio.market)
+        return Continued(today, self._simulator.leg(normals, today, coarse=coarse))
+
+    def _book(self, setup: Payload) -> ExactBook:
+        tables = setup["baseline"]["tables"]
+        return self._portfolio.direct_book(
+            tuple(i for i, table in enumerate(tables) if table is None)
+        )
+
+    def seconds(self, setup: Payload) -> float:
+        tables = [table for table in setup["baseline"]["tables"] if table is not None]
+        lookups = sum(table.ndim - 1 for table in tables) + 3 * sum(
+            t.ndim - 1 for t in setup.get("tables", [])
+        )
+        total = 5e-8 + self._simulator.seconds + self._book(setup).seconds + 8e-9 * lookups
+        return total * (1.2 if self.approximate else 1.0)
+
+    def direct(
+        self, setup: Payload, scenarios: History, lanes: int, layers: Sequence[str]
+    ) -> list[Array]:
+        portfolio, baseline = self._portfolio, setup["baseline"]
+        exact, zeros = self._book(setup).total(scenarios, lanes), np.zeros(lanes, dtype=np.intp)
+        for group, table in zip(portfolio.exact_groups, baseline["tables"], strict=True):
+            if table is not None:
+                Lookup(group, table, scenarios, lanes).add(zeros, exact)
+        own = LAYERS["own"] + np.arange(lanes) // max(lanes // REPLICATES, 1)
+        rows = {
+            name: own if name == "own" else zeros + LAYERS[name]
+            for name in layers
+            if name in LAYERS
+        }
+        gains = {name: exact.copy() for name in layers}
+        if setup["fitted"] and rows:
+            for index, tables in zip(setup["fitted"], setup["tables"], strict=True):
+                lookup = Lookup(portfolio.groups[index], tables, scenarios, lanes)
+                for name, layer in rows.items():
+                    # Holding one layer constant shows how much rests on extrapolation.
+                    lookup.add(layer, gains[name], extrapolate=name != "rough")
+            for name, layer in rows.items():
+                gains[name] -= setup["centres"][layer]
+        return [portfolio.loss_per_gain * gain + baseline["offset"] for gain in gains.values()]

@@ -1,0 +1,211 @@
+"""A pricing job: today's value of each position, by closed form or by simulation."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.book import Book, Holding, condensed
+from engine.kernels.sobol import REPLICATES, power_of_two
+from engine.market import Market
+from engine.measures.intervals import critical_value, score_margins
+from engine.paths import Today
+from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, pack
+from engine.schema.requests import PricingRequest
+from engine.schema.results import Notice, PositionPrice, PricingResult, Work
+from engine.valuation import revaluation
+from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.exact import known_today
+
+_FIRST_PATHS = 256
+_MOST_PATHS = 2**30
+_GROWTH = 4
+_MOST_REFINEMENT = 5
+_ENOUGH_IF_UNPAID = 2**14
+"""Paths a replicate after which a claim that has never paid is left with its upper bound."""
+
+
+class Pricing:
+    def __init__(self, request: PricingRequest) -> None:
+        self.request, self.seed = request, request.seed or 0
+        self.warnings: list[Notice] = []
+        self.market = Market(request.market, self.warnings)
+        self.book = Book(request, self.market, 0.0, self.warnings)
+        self.bundle = cache(self._bundle)
+
+    @staticmethod
+    def is_simulated(holding: Holding) -> bool:
+        return holding.route != "closed_form" and holding.claim.maturity > 0
+
+    @cached_property
+    def bundles(self) -> list[Bundle]:
+        return bundled(self.market, filter(self.is_simulated, self.book.holdings), 0.0)
+
+    def _bundle(self, index: int, refinement: int) -> Bundle:
+        first = self.bundles[index]
+        return Bundle(self.market, first.holdings, 0.0, refinement) if refinement else first
+
+
+@block_task
+def pricing_block(pricing: Pricing, shared: Payload, block: Payload) -> Payload:
+    done = []
+    for index, refinement, start, count in block["items"]:
+        bundle, key = pricing.bundle(index, refinement), (pricing.seed, "prices", index, refinement)
+        sums, weight = revaluation.revalue(
+            bundle, Today(pricing.market), 1, key, start, count, apart=True
+        )
+        done.append({"sums": sums[:, :, 0], "weight": weight})
+    return {"items": done}
+
+
+@dataclass
+class _Run:
+    """The paths so far of one bundle."""
+
+    index: int
+    wanted: int
+    refinement: int = 0
+    drawn: int = 0
+    sums: Array | float = 0.0
+    weight: Array | float = 0.0
+
+
+def _name(pricing: Pricing, position: int) -> str:
+    return pricing.request.portfolio[position].id or f"/portfolio/{position}"
+
+
+def _review(pricing: Pricing, run: _Run, exact: Array) -> dict[int, PositionPrice]:
+    """The prices of a bundle's positions. Also sets what the run should do next."""
+    request, holdings = pricing.request, pricing.bundles[run.index].holdings
+    assert isinstance(run.sums, np.ndarray) and isinstance(run.weight, np.ndarray)
+    fine, coarse = revaluation.replicate_means(run.sums, run.weight)
+    simulated, errors = fine.mean(axis=1), fine.std(axis=1, ddof=1) / math.sqrt(REPLICATES)
+    biases = revaluation.step_bias(fine, coarse)
+    critical = critical_value(request.accuracy.confidence)
+    prices, settled, refine = {}, True, False
+    for holding, mean, error, bias in zip(holdings, simulated, errors, biases, strict=True):
+        claim, estimate = holding.claim, float(exact[holding.position] + mean)
+        spread = (
+            max(
+                pricing.market.total_variance(a, claim.maturity, claim.volatility)
+                for a in claim.assets
+            )
+            ** 0.5
+        )
+        scale = abs(holding.weight) * max(pricing.market.assets[a].spot for a in claim.assets)
+        near, far = (float(margin) for margin in score_margins(critical * error, abs(mean) + error))
+        if mean == 0:
+            # It never paid, which does not show that it cannot.
+            far = 8 * scale * min(spread, 1) / float(run.weight.sum())
+        slack = bias + 1e-14 * abs(estimate)
+        below, above = (near, far) if (mean or holding.weight) > 0 else (far, near)
+        target = max(request.relative * abs(estimate), 1e-13 * scale)
+        converged = bool(far + slack <= target)
+        settled &= converged or (mean == 0 and run.drawn >= _ENOUGH_IF_UNPAID)
+        refine |= bool(not converged and bias > max(0.3 * target, 2 * error))
+        prices[holding.position] = PositionPrice(
+            id=_name(pricing, holding.position),
+            estimate=estimate,
+            lower=estimate - below - slack,
+            upper=estimate + above + slack,
+            standard_error=error,
+            converged=converged,
+            valuation=holding.route,
+        )
+    if request.spends_budget:
+        return prices
+    if refine and run.refinement < _MOST_REFINEMENT:
+        run.refinement, run.drawn, run.sums, run.weight = run.refinement + 1, 0, 0.0, 0.0
+    elif not settled:
+        run.wanted = min(_GROWTH * run.drawn, _MOST_PATHS)
+    return prices
+
+
+def _payoffs(bundle: Bundle) -> int:
+    """For one path in every replicate."""
+    return REPLICATES * len(bundle.holdings) * (1 + bundle.approximate)
+
+
+def _round(pricing: Pricing, runs: Sequence[_Run]) -> tuple[list[list[int]], list[float]]:
+    items, costs = [], []
+    for run in runs:
+        seconds = revaluation.path_seconds(pricing.bundle(run.index, run.refinement))
+        step = max(power_of_two(BLOCK_SECONDS / seconds), 2)
+        for start in range(run.drawn, run.wanted, step):
+            items.append([run.index, run.refinement, start, min(step, run.wanted - start)])
+            costs.append(items[-1][-1] * seconds + 5e-4)
+    return items, costs
+
+
+def simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, PositionPrice], float]]:
+    """The simulated positions' prices, given their `exact` parts, and the inner samples spent."""
+    request, bundles = pricing.request, pricing.bundles
+    positions = max(sum(len(bundle.holdings) for bundle in bundles), 1)
+    budget = (request.budget.inner_samples or math.inf) * positions
+    most = min(budget / max(sum(map(_payoffs, bundles)), 1), _MOST_PATHS)
+    runs = [
+        _Run(index, max(int(min(_FIRST_PATHS, most)) // 2 * 2, 2)) for index in range(len(bundles))
+    ]
+    prices: dict[int, PositionPrice] = {}
+    spent, in_time = 0.0, True
+    while in_time and (active := [run for run in runs if run.wanted > run.drawn]):
+        if (
+            prices
+            and spent + sum((r.wanted - r.drawn) * _payoffs(bundles[r.index]) for r in active)
+            > budget
+        ):
+            break
+        items, costs = _round(pricing, active)
+        packed = pack(costs)
+        blocks = [{"items": [items[place] for place in block]} for block in packed]
+        progress = 1 - len(active) / len(runs)
+        summaries = yield Round(
+            pricing_block, blocks, {}, sum(costs), essential=not prices, progress=progress
+        )
+        for block, summary in zip(blocks, summaries, strict=True):
+            in_time &= summary is not None
+            for (index, _, _, count), part in zip(
+                block["items"], summary["items"] if summary else [], strict=False
+            ):
+                run = runs[index]
+                run.sums, run.weight = run.sums + part["sums"], run.weight + part["weight"]
+                spent += count * _payoffs(bundles[index])
+        for run in active:
+            run.drawn = run.wanted
+            if isinstance(run.weight, np.ndarray):
+                prices.update(_review(pricing, run, exact))
+            if request.spends_budget:
+                run.wanted = max(min(_GROWTH * run.drawn, int(most) // 2 * 2), run.drawn)
+    return prices, spent / positions
+
+
+def solve(pricing: Pricing) -> Rounds[PricingResult]:
+    request = pricing.request
+    known = [holding for holding in pricing.book.holdings if not pricing.is_simulated(holding)]
+    exact = np.zeros(len(request.portfolio))
+    np.add.at(exact, [holding.position for holding in known], known_today(pricing.market, known))
+    simulated, inner_samples = yield from simulate(pricing, exact)
+    prices = [
+        simulated.get(position)
+        or PositionPrice(
+            id=_name(pricing, position),
+            estimate=value,
+            lower=value,
+            upper=value,
+            standard_error=0.0,
+            converged=True,
+            valuation="closed_form",
+        )
+        for position, value in enumerate(exact.tolist())
+    ]
+    return PricingResult(
+        portfolio_value=math.fsum(price.estimate for price in prices),
+        positions=prices,
+        confidence=request.accuracy.confidence,
+        work=Work(inner_samples=math.ceil(inner_samples - 1e-6)),
+        seed=pricing.seed,
+        warnings=condensed(pricing.warnings),
+    )

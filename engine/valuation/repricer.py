@@ -1,0 +1,229 @@
+"""Nested inner sampling: fresh paths in every scenario, for each unit of the book.
+
+A unit is a run of vanilla rows or a bundle, whose holdings share their paths. Its sample is a
+gain: the payoff discounted to the horizon, less today's value accrued to then. Where today's
+value is unknown, payoffs from paths that start today stand in for it.
+"""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import numpy as np
+
+from engine.arrays import Array, Indices
+from engine.book import Holding
+from engine.kernels.elementary import flat
+from engine.kernels.random import Stream
+from engine.market import Market
+from engine.paths import History
+from engine.valuation import discretised, vanilla
+from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.exact import known_today
+from engine.valuation.subsampling import Alias
+from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+
+_LANES = 2**15
+_NORMALS = 2**19
+
+
+class Repricer:
+    """See `engine.estimators.problem.InnerSampler`."""
+
+    def __init__(
+        self,
+        market: Market,
+        holdings: Sequence[Holding],
+        horizon: float,
+        *,
+        loss_per_gain: float,
+        positions: int,
+        independent: bool = True,
+        refinement: int = 0,
+    ) -> None:
+        """`positions` is how many payoffs make one inner sample."""
+        self.horizon, self.loss_per_gain = horizon, loss_per_gain
+        rows = sorted(
+            (h for h in holdings if vanilla.is_vanilla(market, h)), key=lambda h: h.claim.assets
+        )
+        others = [h for h in holdings if not vanilla.is_vanilla(market, h)]
+        terms = vanilla.terms_of(market, rows, horizon)
+        self.assets, places = np.unique(vanilla.assets_of(terms), return_inverse=True)
+        self.terms = vanilla.with_assets(terms, places)
+        if independent:
+            self.run_lengths = np.ones(len(rows), dtype=np.intp)
+            self.bundles = [Bundle(market, [holding], horizon, refinement) for holding in others]
+        else:
+            self.run_lengths = np.array(
+                [len(list(run)) for _, run in groupby(places)], dtype=np.intp
+            )
+            self.bundles = bundled(market, others, horizon, refinement)
+        self.runs = len(self.run_lengths)
+        self.run_starts = np.cumsum(self.run_lengths) - self.run_lengths
+        self.leaders = [rows[start] for start in self.run_starts] + [
+            b.holdings[0] for b in self.bundles
+        ]
+        """The first holding of each unit."""
+        counts = [len(bundle.holdings) for bundle in self.bundles]
+        today = known_today(market, [h for bundle in self.bundles for h in bundle.holdings])
+        self.centres = np.array([part.sum() for part in np.split(today, np.cumsum(counts))[:-1]])
+        self.centres /= market.discount.factor(0, horizon)
+        self.approximate = any(bundle.approximate for bundle in self.bundles)
+        self.sizes = np.append(self._by_run(vanilla.sizes(terms)), np.full(len(counts), np.nan))
+        self._jumps = self._by_run(np.array([getattr(h.claim, "step", 0) != 0 for h in rows])) > 0
+        work = self._by_run(
+            np.array([4 * discretised.WORK if h.route == "discretised" else 1 for h in rows])
+        )
+        self._shares = np.append(self.run_lengths, counts) / positions
+        # The work of a plain sample, of each further payoff, and of a path from today.
+        self._work = np.array(
+            [(2.2e-9 + 1.8e-9 * w, 1e-9 * w, 3.5e-9) for w in work]
+            + [
+                (
+                    b.path_seconds + b.payoff_seconds,
+                    b.payoff_seconds + b.path_seconds * b.approximate,
+                    b.lead_in.seconds,
+                )
+                for b in self.bundles
+            ]
+        )
+
+    def _by_run(self, by_row: Array) -> Array:
+        return (
+            np.add.reduceat(by_row.astype(np.float64), self.run_starts)
+            if self.runs
+            else np.zeros(0)
+        )
+
+    def modes(self, wanted: int) -> Indices:
+        wanted = wanted if wanted & SHARED_PATH else 0
+        smooth = wanted & ~DELTA
+        unknown = np.where(np.isnan(self.centres), smooth or SHARED_PATH | ANTITHETIC_PAIR, smooth)
+        return np.append(np.where(self._jumps, smooth, wanted), unknown).astype(np.intp)
+
+    @staticmethod
+    def _from_today(modes: Indices) -> Indices:
+        return (modes & SHARED_PATH) + (modes & ANTITHETIC_PAIR) // ANTITHETIC_PAIR
+
+    def seconds(self, modes: Indices) -> Array:
+        plain, payoff, lead_in = self._work.T
+        seconds: Array = plain + self._from_today(modes) * (payoff + lead_in)
+        return seconds
+
+    def inner_samples(self, modes: Indices) -> Array:
+        return self._shares * (1 + self._from_today(modes))
+
+    def given(self, scenarios: History, lanes: int, *, coarse: bool = False) -> "Repricing":
+        return Repricing(self, scenarios, lanes, coarse=coarse)
+
+
+class Repricing:
+    """See `engine.estimators.problem.InnerLosses`."""
+
+    def __init__(self, book: Repricer, scenarios: History, lanes: int, *, coarse: bool) -> None:
+        self._book, self._scenarios, self._lanes, self._coarse = book, scenarios, lanes, coarse
+        spots = [flat(scenarios.spot(int(asset), book.horizon), (lanes,)) for asset in book.assets]
+        self._spots = np.array(spots).reshape(-1, lanes)
+
+    def _bundle_gains(self, unit: int, rows: Indices, mode: int, stream: Stream) -> Array:
+        """One sample a lane."""
+        place = unit - self._book.runs
+        bundle, gains = self._book.bundles[place], np.empty(len(rows))
+        size = max(min(_NORMALS // bundle.dimension, _LANES // 2), 256)
+        for first in range(0, len(rows), size):
+            chosen = rows[first : first + size]
+            pasts = [self._scenarios.take(chosen)]
+            if mode:
+                lead = stream.normals(bundle.lead_in.dimension, len(chosen))
+                leads = [lead, -lead] if mode & ANTITHETIC_PAIR else [lead]
+                pasts += [bundle.from_today(normals, coarse=self._coarse) for normals in leads]
+            normals = stream.normals(bundle.dimension, len(chosen))
+            value, *from_today = bundle.values(pasts, normals, stream, coarse=self._coarse)
+            centre = sum(from_today) / len(from_today) if mode else self._book.centres[place]
+            gains[first : first + size] = value - centre
+        return gains
+
+    def _bundle_mean(
+        self, unit: int, rows: Indices, count: int, mode: int, stream: Stream
+    ) -> Array:
+        total, step = np.zeros(len(rows)), max(_LANES // len(rows), 1)
+        for done in range(0, count, step):
+            gains = self._bundle_gains(unit, np.tile(rows, min(step, count - done)), mode, stream)
+            total += gains.reshape(-1, len(rows)).sum(axis=0)
+        return total / count
+
+    def _add_runs(
+        self,
+        runs: Indices,
+        slots: Indices,
+        counts: Indices,
+        modes: Indices,
+        spots: Array,
+        stream: Stream,
+        out: Array,
+    ) -> None:
+        book = self._book
+        starts = book.run_starts[runs]
+        units = np.column_stack(
+            [starts, starts + book.run_lengths[runs], counts[runs], modes[runs], slots]
+        )
+        vanilla.add_mean_gains(book.terms, units, spots, stream.state, out)
+
+    def mean(self, rows: Indices, counts: Indices, modes: Indices, stream: Stream) -> Array:
+        book, gains = self._book, np.zeros((1, len(rows)))
+        if book.runs and len(rows):
+            runs, spots = np.arange(book.runs), self._spots.take(rows, axis=1)
+            self._add_runs(runs, 0 * runs, counts, modes, spots, stream, gains)
+        for unit in range(book.runs, len(modes) if len(rows) else 0):
+            gains += self._bundle_mean(unit, rows, int(counts[unit]), int(modes[unit]), stream)
+        losses: Array = book.loss_per_gain * gains[0]
+        return losses
+
+    def by_unit(self, units: Indices, modes: Indices, stream: Stream, count: int = 1) -> Array:
+        book, gains = self._book, np.zeros((len(units), self._lanes))
+        slots = np.flatnonzero(units < book.runs)
+        if len(slots):
+            self._add_runs(
+                units[slots], slots, np.full(len(modes), count), modes, self._spots, stream, gains
+            )
+        for slot in np.flatnonzero(units >= book.runs):
+            unit = int(units[slot])
+            gains[slot] = self._bundle_mean(
+                unit, np.arange(self._lanes), count, int(modes[unit]), stream
+            )
+        return book.loss_per_gain * gains
+
+    def subsampled(
+        self, rows: Indices, count: int, modes: Indices, alias: Alias, stream: Stream
+    ) -> Array:
+        book, spots = self._book, np.ascontiguousarray(self._spots.T)
+        table = (alias["cutoffs"], alias["aliases"], alias["weights"])
+        # Bundles are sampled one by one, so they need many draws at a time.
+        lanes = _LANES * (16 if book.bundles else 1)
+        span, step = max(lanes // count, 1), min(count, lanes)
+        total = np.zeros(len(rows))
+        for first in range(0, len(rows), span):
+            part = rows[first : first + span]
+            for done in range(0, count, step):
+                drawn = np.repeat(part, min(step, count - done))
+                gains, others = np.zeros(len(drawn)), np.empty(len(drawn), dtype=np.intp)
+                vanilla.add_subsampled_gains(
+                    book.terms, modes, table, spots, drawn, stream.state, gains, others
+                )
+                if book.bundles:
+                    order = np.argsort(others, kind="stable")
+                    units, starts = np.unique(others[order], return_index=True)
+                    for unit, chosen in zip(
+                        units.tolist(), np.split(order, starts[1:]), strict=True
+                    ):
+                        if unit >= 0:
+                            sampled = self._bundle_gains(
+                                unit, drawn[chosen], int(modes[unit]), stream
+                            )
+                            gains[chosen] = alias["weights"][unit] * sampled
+                total[first : first + span] += gains.reshape(len(part), -1).sum(axis=1)
+        exposure = (
+            vanilla.delta_exposure(book.terms, modes[: book.runs], self._spots)[rows]
+            if book.runs
+            else 0.0
+        )
+        return book.loss_per_gain * (total / count + exposure)

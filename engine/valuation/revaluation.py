@@ -1,0 +1,72 @@
+"""Values of simulated holdings in a few given states, by randomised Sobol paths that they share.
+
+Half the paths have their first normal stretched, with likelihood weights, so that an option far
+out of the money is seen to pay.
+"""
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.kernels.elementary import exp_of
+from engine.kernels.random import Key, Stream
+from engine.kernels.sobol import REPLICATES, Sobol, power_of_two
+from engine.paths import History
+from engine.valuation.bundles import Bundle
+
+_STRETCH = 2.5
+_ELEMENTS = 2**18
+
+
+def path_seconds(bundle: Bundle, states: int = 1) -> float:
+    """The counted work of one path in every replicate."""
+    paths = states if bundle.approximate else 1
+    work = paths * bundle.path_seconds + states * bundle.payoff_seconds + 1e-8
+    return REPLICATES * work * (1 + bundle.approximate)
+
+
+def revalue(
+    bundle: Bundle, history: History, states: int, key: Key, start: int, count: int, *, apart: bool
+) -> tuple[Array, Array]:
+    """Weighted sums over paths `start` to `start + count` of each replicate, both even.
+
+    Returns the payoffs', of shape (2, holdings or 1, states, replicates), with fine and then
+    coarse time steps; and the weights', of shape (replicates,).
+    """
+    column = history.take(np.arange(states)[:, np.newaxis])
+    rows = len(bundle.holdings) if apart else 1
+    sums, weight = np.zeros((2, rows, states, REPLICATES)), np.zeros(REPLICATES)
+    each = states * rows + bundle.dimension * (states if bundle.approximate else 1)
+    size, end = power_of_two(_ELEMENTS / (REPLICATES * each)), (start + count) // 2
+    for law, stretch in enumerate((1.0, _STRETCH)):
+        sequence = Sobol(bundle.dimension, (*key, law))
+        for first in range(start // 2, end, size):
+            normals = sequence.normals(first, min(size, end - first))
+            normals[0] *= stretch
+            ratio = exp_of(normals[0] ** 2 * ((1 - _STRETCH**-2) / 2)) / _STRETCH
+            weights, stream = 2 / (1 + ratio), Stream(*key, law, "levels", first)
+            weight += weights.reshape(REPLICATES, -1).sum(axis=1)
+            for coarse in range(1 + bundle.approximate):
+                (values,) = bundle.values(
+                    [column], normals, stream, coarse=bool(coarse), apart=apart
+                )
+                weighted = (values * weights).reshape(
+                    rows, -1, REPLICATES, len(weights) // REPLICATES
+                )
+                sums[coarse] += weighted.sum(axis=-1)
+    if not bundle.approximate:
+        sums[1] = sums[0]
+    return sums, weight
+
+
+def replicate_means(sums: Array, weight: Array) -> Array:
+    """Replicates (last axis) whose mean is the pooled weighted mean, and whose spread its error."""
+    pooled = sums.sum(axis=-1, keepdims=True) / weight.sum()
+    means: Array = pooled + (sums - pooled * weight) / weight.mean()
+    return means
+
+
+def step_bias(fine: Array, coarse: Array) -> Array:
+    """A bound on the time-step error, from replicates along the last axis."""
+    difference = coarse - fine
+    noise = difference.var(axis=-1, ddof=1) / REPLICATES
+    return np.sqrt(np.maximum(difference.mean(axis=-1) ** 2 - noise, 0.0))

@@ -1,0 +1,70 @@
+"""Tables of closed-form values, so that a scenario's cost does not grow with the positions."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.arrays import Array
+from engine.kernels import splines
+from engine.kernels.elementary import flat
+from engine.valuation.exact import ExactBook
+from engine.valuation.groups import Group, Nodes
+
+_MOST_NODES = {1: 1025, 2: 16_000, 3: 16_000}
+_CAUTION = 8
+"""Halving the spacing cuts a cubic spline's error about 16 times; we count on half of that."""
+
+
+def resolving_nodes(group: Group, spacing: float) -> list[int]:
+    """For each axis, an odd count of nodes that are `spacing` of its smoothness apart."""
+    counts = ((axis.high - axis.low) / (spacing * axis.smoothness) for axis in group.axes)
+    least = (9 if axis.kind == "price" else 7 for axis in group.axes)
+    return [
+        max(2 * math.ceil(min(n, 1e6) / 2) + 1, floor)
+        for n, floor in zip(counts, least, strict=True)
+    ]
+
+
+def likelihood(group: Group, nodes: Sequence[int], *, flat_within: float = 0.0) -> Array:
+    """Roughly how likely each node is, beside the centre."""
+    grid = zip(group.axes, group.grid(nodes), strict=True)
+    squares = sum((axis.deviations(points) ** 2 for axis, points in grid), np.zeros(1))
+    weights: Array = np.exp(-np.maximum(squares - max(squares.min(), flat_within**2), 0) / 2)
+    return weights
+
+
+def tabulate(group: Group, tolerance: float) -> tuple[Array, float] | None:
+    """A spline's coefficients and a bound on its error, or None if no table is good enough.
+
+    `tolerance` is a share of the group's typical move. The error is measured off the grid: at
+    the nodes that a spline through every other node leaves out.
+    """
+    book, nodes = (
+        ExactBook(group.market, group.holdings, group.horizon),
+        resolving_nodes(group, 0.2),
+    )
+    nearly = None
+    while math.prod(nodes) <= _MOST_NODES[group.dimensions] and max(nodes) <= _MOST_NODES[1]:
+        states = Nodes(group, [flat(points, tuple(nodes)) for points in group.grid(nodes)])
+        values = book.total(states, math.prod(nodes)).reshape(nodes)
+        weights = likelihood(group, nodes)
+        move = math.sqrt(
+            np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+        )
+        weights = likelihood(group, nodes, flat_within=5.0)
+        errors = [
+            float((weights * np.abs(splines.from_alternate_nodes(values, axis) - values)).max())
+            / _CAUTION
+            for axis in range(group.dimensions)
+        ]
+        allowed = tolerance * move + 1e-13 * float((weights * np.abs(values)).max())
+        if sum(errors) <= 30 * allowed:
+            nearly = splines.through(values, group.dimensions), sum(errors)
+        if sum(errors) <= allowed:
+            break
+        nodes = [
+            2 * n - 1 if error > allowed / len(errors) else n
+            for n, error in zip(nodes, errors, strict=True)
+        ]
+    return nearly

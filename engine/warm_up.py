@@ -1,0 +1,38 @@
+"""Compiles every kernel, or loads it from the cache, by running small jobs."""
+
+from typing import Any
+
+from engine.executor import run
+from engine.schema.reader import validate
+from engine.schema.requests import RiskRequest
+
+_HESTON = {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.3, "rho": -0.5}
+_MARKET = {
+    "rate": 0.01,
+    "assets": [
+        {"id": "G", "spot": 1, "model": {"type": "gbm", "volatility": 0.2}},
+        {"id": "H", "spot": 1, "model": _HESTON},
+    ],
+}
+_PUT = {"type": "european", "option": "put", "strike": 1, "maturity": 0.1, "quantity": 1}
+
+
+def _risk(method: str, portfolio: list[dict[str, Any]]) -> RiskRequest:
+    request = {
+        "market": _MARKET,
+        "portfolio": portfolio,
+        "horizon": 0.02,
+        "measures": [{"type": "var", "level": 0.9}],
+        "valuation": "simulation",
+        "method": {"type": method},
+        "accuracy": {"relative": 0.5},
+        "seed": 0,
+    }
+    return validate(RiskRequest, request)
+
+
+def warm_up() -> None:
+    puts = [{**_PUT, "asset": "G"}, {**_PUT, "asset": "G", "strike": 0.9}]
+    run(_risk("auto", [*puts, {**_PUT, "asset": "H"}]), threads=1)
+    run(_risk("nested", puts), threads=1)
+    run(_risk("mlmc", puts), threads=1)
