@@ -1,0 +1,86 @@
+"""The FastAPI application."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from typing import Any
+
+import redis
+from anyio import CapacityLimiter
+from fastapi import FastAPI
+from fastapi.concurrency import run_in_threadpool
+from fastapi.responses import RedirectResponse
+from fastapi_offline import FastAPIOffline
+from pydantic.json_schema import models_json_schema
+
+from engine.kinds import KINDS
+from service import auth, monitoring, problems, routes
+from service.context import Context
+from service.models import Problem
+from service.settings import Settings
+from service.waiting import Waiters
+from worker.store import Store
+
+HELPER_PROCESSES = 2
+
+_DESCRIPTION = """\
+Value at risk, expected shortfall and prices of derivatives portfolios, each with bounds.
+
+To try it, open **POST /v1/risk**, choose an example and press **Execute**. With the header
+`Prefer: wait=30` the answer holds the result, and `/v1/jobs/{id}/report` shows it as a page.
+"""
+
+
+def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False) -> FastAPI:
+    """`stopping` tells callers that are waiting for a job when to be answered early."""
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, Context]]:
+        store, waiters = Store(settings), Waiters(stopping)
+        owners = {auth.digest(secret): owner for secret, owner in settings.owners.items()}
+        chores = [
+            asyncio.create_task(waiters.listen(settings.store_url)),
+            asyncio.create_task(_sweep(store, settings.beat_seconds)),
+        ]
+        helpers = CapacityLimiter(HELPER_PROCESSES)
+        yield {"context": Context(settings, owners, store, waiters, helpers)}
+        for chore in chores:
+            chore.cancel()
+        await asyncio.wait(chores)
+
+    app = FastAPIOffline(
+        title="nestrisk",
+        version="1",
+        description=_DESCRIPTION,
+        redoc_url=None,
+        lifespan=lifespan,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+    )
+    for router in (routes.start, routes.jobs, monitoring.router):
+        app.include_router(router)
+    app.get("/", include_in_schema=False)(lambda: RedirectResponse("docs"))
+    app.add_middleware(monitoring.ObserveRequests)
+    problems.install(app)
+    _add_schemas(app.openapi()["components"]["schemas"])
+    return app
+
+
+async def _sweep(store: Store, seconds: float) -> None:
+    """Workers sweep too; this keeps retention going when there are none."""
+    while True:
+        with contextlib.suppress(redis.RedisError):
+            await run_in_threadpool(store.sweep)
+        await asyncio.sleep(seconds)
+
+
+def _add_schemas(schemas: dict[str, Any]) -> None:
+    """Those that FastAPI cannot see, since the engine reads request bodies itself."""
+    models = [*(kind.request for kind in KINDS.values()), Problem]
+    _, found = models_json_schema(
+        [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"
+    )
+    for name, schema in found["$defs"].items():
+        if schemas.setdefault(name, schema) != schema:
+            raise TypeError(f"a request's model and a result's are both called {name}")

@@ -1,0 +1,168 @@
+"""A client for the service.
+
+with Client("http://127.0.0.1:8000") as client:
+    job = client.wait(client.submit(request).id)
+"""
+
+import json
+import math
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+from pydantic import ValidationError
+
+from engine.schema.reader import dump_request
+from engine.schema.requests import Request
+from service.kinds import PATHS, guess_kind
+from service.models import Job, Problem
+from service.settings import is_loopback
+from worker.records import Status
+
+__all__ = ["Client", "Job", "Problem", "ServiceError", "Status"]
+
+_WORTH_RETRYING = {429, 502, 503, 504}
+_ANSWER_SECONDS = 120.0
+
+
+class ServiceError(Exception):
+    """The service refused a request, or could not be reached (as status 503)."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.detail)
+        self.problem = problem
+
+
+class Client:
+    """Each call is retried for `retry_seconds` while the service is away, busy or full."""
+
+    def __init__(
+        self, url: str, *, api_key: str | None = None, retry_seconds: float = 60.0
+    ) -> None:
+        self.retry_seconds = retry_seconds
+        self._http = httpx.Client(
+            base_url=url,
+            headers={"Authorization": f"Bearer {api_key}"} if api_key else {},
+            trust_env=not is_loopback(httpx.URL(url).host),
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def submit(
+        self,
+        request: Request | Mapping[str, Any] | bytes,
+        *,
+        kind: str | None = None,
+        idempotency_key: str | None = None,
+        wait: int = 0,
+    ) -> Job:
+        """Start a job, and wait up to `wait` seconds for its end.
+
+        Retries carry one idempotency key, so they make one job. Give your own key to have that
+        hold across restarts of your program too.
+        """
+        if isinstance(request, Request):
+            kind, body = request.kind, dump_request(request)
+        else:
+            kind = kind or guess_kind(request)
+            body = request if isinstance(request, bytes) else json.dumps(dict(request)).encode()
+        headers = {
+            "Content-Type": "application/json",
+            "Idempotency-Key": idempotency_key or uuid.uuid4().hex,
+        }
+        return _job(self._send("POST", PATHS[kind], wait=wait, body=body, headers=headers))
+
+    def get(self, job_id: str, *, wait: int = 0) -> Job:
+        return _job(self._send("GET", _path(job_id), wait=wait))
+
+    def wait(
+        self,
+        job_id: str,
+        *,
+        timeout: float = math.inf,
+        on_update: Callable[[Job], object] | None = None,
+    ) -> Job:
+        """The job once it has ended, in any way. `on_update` sees it about once a second."""
+        deadline = time.monotonic() + timeout
+        while True:
+            asked = time.monotonic()
+            job = self.get(
+                job_id, wait=math.ceil(max(0, min(deadline - asked, 1 if on_update else 30)))
+            )
+            if on_update:
+                on_update(job)
+            if job.status.ended:
+                return job
+            if time.monotonic() >= deadline:
+                raise TimeoutError(f"job {job_id} is still {job.status}")
+            # In case the service, or a proxy, does not hold answers back.
+            time.sleep(max(0, asked + 0.5 - time.monotonic()))
+
+    def cancel(self, job_id: str) -> Job:
+        return _job(self._send("POST", f"{_path(job_id)}/cancel"))
+
+    def report(self, job_id: str) -> str:
+        """The result as an HTML page."""
+        return self._send("GET", f"{_path(job_id)}/report").text
+
+    def _send(
+        self,
+        method: str,
+        path: str,
+        *,
+        wait: int = 0,
+        body: bytes | None = None,
+        headers: Mapping[str, str] | None = None,
+    ) -> httpx.Response:
+        headers = {**(headers or {}), **({"Prefer": f"wait={wait}"} if wait else {})}
+        timeout = httpx.Timeout(_ANSWER_SECONDS + wait, connect=5)
+        give_up, pause = math.inf, 0.1
+        while True:
+            try:
+                answer = self._http.request(
+                    method, path, content=body, headers=headers, timeout=timeout
+                )
+            except httpx.TransportError as error:
+                detail = f"no answer from {self._http.base_url}: {error}"
+                problem = Problem(title="Service Unavailable", status=503, detail=detail)
+            else:
+                if answer.is_success:
+                    return answer
+                problem = _problem(answer)
+                if (asked := answer.headers.get("Retry-After", "")).isdecimal():
+                    pause = max(pause, int(asked))
+            give_up = min(give_up, time.monotonic() + self.retry_seconds)
+            if problem.status not in _WORTH_RETRYING or time.monotonic() + pause > give_up:
+                raise ServiceError(problem)
+            time.sleep(pause)
+            pause = min(2 * pause, 2.0)
+
+
+def _path(job_id: str) -> str:
+    return f"/v1/jobs/{quote(job_id, safe='')}"
+
+
+def _job(answer: httpx.Response) -> Job:
+    try:
+        return Job.model_validate_json(answer.content)
+    except ValidationError as error:
+        detail = f"{answer.url} did not answer with a job"
+        raise ServiceError(Problem(title="Bad Gateway", status=502, detail=detail)) from error
+
+
+def _problem(answer: httpx.Response) -> Problem:
+    try:
+        return Problem.model_validate(answer.json())
+    except ValueError:
+        detail = f"{answer.url} answered {answer.status_code} {answer.reason_phrase}"
+        return Problem(title=answer.reason_phrase, status=answer.status_code, detail=detail)

@@ -1,0 +1,158 @@
+"""A result in words and rounded numbers, for both the terminal and the report."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from engine.schema.results import MeasureResult, Outcome, PricingResult, RiskResult
+
+MOST_CONTRIBUTORS = 10
+
+_MEASURES = {
+    "var": "VaR {level}",
+    "es": "ES {level}",
+    "loss_probability": "P(loss > {threshold})",
+    "expected_excess": "Expected excess over {threshold}",
+    "tranche": "Tranche {attachment} to {detachment}",
+    "mean": "Mean loss",
+    "second_moment": "Second moment",
+}
+
+
+class Interval(Protocol):
+    @property
+    def estimate(self) -> float: ...
+    @property
+    def lower(self) -> float: ...
+    @property
+    def upper(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    figure: Interval
+    note: str = ""
+
+    @property
+    def numbers(self) -> list[str]:
+        """Estimate, lower and upper, to the second digit of the interval's half-width."""
+        values = (self.figure.estimate, self.figure.lower, self.figure.upper)
+        size = max(map(abs, values))
+        half_width = (self.figure.upper - self.figure.lower) / 2
+        return [_to_place(value, max(half_width / 10, size * 1e-5)) for value in values]
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    heading: str
+    rows: Sequence[Row]
+    caption: str = ""
+    comparable: bool = True
+    """Whether the rows are in one unit, so that bars beside them mean something."""
+
+
+def tables(result: Outcome, *, most_positions: int | None = None) -> list[Table]:
+    """The main figures first."""
+    if isinstance(result, RiskResult):
+        return list(_risk_tables(result))
+    if isinstance(result, PricingResult):
+        return [_price_table(result, most_positions)]
+    raise TypeError(f"no tables for {type(result).__name__}")
+
+
+def _risk_tables(result: RiskResult) -> Iterator[Table]:
+    rows = [Row(measure_name(m), m, _measure_note(m)) for m in result.measures]
+    yield Table("Risk measures", "Measure", rows, comparable=False)
+    for measure in result.measures:
+        if measure.contributions:
+            ranked = sorted(measure.contributions, key=lambda part: -abs(part.estimate))
+            rows = [Row(part.key, part) for part in ranked[:MOST_CONTRIBUTORS]]
+            title = f"Contributions to {measure_name(measure)}"
+            yield Table(title, "Contributor", rows, _only_largest(len(rows), len(ranked)))
+    if result.stress:
+        yield Table("Losses under stress", "Stress", [Row(s.name, s) for s in result.stress])
+
+
+def _price_table(result: PricingResult, most: int | None) -> Table:
+    shown = result.positions
+    if most is not None and len(shown) > most:
+        shown = sorted(shown, key=lambda position: -abs(position.estimate))[:most]
+    rows = [Row(p.id, p, words(p.valuation) if p.converged else "not converged") for p in shown]
+    return Table("Values today", "Position", rows, _only_largest(len(rows), len(result.positions)))
+
+
+def _only_largest(shown: int, total: int) -> str:
+    return f"The {shown:,} largest of {total:,}." if shown < total else ""
+
+
+def _measure_note(measure: MeasureResult) -> str:
+    notes = [] if measure.converged else ["not converged"]
+    if (history := measure.history_uncertainty) is not None:
+        notes.append(f"{number(history.lower, 3)} to {number(history.upper, 3)} given the sample")
+    return "; ".join(notes)
+
+
+def measure_name(measure: MeasureResult) -> str:
+    terms = measure.model_dump(include={"threshold", "attachment", "detachment"})
+    level = f"{100 * (measure.level or 0):.8g}%"
+    name = _MEASURES.get(measure.type, words(measure.type))
+    return name.format(level=level, **{term: number(value) for term, value in terms.items()})
+
+
+def facts(result: Outcome) -> dict[str, str]:
+    """What there is to say about the run as a whole."""
+    work = result.work
+    known: dict[str, Any] = {}
+    if isinstance(result, RiskResult | PricingResult):
+        known["Portfolio value"] = result.portfolio_value
+    known |= {
+        "Confidence of bounds": f"{100 * result.confidence:g}%",
+        "Scenarios": work.scenarios or None,
+        "Inner samples": work.inner_samples or None,
+        "Time": f"{work.seconds:,.2f} s",
+        "Seed": str(result.seed),
+    }
+    return {name: describe(value) for name, value in known.items() if value is not None}
+
+
+def describe(value: object) -> str:
+    """Any JSON value, for people."""
+    match value:
+        case bool():
+            return "yes" if value else "no"
+        case int():
+            return f"{value:,}"
+        case float():
+            return number(value)
+        case Mapping():
+            return ", ".join(f"{words(name)} {describe(part)}" for name, part in value.items())
+        case list():
+            separator = "; " if any(isinstance(part, Mapping | list) for part in value) else " · "
+            return separator.join(map(describe, value[:12])) + (" …" if len(value) > 12 else "")
+        case _:
+            return str(value)
+
+
+def number(value: float, digits: int = 6) -> str:
+    text = _to_place(value, abs(value) * 10.0 ** (1 - digits))
+    return text.rstrip("0").rstrip(".") if "." in text and "e" not in text else text
+
+
+def _to_place(value: float, resolution: float) -> str:
+    """With as many decimals as show the first digit of `resolution`."""
+    decimals = max(0, -math.floor(math.log10(resolution))) if resolution > 0 else 0
+    if decimals > 12 or abs(value) >= 1e16:
+        return f"{value:z.5g}"
+    return f"{value:z,.{decimals}f}"
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a caller's text cannot steer a terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

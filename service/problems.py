@@ -1,0 +1,92 @@
+"""Every error leaves as `application/problem+json`."""
+
+import json
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+import redis
+import structlog
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from engine.schema.errors import FieldError
+from service.models import Problem
+from worker.records import LaterFormat
+
+log = structlog.get_logger(__name__)
+
+MEDIA_TYPE = "application/problem+json"
+RETRY_SOON = {"Retry-After": "1"}
+
+_MEANINGS = {
+    401: "The API key is missing or unknown.",
+    404: "No such job: the id is unknown, has expired, or belongs to another key.",
+    409: "The job has no result.",
+    413: "The body is too large.",
+    422: "The request is invalid; `errors` points at each fault.",
+    429: "This key has too much unfinished work. See `Retry-After`.",
+    503: "The service cannot do this now. See `Retry-After`.",
+}
+
+
+class Unprocessable(HTTPException):
+    def __init__(self, errors: Sequence[FieldError]) -> None:
+        first = errors[0]
+        detail = f"{first.pointer}: {first.detail}" if first.pointer else first.detail
+        more = f" (and {len(errors) - 1} more)" if len(errors) > 1 else ""
+        super().__init__(422, detail + more)
+        self.errors = errors
+
+
+def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """A route's `responses` for these errors."""
+    content = {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}}
+    return {status: {"description": _MEANINGS[status], "content": content} for status in statuses}
+
+
+def install(app: FastAPI) -> None:
+    @app.exception_handler(HTTPException)
+    async def refused(_: Request, error: HTTPException) -> Response:
+        errors = error.errors if isinstance(error, Unprocessable) else ()
+        return _problem(error.status_code, error.detail, error.headers, errors)
+
+    @app.exception_handler(RequestValidationError)
+    async def bad_parameter(request: Request, error: RequestValidationError) -> Response:
+        errors = [
+            FieldError(pointer="".join(f"/{part}" for part in fault["loc"]), detail=fault["msg"])
+            for fault in error.errors()
+        ]
+        return await refused(request, Unprocessable(errors))
+
+    @app.exception_handler(redis.RedisError)
+    async def store_away(_: Request, error: redis.RedisError) -> Response:
+        log.warning("store_unavailable", exc_info=error)
+        return _problem(503, "The job store is not available.", RETRY_SOON)
+
+    @app.exception_handler(LaterFormat)
+    async def later_format(_: Request, _error: LaterFormat) -> Response:
+        return _problem(503, "A later release of nestrisk stored this job.", RETRY_SOON)
+
+    @app.exception_handler(ClientDisconnect)
+    async def hung_up(_: Request, _error: ClientDisconnect) -> Response:
+        return _problem(400, "The connection closed before the body ended.")
+
+    @app.exception_handler(Exception)
+    async def unexpected(_: Request, _error: Exception) -> Response:
+        return _problem(500, "The service failed. Its log says where.")
+
+
+def _problem(
+    status: int,
+    detail: str,
+    headers: Mapping[str, str] | None = None,
+    errors: Sequence[FieldError] = (),
+) -> Response:
+    title = HTTPStatus(status).phrase
+    problem = Problem(title=title, status=status, detail=detail, errors=list(errors))
+    # ASCII JSON: a message may quote text that is not valid Unicode.
+    body = json.dumps(problem.model_dump(exclude=None if errors else {"errors"}))
+    return Response(body, status, headers, MEDIA_TYPE)

@@ -1,0 +1,57 @@
+"""From an HTTP body to a validated submission."""
+
+import hashlib
+import json
+
+from anyio import CapacityLimiter, to_process, to_thread
+from fastapi import HTTPException, Request
+
+from engine.jobs import with_seed
+from engine.kinds import KINDS
+from engine.schema.errors import FieldError, InvalidRequest
+from engine.schema.limits import MAX_BODY_BYTES
+from engine.schema.reader import dump_request, read_request
+from service.problems import Unprocessable
+from worker.records import Submission
+
+LARGE_BODY_BYTES = 64 * 1024
+"""Validation holds the interpreter's lock, so a body over this size goes to another process."""
+
+
+async def read_submission(kind: str, request: Request, helpers: CapacityLimiter) -> Submission:
+    """The content type is not looked at: `curl -d` sends JSON under another."""
+    body = await _read_body(request)
+    if len(body) > LARGE_BODY_BYTES:
+        outcome = await to_process.run_sync(_validate, kind, body, limiter=helpers)
+    else:
+        outcome = await to_thread.run_sync(_validate, kind, body)
+    if not isinstance(outcome, Submission):
+        raise Unprocessable(outcome)
+    return outcome
+
+
+async def _read_body(request: Request) -> bytes:
+    too_large = HTTPException(413, f"The body is over the limit of {MAX_BODY_BYTES:,} bytes.")
+    if int(request.headers.get("content-length", 0)) > MAX_BODY_BYTES:
+        raise too_large
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_BODY_BYTES:
+            raise too_large
+    return bytes(body)
+
+
+def _validate(kind: str, body: bytes) -> Submission | list[FieldError]:
+    try:
+        request = read_request(KINDS[kind].request, body)
+    except InvalidRequest as invalid:
+        return invalid.errors
+    # Only what the caller said counts: not layout, nor defaults that a later release may add.
+    said = json.dumps([kind, request.model_dump(mode="json", exclude_unset=True)], sort_keys=True)
+    return Submission(
+        kind=kind,
+        request=dump_request(with_seed(request)),
+        budget_seconds=request.budget.seconds,
+        digest=hashlib.sha256(said.encode()).hexdigest(),
+    )

@@ -1,0 +1,81 @@
+"""A result as one self-contained HTML page."""
+
+from collections.abc import Sequence
+from datetime import date
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from engine.kinds import KINDS
+from engine.schema.fields import TRADING_DAYS
+from engine.schema.reader import validate
+from engine.schema.requests import PortfolioRequest, Request, RiskRequest
+from engine.schema.results import Outcome, RiskResult
+from service import figures
+
+MOST_POSITIONS = 500
+
+_TITLES = {"risk": "Risk report", "prices": "Prices", "exercise_comparison": "Exercise rules"}
+_TEMPLATES = Environment(
+    loader=PackageLoader("service.report", "."),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def render(request: Request, result: Outcome) -> str:
+    # Matplotlib takes half a second to import, and most processes never draw.
+    from service.report import charts
+
+    risk = result if isinstance(result, RiskResult) else None
+    return _TEMPLATES.get_template("page.html").render(
+        title=_TITLES[request.kind],
+        subject=_subject(request),
+        facts=figures.facts(result),
+        tables=figures.tables(result, most_positions=MOST_POSITIONS),
+        warnings=result.warnings,
+        risk=risk,
+        distribution=risk and charts.distribution(risk),
+        convergence=risk and charts.convergence(risk),
+        bars=_bars,
+        describe=figures.describe,
+        words=figures.words,
+    )
+
+
+def render_stored(kind: str, request: bytes, result: bytes) -> str:
+    models = KINDS[kind]
+    return render(validate(models.request, request), models.result.model_validate_json(result))
+
+
+def _subject(request: Request) -> str:
+    market = request.market
+    parts = [_count(len(market.assets), "asset")]
+    if isinstance(request, PortfolioRequest):
+        parts.insert(0, _count(len(request.portfolio), "position"))
+    if market.valuation_date:
+        parts.append(f"valued on {market.valuation_date}")
+    if isinstance(request, RiskRequest):
+        return f"{', '.join(parts)}. Horizon: {_horizon(request.horizon)}. A loss is positive."
+    return f"{', '.join(parts)}."
+
+
+def _horizon(horizon: float | date) -> str:
+    if isinstance(horizon, date):
+        return horizon.isoformat()
+    days = round(horizon * TRADING_DAYS, 9)
+    in_days = days.is_integer() and days < TRADING_DAYS
+    return _count(days, "trading day") if in_days else _count(horizon, "year")
+
+
+def _count(amount: float, noun: str) -> str:
+    return f"{figures.number(amount, 4)} {noun}{'' if amount == 1 else 's'}"
+
+
+def _bars(rows: Sequence[figures.Row]) -> list[tuple[float, float]]:
+    """Each bar's left edge and width, in percent. They are HTML, so labels stay plain text."""
+    values = [row.figure.estimate for row in rows]
+    least = min(0, *values)
+    scale = 100 / ((max(0, *values) - least) or 1)
+    return [((min(value, 0) - least) * scale, abs(value) * scale) for value in values]

@@ -1,0 +1,96 @@
+"""`nestrisk run`: one request to its result, in this process or on a service."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import httpx
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+
+from engine import executor
+from engine.kinds import KINDS
+from engine.schema.errors import FieldError, InvalidRequest
+from engine.schema.reader import validate
+from engine.schema.results import Outcome
+from service.client import Client, ServiceError
+from service.figures import printable
+from service.kinds import guess_kind
+from service.report import render
+
+FIRST_CONTACT_SECONDS = 3.0
+"""A mistyped address should fail soon. Once a job is accepted, a restart is worth sitting out."""
+RESTART_SECONDS = 120.0
+
+
+class RunFailed(Exception):
+    def __init__(self, message: str, errors: Sequence[FieldError] = ()) -> None:
+        lines = (printable(f"  {error.pointer or '(body)'}: {error.detail}") for error in errors)
+        super().__init__("\n".join([printable(message), *lines]))
+        self.invalid = bool(errors)
+
+
+@dataclass(frozen=True)
+class Finished:
+    result: Outcome
+    report: Callable[[], str]
+
+
+def run_here(body: bytes, kind: str | None) -> Finished:
+    try:
+        request = validate(KINDS[kind or guess_kind(body)].request, body)
+        with _progress() as show:
+            result = executor.run(request, on_round=lambda work: show(work.progress))
+    except InvalidRequest as invalid:
+        raise RunFailed("the request is invalid", invalid.errors) from None
+    return Finished(result, lambda: render(request, result))
+
+
+def run_there(url: str, body: bytes, kind: str | None) -> Finished:
+    with _connect(url, FIRST_CONTACT_SECONDS) as client:
+        job = client.submit(body, kind=kind)
+        client.retry_seconds = RESTART_SECONDS
+        try:
+            with _progress() as show:
+                job = client.wait(job.id, on_update=lambda latest: show(latest.progress))
+        except KeyboardInterrupt:
+            client.retry_seconds = 0
+            client.cancel(job.id)
+            raise
+    if job.result is None:
+        reason = f"failed: {job.error.detail}" if job.error else f"was {job.status}"
+        raise RunFailed(f"job {job.id} {reason}")
+
+    def report() -> str:
+        with _connect(url, RESTART_SECONDS) as client:
+            return client.report(job.id)
+
+    return Finished(job.result, report)
+
+
+@contextlib.contextmanager
+def _connect(url: str, retry_seconds: float) -> Iterator[Client]:
+    address = url if "://" in url else f"http://{url}"
+    key = os.environ.get("NESTRISK_API_KEY")
+    try:
+        with Client(address, api_key=key, retry_seconds=retry_seconds) as client:
+            yield client
+    except httpx.InvalidURL as error:
+        raise RunFailed(f"--url: {error}") from None
+    except ServiceError as error:
+        problem = error.problem
+        message = "the request is invalid" if problem.errors else problem.detail
+        if problem.status == 401:
+            message = "the service needs a valid key in NESTRISK_API_KEY"
+        raise RunFailed(message, problem.errors) from None
+
+
+@contextlib.contextmanager
+def _progress() -> Iterator[Callable[[float], None]]:
+    console = Console(stderr=True)
+    columns = (BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    hidden = not console.is_terminal
+    with Progress(*columns, console=console, transient=True, disable=hidden) as progress:
+        bar = progress.add_task("", total=1)
+        yield lambda done: progress.update(bar, completed=done)

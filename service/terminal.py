@@ -1,0 +1,35 @@
+"""A result as tables on standard output."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from engine.schema.results import Outcome, RiskResult
+from service.figures import facts, printable, tables, words
+
+MOST_POSITIONS = 200
+
+
+def print_result(result: Outcome) -> None:
+    console = Console(markup=False, highlight=False, emoji=False, soft_wrap=False)
+    for table in tables(result, most_positions=MOST_POSITIONS):
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        grid.add_column(table.heading, overflow="fold")
+        for heading in ("Estimate", "Lower", "Upper"):
+            grid.add_column(heading, justify="right", no_wrap=True)
+        grid.add_column(overflow="fold")
+        for row in table.rows:
+            grid.add_row(Text(printable(row.name)), *row.numbers, row.note)
+        console.print(Text.assemble((table.title, "bold"), " ", table.caption), grid, "")
+
+    lines = facts(result)
+    if isinstance(result, RiskResult):
+        lines["Method"] = f"{words(result.method.type)}: {result.method.reason}"
+    summary = Table.grid(padding=(0, 2))
+    for name, value in lines.items():
+        summary.add_row(name, Text(printable(value)))
+    console.print(summary)
+    for warning in result.warnings:
+        where = f"{warning.pointer}: " if warning.pointer else ""
+        console.print(printable(f"Warning: {where}{warning.detail}"), style="yellow")

@@ -1,0 +1,96 @@
+"""One worker process: it claims steps, keeps their leases alive, and sweeps up after others."""
+
+import contextlib
+import socket
+import threading
+import time
+import uuid
+
+import redis
+import structlog
+
+from engine.version import fingerprint
+from worker.records import Lease, Step
+from worker.settings import WorkerSettings
+from worker.steps import LoadedJob, Stopwatch
+from worker.store import Store
+
+log = structlog.get_logger(__name__)
+
+MAX_LOADED_JOBS = 16
+PASS_ON_SECONDS = 0.05
+"""The pause before a step for another version goes back, so that it does not circle at speed."""
+
+
+class WorkerProcess:
+    def __init__(self, settings: WorkerSettings) -> None:
+        self._settings = settings
+        self._store = Store(settings, patience=settings.lease_seconds)
+        self._engine = fingerprint()
+        self._name = f"{self._engine}/{socket.gethostname()}/{uuid.uuid4().hex}"
+        self._jobs: dict[str, LoadedJob] = {}
+        self._leased: Step | None = None
+        self._stopping = threading.Event()
+
+    def start(self) -> None:
+        threading.Thread(target=self._keep_alive, name="heartbeat", daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        with contextlib.suppress(redis.RedisError):
+            Store(self._settings).leave(self._name)
+
+    def take(self, step: Step) -> None:
+        try:
+            claim = self._store.claim(step, self._engine)
+            if isinstance(claim, Lease):
+                self._leased = step
+                self._run(claim)
+            elif claim == "foreign":
+                time.sleep(PASS_ON_SECONDS)
+                self._store.pass_on(step)
+            elif claim == "restarted":
+                log.info("job_restarted", job_id=step.job_id, engine=self._engine)
+        except redis.RedisError as error:
+            # The step is still sent or leased, so a sweep will bring it back.
+            log.warning("step_dropped", job_id=step.job_id, step=str(step), reason=str(error))
+        finally:
+            self._leased = None
+
+    def _run(self, lease: Lease) -> None:
+        step, watch = lease.step, Stopwatch(lease)
+        try:
+            job = self._load(lease)
+            if step.block is None:
+                job.plan(lease, watch)
+            else:
+                job.run_block(lease, watch)
+        except redis.RedisError:
+            raise
+        except Exception as error:
+            # A step is a pure function, so running it again would only fail again.
+            detail = f"{type(error).__name__}: {error}"
+            if self._store.fail(step, code="calculation_failed", detail=detail):
+                log.error("job_failed", job_id=step.job_id, step=str(step), exc_info=error)
+        log.debug("step_ended", job_id=step.job_id, step=str(step), seconds=watch.step_seconds)
+
+    def _load(self, lease: Lease) -> LoadedJob:
+        job = self._jobs.pop(lease.step.job_id, None)
+        if job is None or job.run != lease.step.run:
+            job = LoadedJob(self._store, lease)
+        self._jobs[lease.step.job_id] = job
+        for least_recent in list(self._jobs)[:-MAX_LOADED_JOBS]:
+            self._jobs.pop(least_recent, None)
+        return job
+
+    def _keep_alive(self) -> None:
+        while not self._stopping.is_set():
+            try:
+                for ended in self._store.beat(self._name, self._leased, list(self._jobs)):
+                    self._jobs.pop(ended, None)
+                self._store.sweep()
+            except redis.RedisError as error:
+                log.warning("store_unavailable", reason=str(error))
+            except Exception as error:
+                log.error("heartbeat_failed", exc_info=error)
+            self._stopping.wait(self._settings.beat_seconds)

@@ -1,0 +1,68 @@
+"""The Celery worker and its one task."""
+
+from functools import cache
+
+import structlog
+from celery import shared_task, signals
+from threadpoolctl import threadpool_limits
+
+from engine.warm_up import warm_up
+from worker import logs
+from worker.broker import STEP_TASK, celery_app
+from worker.process import WorkerProcess
+from worker.records import Step
+from worker.settings import WorkerSettings
+
+log = structlog.get_logger(__name__)
+
+
+def run_worker(settings: WorkerSettings, *, processes: int) -> int:
+    """Work until SIGTERM, then finish the steps in hand. Returns the exit status."""
+    _prepare()
+    app = celery_app(settings.store_url)
+    app.conf.update(include=[__name__], task_time_limit=settings.step_timeout_seconds)
+    worker = app.Worker(
+        concurrency=processes,
+        quiet=True,
+        redirect_stdouts=False,
+        without_gossip=True,
+        without_heartbeat=True,
+        without_mingle=True,
+    )
+    log.info("worker_started", processes=processes)
+    worker.start()
+    return worker.exitcode or 0
+
+
+@shared_task(name=STEP_TASK)
+def take_step(name: str) -> None:
+    _this_process().take(Step.parse(name))
+
+
+@cache
+def _prepare() -> None:
+    """Once before the fork, so that a replacement process is ready at once."""
+    log.info("loading_kernels")
+    warm_up()
+    threadpool_limits(1)
+
+
+@cache
+def _this_process() -> WorkerProcess:
+    return WorkerProcess(WorkerSettings())
+
+
+@signals.setup_logging.connect
+def _configure_logs(**_: object) -> None:
+    logs.configure(WorkerSettings().log_level)
+
+
+@signals.worker_process_init.connect
+def _join(**_: object) -> None:
+    _prepare()
+    _this_process().start()
+
+
+@signals.worker_process_shutdown.connect
+def _leave(**_: object) -> None:
+    _this_process().stop()
