@@ -44,6 +44,17 @@ def netted(holdings: Iterable[Holding]) -> list[Holding]:
     return merged
 
 
+def check_growth(claim: Claim, resolver: PositionResolver) -> None:
+    market, years = resolver.market, claim.maturity
+    rates = [
+        market.discount.log_factor(0, years),
+        *(market.carry(a, 0, years) for a in claim.assets),
+    ]
+    if max(map(abs, rates)) > _MOST_GROWTH:
+        detail = f"rates and yields compound by then beyond the limit of exp({_MOST_GROWTH:g})"
+        raise resolver.fault("maturity", detail)
+
+
 class Book:
     def __init__(
         self, request: PortfolioRequest, market: Market, horizon: float, warnings: list[Notice]
@@ -53,21 +64,23 @@ class Book:
         """One for each position in the request, as it is stated."""
         errors: list[FieldError] = []
         ids: dict[str, int] = {}
+        seed = request.seed or 0
         for index, terms in enumerate(request.portfolio):
-            resolver = PositionResolver(market, horizon, f"/portfolio/{index}", warnings)
+            valuation, where = terms.valuation or request.valuation, f"/portfolio/{index}"
+            resolver = PositionResolver(market, horizon, where, warnings, valuation, seed)
             try:
                 if terms.id is not None and (first := ids.setdefault(terms.id, index)) != index:
                     raise resolver.fault(
                         "id", f"{quoted(terms.id)} is already the id of /portfolio/{first}"
                     )
                 claim = terms.resolve(resolver)
-                self._check_growth(claim, resolver)
+                check_growth(claim, resolver)
             except InvalidRequest as fault:
                 errors += fault.errors
                 if len(errors) >= MAX_ERRORS:
                     break
                 continue
-            route = self.route(claim, terms.valuation or request.valuation)
+            route = self.route(claim, valuation)
             self.positions.append(Holding(index, claim, terms.quantity * terms.multiplier, route))
         if errors:
             raise InvalidRequest(errors)
@@ -82,16 +95,6 @@ class Book:
         if known or (valuation == "auto" and formula_for(self.market, claim)):
             return "closed_form"
         return "discretised" if valuation == "discretised" and not stepped else "simulation"
-
-    def _check_growth(self, claim: Claim, resolver: PositionResolver) -> None:
-        market, years = self.market, claim.maturity
-        rates = [
-            market.discount.log_factor(0, years),
-            *(market.carry(a, 0, years) for a in claim.assets),
-        ]
-        if max(map(abs, rates)) > _MOST_GROWTH:
-            detail = f"rates and yields compound by then beyond the limit of exp({_MOST_GROWTH:g})"
-            raise resolver.fault("maturity", detail)
 
     def _parts(self, holding: Holding) -> list[Holding]:
         """Simulate an option from the side of its strike that has the less noise.

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from engine import pricing, risk
+from engine.exercise import comparison
 from engine.rounds import Rounds
+from engine.schema.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
 from engine.schema.requests import PricingRequest, Request, RiskRequest
 from engine.schema.results import Outcome, PricingResult, RiskResult
 
@@ -20,4 +22,7 @@ class Kind(NamedTuple):
 KINDS = {
     RiskRequest.kind: Kind(RiskRequest, RiskResult, risk.prepare, risk.solve),
     PricingRequest.kind: Kind(PricingRequest, PricingResult, pricing.Pricing, pricing.solve),
+    ExerciseComparisonRequest.kind: Kind(
+        ExerciseComparisonRequest, ExerciseComparisonResult, comparison.Comparison, comparison.solve
+    ),
 }

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from engine.arrays import Array
 from engine.book import Book, Holding, condensed
+from engine.exercise.prices import exercise_prices
+from engine.instruments.exercisable import Exercisable
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.market import Market
 from engine.measures.intervals import critical_value, score_margins
@@ -34,6 +36,8 @@ class Pricing:
         self.warnings: list[Notice] = []
         self.market = Market(request.market, self.warnings)
         self.book = Book(request, self.market, 0.0, self.warnings)
+        self.holdings = [h for h in self.book.holdings if not isinstance(h.claim, Exercisable)]
+        """Those with no early exercise."""
         self.bundle = cache(self._bundle)
 
     @staticmethod
@@ -42,7 +46,7 @@ class Pricing:
 
     @cached_property
     def bundles(self) -> list[Bundle]:
-        return bundled(self.market, filter(self.is_simulated, self.book.holdings), 0.0)
+        return bundled(self.market, filter(self.is_simulated, self.holdings), 0.0)
 
     def _bundle(self, index: int, refinement: int) -> Bundle:
         first = self.bundles[index]
@@ -80,7 +84,8 @@ def _name(pricing: Pricing, position: int) -> str:
 def _review(pricing: Pricing, run: _Run, exact: Array) -> dict[int, PositionPrice]:
     """The prices of a bundle's positions. Also sets what the run should do next."""
     request, holdings = pricing.request, pricing.bundles[run.index].holdings
-    assert isinstance(run.sums, np.ndarray) and isinstance(run.weight, np.ndarray)
+    assert isinstance(run.sums, np.ndarray)
+    assert isinstance(run.weight, np.ndarray)
     fine, coarse = revaluation.replicate_means(run.sums, run.weight)
     simulated, errors = fine.mean(axis=1), fine.std(axis=1, ddof=1) / math.sqrt(REPLICATES)
     biases = revaluation.step_bias(fine, coarse)
@@ -184,12 +189,15 @@ def simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, PositionP
 
 def solve(pricing: Pricing) -> Rounds[PricingResult]:
     request = pricing.request
-    known = [holding for holding in pricing.book.holdings if not pricing.is_simulated(holding)]
+    known = [holding for holding in pricing.holdings if not pricing.is_simulated(holding)]
     exact = np.zeros(len(request.portfolio))
     np.add.at(exact, [holding.position for holding in known], known_today(pricing.market, known))
     simulated, inner_samples = yield from simulate(pricing, exact)
+    exercised, samples = yield from exercise_prices(request, pricing.book, partial(_name, pricing))
+    samples += [math.ceil(inner_samples - 1e-6)] * len(simulated)
     prices = [
         simulated.get(position)
+        or exercised.get(position)
         or PositionPrice(
             id=_name(pricing, position),
             estimate=value,
@@ -205,7 +213,7 @@ def solve(pricing: Pricing) -> Rounds[PricingResult]:
         portfolio_value=math.fsum(price.estimate for price in prices),
         positions=prices,
         confidence=request.accuracy.confidence,
-        work=Work(inner_samples=math.ceil(inner_samples - 1e-6)),
+        work=Work(inner_samples=math.ceil(sum(samples) / max(len(samples), 1))),
         seed=pricing.seed,
         warnings=condensed(pricing.warnings),
     )

@@ -4,10 +4,14 @@ from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
 
+from engine.exercise.holders import claim_for
+from engine.instruments.claim import Claim
+from engine.instruments.exercisable import Right
 from engine.market import Market, snap
 from engine.schema.errors import refuse
 from engine.schema.limits import MAX_YEARS
 from engine.schema.results import Notice
+from engine.schema.rules import PricingRule
 
 
 @lru_cache(maxsize=1024)
@@ -25,6 +29,8 @@ class PositionResolver:
     horizon: float
     pointer: str
     warnings: list[Notice]
+    valuation: str = "auto"
+    seed: int = 0
 
     def asset(self, name: str, field: str = "asset") -> int:
         return self.market.place(name, f"{self.pointer}/{field}")
@@ -64,6 +70,17 @@ class PositionResolver:
         if any(model.stochastic_variance for model in models):
             raise self.fault("volatility", "applies only to options on GBM assets")
         return None if all(volatility**2 == m.variance_today for m in models) else volatility
+
+    def exercisable(self, right: Right, rule: PricingRule | None) -> Claim:
+        return claim_for(
+            self.market,
+            right,
+            rule,
+            self.fault,
+            horizon=self.horizon,
+            simulated=self.valuation != "auto",
+            seed=self.seed,
+        )
 
     def fault(self, field: str, detail: str) -> Exception:
         return refuse(f"{self.pointer}/{field}", detail)

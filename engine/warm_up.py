@@ -4,7 +4,7 @@ from typing import Any
 
 from engine.executor import run
 from engine.schema.reader import validate
-from engine.schema.requests import RiskRequest
+from engine.schema.requests import PricingRequest, RiskRequest
 
 _HESTON = {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.3, "rho": -0.5}
 _MARKET = {
@@ -31,8 +31,18 @@ def _risk(method: str, portfolio: list[dict[str, Any]]) -> RiskRequest:
     return validate(RiskRequest, request)
 
 
+def _early_exercise() -> PricingRequest:
+    put = {**_PUT, "asset": "G"}
+    mesh = {"type": "mesh", "training_paths": 100}
+    portfolio = [{**put, "type": "bermudan", "exercises": 2, "rule": mesh}]
+    request = {"market": _MARKET, "portfolio": portfolio, "accuracy": {"relative": 0.5}, "seed": 0}
+    return validate(PricingRequest, request)
+
+
 def warm_up() -> None:
     puts = [{**_PUT, "asset": "G"}, {**_PUT, "asset": "G", "strike": 0.9}]
-    run(_risk("auto", [*puts, {**_PUT, "asset": "H"}]), threads=1)
+    american = {**puts[0], "type": "american", "valuation": "auto"}
+    run(_risk("auto", [*puts, {**_PUT, "asset": "H"}, american]), threads=1)
     run(_risk("nested", puts), threads=1)
     run(_risk("mlmc", puts), threads=1)
+    run(_early_exercise(), threads=1)

@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from engine.arrays import Array
-from engine.closed_forms import asian, barrier, black_scholes, heston
+from engine.closed_forms import american, asian, barrier, black_scholes, heston
 from engine.instruments.asian import AsianClaim
 from engine.instruments.barrier import BarrierClaim
 from engine.instruments.claim import Claim
+from engine.instruments.exercisable import Exercisable
 from engine.instruments.terminal import Terminal
 from engine.market import Market
 from engine.models.gbm import Gbm
@@ -26,6 +27,7 @@ LINEAR = Formula(black_scholes.linear_values, 2e-9)
 _BLACK_SCHOLES = Formula(black_scholes.values, 1e-8)
 _BARRIER = Formula(barrier.values, 2e-7)
 _ASIAN = Formula(asian.geometric_values, 3e-8)
+_GRID = Formula(american.values, 2.5e-8)
 _HESTON = Formula(heston.values, 2e-6)
 
 
@@ -41,4 +43,6 @@ def formula_for(market: Market, claim: Claim) -> Formula | None:
             return _BARRIER
         case AsianClaim() as average, Gbm() if average.fixings.geometric:
             return _ASIAN
+        case Exercisable(rule=None), _:
+            return _GRID
     return None

@@ -4,9 +4,11 @@ from typing import Annotated
 
 from pydantic import Field
 
+from engine.instruments.american import American
 from engine.instruments.asian import Asian
 from engine.instruments.barrier import Barrier
 from engine.instruments.basket import Basket
+from engine.instruments.bermudan import Bermudan
 from engine.instruments.digital import Digital
 from engine.instruments.european import European
 from engine.instruments.forward import Forward
@@ -14,7 +16,7 @@ from engine.instruments.stock import Stock
 from engine.schema.fields import AsTagged
 
 AnyPosition = Annotated[
-    Stock | Forward | European | Digital | Barrier | Asian | Basket,
+    Stock | Forward | European | American | Digital | Barrier | Asian | Basket | Bermudan,
     Field(discriminator="type"),
     AsTagged,
 ]

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from datetime import date
-from typing import Annotated, Literal, Protocol
+from typing import TYPE_CHECKING, Annotated, Literal, Protocol
 
 from pydantic import Field
 
@@ -17,6 +17,10 @@ from engine.schema.fields import (
     Time,
     Volatility,
 )
+from engine.schema.rules import PricingRule
+
+if TYPE_CHECKING:
+    from engine.instruments.exercisable import Right
 
 Valuation = Annotated[Literal["auto", "simulation", "discretised"], AsWord]
 
@@ -45,6 +49,9 @@ class Resolver(Protocol):
         """In order, none after maturity; those in the past are negative."""
 
     def own_volatility(self, volatility: float | None, assets: tuple[int, ...]) -> float | None: ...
+
+    def exercisable(self, right: "Right", rule: PricingRule | None) -> Claim:
+        """The claim of one who holds the right, and follows the rule if there is one."""
 
     def fault(self, field: str, detail: str) -> Exception: ...
 

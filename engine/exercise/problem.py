@@ -1,0 +1,179 @@
+"""A stopping problem: risk-neutral states on the exercise dates, and what stopping pays.
+
+States have shape (rows, lanes): a row for each asset's price, then one for each stochastic
+variance. A `date` is a place in `times`.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.arrays import Array
+from engine.instruments.claim import Path
+from engine.instruments.exercisable import Right
+from engine.kernels.elementary import exp_of
+from engine.kernels.random import Stream
+from engine.market import Market
+
+Mask = NDArray[np.bool_]
+
+_STEP_SHARE = 0.25
+"""Of a model's longest step."""
+_BATCH = 4096
+_COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+
+
+class Rule(Protocol):
+    seconds: float
+    """Counted work for one decision."""
+
+    def stops(self, date: int, states: Array, paid: Array) -> Mask:
+        """Asked only before maturity, and only of states that are `paid` something."""
+
+
+class Problem:
+    def __init__(self, market: Market, right: Right) -> None:
+        self.market, self.right, self.times = market, right, right.exercises
+        self.last, self.assets = len(self.times) - 1, right.underlying.assets
+        self._models = [market.assets[asset].model for asset in self.assets]
+        self.stochastic = [i for i, model in enumerate(self._models) if model.stochastic_variance]
+        """The places, among the assets, of those whose variance has a row."""
+        self.size = len(self.assets)
+        self.rows = self.size + len(self.stochastic)
+        self.weights = np.array(right.underlying.weights)[:, np.newaxis]
+        self.summed = right.underlying.combination == "sum" or self.size == 1
+        self.gaps = np.diff(self.times, prepend=0.0).tolist()
+        substeps = sum(self._substeps(place, max(self.gaps)) for place in self.stochastic)
+        self.seconds = 1e-9 * (12 + 10 * self.size + 35 * substeps)
+        """Counted work for one path from one date to the next."""
+
+    @cached_property
+    def discounts(self) -> list[float]:
+        return [self.market.discount.factor(0, time) for time in self.times]
+
+    @cached_property
+    def today(self) -> Array:
+        spots = [self.market.assets[asset].spot for asset in self.assets]
+        variances = [self._models[place].variance_today for place in self.stochastic]
+        return np.array(spots + variances)[:, np.newaxis]
+
+    @cached_property
+    def variances(self) -> Array:
+        """Each asset's mean variance a year, up to maturity: shape (assets, 1)."""
+        years, own = self.times[-1], self.right.volatility
+        return np.array([[self.market.total_variance(a, years, own) / years] for a in self.assets])
+
+    @cached_property
+    def carries(self) -> Array:
+        """The log of each price's expected growth into each date: shape (dates, assets, 1)."""
+        spans = zip((0.0, *self.times), self.times, strict=False)
+        return np.array([[[self.market.carry(a, *span)] for a in self.assets] for span in spans])
+
+    @cached_property
+    def correlation(self) -> Array:
+        return self.market.correlation.matrix(self.assets)
+
+    @cached_property
+    def mix(self) -> Callable[[Array], Array]:
+        return self.market.correlation.mixer(self.assets)
+
+    @cached_property
+    def strike_ratio(self) -> float:
+        """The factor on every price that would put the option at the money, if there is one."""
+        level = float(self.level(self.today)[0])
+        long_only = level > 0 and self.right.strike > 0 and self.weights.min() >= 0
+        return self.right.strike / level if long_only else 1.0
+
+    @cached_property
+    def reach(self) -> float:
+        """Roughly the index's standard deviation over a year, at the money. Never 0."""
+        amounts = self.weights * self.today[: self.size] * self.strike_ratio
+        moves = (amounts * np.sqrt(self.variances))[:, 0]
+        if self.summed:
+            deviation = math.sqrt(max(float(moves @ self.correlation @ moves), 0.0))
+        else:
+            deviation = abs(self.level(self.today)[0]) * self.strike_ratio
+            deviation *= math.sqrt(self.variances.mean())
+        return max(deviation, 1e-9 * float(np.abs(amounts).max()), 1e-100)
+
+    def spread(self, time: float) -> float:
+        """Roughly how far the index moves between then and maturity."""
+        return self.reach * math.sqrt(self.times[-1] - time)
+
+    def level(self, states: Array) -> Array:
+        amounts = self.weights * states[: self.size]
+        level: Array = _COMBINE[self.right.underlying.combination].reduce(amounts, axis=0)
+        return level
+
+    def paid(self, states: Array) -> Array:
+        """By exercise in each state, not discounted."""
+        paid: Array = np.maximum(self.right.sign * (self.level(states) - self.right.strike), 0.0)
+        return paid
+
+    def nearness(self, states: Array, time: float) -> Array:
+        """For each asset, 1 if it sets a `max` or `min` index, and towards 0 the further off."""
+        gaps = np.abs(self.weights * states[: self.size] - self.level(states))
+        return exp_of(gaps * (-1.4 / self.spread(time)))
+
+    def observed(self, path: Path, date: int) -> list[Array]:
+        """The rows of the states along a path."""
+        time = self.times[date]
+        variances = [path.variance(self.assets[place], time) for place in self.stochastic]
+        return [path.spot(asset, time) for asset in self.assets] + variances
+
+    def start(self, lanes: int) -> Array:
+        return self.today.repeat(lanes, axis=1)
+
+    def _substeps(self, place: int, years: float) -> int:
+        return max(math.ceil(years / (_STEP_SHARE * self._models[place].longest_step) - 1e-9), 1)
+
+    def log_growth(self, date: int, normals: Array) -> Array:
+        """Of GBM assets into a date, from correlated normals."""
+        variance = self.variances * self.gaps[date]
+        logs: Array = np.sqrt(variance) * normals + (self.carries[date] - variance / 2)
+        return logs
+
+    def step(self, date: int, states: Array, stream: Stream) -> Array:
+        """The states on `date`, from those on the date before or, for the first, today."""
+        years, lanes = self.gaps[date], states.shape[1]
+        if not (years and lanes):
+            return states
+        if not self.stochastic:
+            return states * exp_of(
+                self.log_growth(date, self.mix(stream.normals(self.size, lanes)))
+            )
+        steps = max(self._substeps(place, years) for place in self.stochastic)
+        motions = np.zeros((steps + 1, self.rows, lanes))
+        for step in range(steps):
+            moves = stream.normals(self.rows, lanes) * math.sqrt(years / steps)
+            moves[: self.size] = self.mix(moves[: self.size])
+            np.add(motions[step], moves, out=motions[step + 1])
+        logs = self.log_growth(date, motions[-1, : self.size] / math.sqrt(years))
+        after, elapsed = np.empty_like(states), np.linspace(0, 1, steps + 1)
+        for row, place in enumerate(self.stochastic, self.size):
+            both, carry = [motions[:, place], motions[:, row]], elapsed * self.carries[date, place]
+            track = self._models[place].evolve(elapsed * years, carry, both, states[row])
+            logs[place], after[row] = track.log_growth[-1], track.variance[-1]
+        after[: self.size] = states[: self.size] * exp_of(logs)
+        return after
+
+    def training_paths(self, count: int, seed: int, starts: Array | None = None) -> Array:
+        """Shape (dates, rows, count). Fewer paths are the first of more, under any market."""
+        paths = np.empty((len(self.times), self.rows, count))
+        for batch, part in enumerate(batches(count, _BATCH)):
+            stream, states = Stream(seed, "training", batch), self.start(_BATCH)
+            size = part.stop - part.start
+            if starts is not None:
+                states[:, :size] = starts[:, part]
+            for date in range(len(self.times)):
+                states = self.step(date, states, stream)
+                paths[date, :, part] = states[:, :size]
+        return paths
+
+
+def batches(count: int, size: int) -> Iterator[slice]:
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
