@@ -1,23 +1,27 @@
 """What a portfolio works out before any scenario: its value today, and its closed-form tables."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from engine.arrays import Array
 from engine.estimators.problem import Baseline
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.paths import Today
 from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, gather, pack
 from engine.valuation import revaluation
-from engine.valuation.exact import ExactBook
-from engine.valuation.tables import tabulate
+from engine.valuation.bundles import Bundle
+from engine.valuation.tables import tabulate, tabulation_seconds
 
 if TYPE_CHECKING:
     from engine.portfolio import Portfolio
 
 _FIRST_PATHS = 256
 _BUDGET_SHARE = 0.05
+_TABLE_SHARE = 1e-3
+"""Of the relative accuracy, that a table may be off by at first."""
 
 
 @block_task
@@ -26,34 +30,31 @@ def baseline_block(portfolio: "Portfolio", shared: Payload, block: Payload) -> P
     done: list[Payload] = []
     for item in block["items"]:
         if "group" in item:
-            found = tabulate(portfolio.exact_groups[item["group"]], shared["tolerance"])
-            done.append(
-                {"table": found[0][np.newaxis], "error": found[1]}
-                if found
-                else {"table": None, "error": 0.0}
-            )
+            table, error = tabulate(portfolio.exact_groups[item["group"]], shared["tolerance"])
+            done.append({"table": table, "error": error})
             continue
         bundle = portfolio.unpriced_bundles(shared["refinement"])[item["bundle"]]
-        key = (portfolio.goal.seed, "today", item["bundle"])
-        sums, weight = revaluation.revalue(
-            bundle, Today(portfolio.market), 1, key, item["start"], item["count"], apart=True
-        )
-        done.append({"bundle": item["bundle"], "sums": sums[:, :, 0], "weight": weight})
+        key, today = (portfolio.goal.seed, "today", item["bundle"]), Today(portfolio.market)
+        sums, weight = revaluation.revalue(bundle, today, 1, key, item["start"], item["count"])
+        done.append({"bundle": item["bundle"], "sums": sums[:, 0, 0], "weight": weight})
     return {"items": done}
+
+
+def _simulated_values(bundles: Sequence[Bundle], items: Sequence[Payload]) -> Array:
+    """Shape (bundles, 2, replicates): with fine and with coarse time steps."""
+    sums, weights = np.zeros((len(bundles), 2, REPLICATES)), np.zeros((len(bundles), REPLICATES))
+    for item in items:
+        sums[item["bundle"]] += item["sums"]
+        weights[item["bundle"]] += item["weight"]
+    values = [revaluation.replicate_means(*pair) for pair in zip(sums, weights, strict=True)]
+    return np.array(values).reshape(sums.shape)
 
 
 def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Baseline | None]:
     goal, bundles = portfolio.goal, portfolio.unpriced_bundles(refinement)
     items: list[Payload] = [{"group": index} for index in range(len(portfolio.exact_groups))]
-    costs = [
-        1e-3 + 40**group.dimensions * ExactBook(group.market, group.holdings, group.horizon).seconds
-        for group in portfolio.exact_groups
-    ]
-    each = (
-        REPLICATES
-        * sum(len(b.holdings) * (1 + b.approximate) for b in bundles)
-        / portfolio.simulated_positions
-    )
+    costs = [tabulation_seconds(group) for group in portfolio.exact_groups]
+    each = sum(map(revaluation.path_payoffs, bundles)) / portfolio.simulated_positions
     affordable = _BUDGET_SHARE * goal.inner_samples / max(each, 1e-9)
     paths = max(power_of_two(min(_FIRST_PATHS * 8**precision, affordable)), 2)
     for index, bundle in enumerate(bundles):
@@ -66,42 +67,26 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
     done: list[Payload] = []
     if items:
         blocks = [{"items": [items[index] for index in block]} for block in pack(costs)]
-        shared = {"refinement": refinement, "tolerance": goal.relative * 1e-3 / 30**precision}
-        summaries = yield from gather(
-            Round(
-                baseline_block, blocks, shared, sum(costs), essential=not (precision or refinement)
-            )
+        tolerance = goal.relative * _TABLE_SHARE / 30**precision
+        shared, first = (
+            {"refinement": refinement, "tolerance": tolerance},
+            not precision + refinement,
         )
+        summaries = yield from gather(Round(baseline_block, blocks, shared, sum(costs), first))
         if summaries is None:
             return None
         done = [item for summary in summaries for item in summary["items"]]
-    tables, paths_by_bundle = done[: len(portfolio.exact_groups)], [[] for _ in bundles]  # type: ignore[var-annotated]
-    for item in done[len(tables) :]:
-        paths_by_bundle[item["bundle"]].append(item)
-
-    settled = -portfolio.loss_per_gain * portfolio.accrual - portfolio.carry
-    offset = sum(
-        value * (-portfolio.carry if portfolio.is_simulated(holding) else settled)
-        for holding, value in zip(portfolio.holdings, portfolio.today, strict=True)
-        if not math.isnan(value)
-    )
-    # Fine and coarse replicates of what the simulated values add to the loss, and of their sum.
-    added, unit_values = np.zeros((2, 2, REPLICATES)), []
-    for bundle, parts in zip(bundles, paths_by_bundle, strict=True):
-        sums, weight = (
-            np.sum([part[name] for part in parts], axis=0) for name in ("sums", "weight")
-        )
-        values = revaluation.replicate_means(sums, weight)
-        factor = -portfolio.carry if portfolio.is_simulated(bundle.holdings[0]) else settled
-        added += np.multiply.outer([factor, 1.0], values.sum(axis=1))
-        unit_values += (values[0].mean(axis=1) / [h.weight for h in bundle.holdings]).tolist()
-    (fine, coarse), (value, _) = added
+    tables = done[: len(portfolio.exact_groups)]
+    values = _simulated_values(bundles, done[len(tables) :])
+    factor = portfolio.today_factor
+    known = np.nan_to_num(portfolio.today)
+    fine, coarse = np.tensordot([factor(bundle.holdings[0]) for bundle in bundles], values, 1)
+    value = values[:, 0].sum(axis=0)
     payload = {
         "tables": [item["table"] for item in tables],
-        "offset": float(offset + fine.mean()),
-        "value": float(np.nansum(portfolio.today) + value.mean()),
+        "offset": float(known @ [factor(holding) for holding in portfolio.holdings] + fine.mean()),
+        "value": float(known.sum() + value.mean()),
         "value_error": float(value.std(ddof=1)) / math.sqrt(REPLICATES),
-        "unit_values": np.array(unit_values),
     }
     bias = abs(portfolio.loss_per_gain) * sum(item["error"] for item in tables)
     bias += float(revaluation.step_bias(fine, coarse))

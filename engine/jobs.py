@@ -4,6 +4,8 @@ import secrets
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from engine.kinds import KINDS
 from engine.rounds import Payload, Rounds, find_task
 from engine.schema.requests import Request
@@ -37,6 +39,9 @@ class Job(Generic[AnyRequest]):
 
     @cached_property
     def prepared(self) -> Any:
+        # Freeing one large array raises glibc's thresholds, so that it keeps a block's
+        # temporaries for reuse rather than returning each to the system and faulting it in again.
+        np.empty(30 * 2**20, dtype=np.uint8)
         return self._kind.prepare(self.request)
 
     def rounds(self) -> Rounds[Outcome]:

@@ -13,6 +13,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from engine import shocks
 from engine.arrays import Array
 from engine.baseline import settle
 from engine.book import Book, Holding, netted
@@ -39,7 +40,8 @@ _FITTED_REACH = 6.0
 _TABLE_REACH = 8.0
 _WORTH_A_TABLE = 2.5e-8
 """Counted seconds a scenario, above which a look-up is quicker than the closed forms."""
-_CONTRIBUTIONS_SHARE = 0.2
+EXTRA_SHARE = 0.2
+"""Of a budget of inner samples, that is kept for contributions, and again for stresses."""
 
 
 class Portfolio:
@@ -55,6 +57,9 @@ class Portfolio:
             raise refuse("/horizon", f'must be after today, {limit}; for trading days write "10d"')
         self.book = Book(request, market, self.horizon, self.warnings)
         self._check_path_points()
+        self.stresses = shocks.stresses(request.stress or [], self.book)
+        if request.scenarios:
+            self.own_scenarios = shocks.own_scenarios(request.scenarios, self.book)
         discount = market.discount.factor(0, self.horizon)
         self.accrual = 1 / discount
         self.loss_per_gain = -discount if request.discount_loss else -1.0
@@ -91,12 +96,16 @@ class Portfolio:
             request.relative,
             request.accuracy.confidence,
             request.budget.seconds,
-            inner_samples * (1 - _CONTRIBUTIONS_SHARE * extras),
+            inner_samples * (1 - EXTRA_SHARE * extras),
             request.spends_budget,
         )
 
     def is_simulated(self, holding: Holding) -> bool:
         return holding.route != "closed_form" and holding.claim.maturity > self.horizon
+
+    def today_factor(self, holding: Holding) -> float:
+        """Of its value today, in the loss. A simulated holding's gain already has the rest."""
+        return -self.carry if self.is_simulated(holding) else 1.0
 
     @cached_property
     def holdings(self) -> list[Holding]:

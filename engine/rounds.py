@@ -7,7 +7,7 @@ round's shared data and its own description.
 """
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 from engine.schema.results import Interim
@@ -60,6 +60,11 @@ T = TypeVar("T")
 Rounds = Generator[Round, Sequence[Payload | None], T]
 
 
+def attempt(work: Round) -> Rounds[Sequence[Payload | None]]:
+    """Run a round whose blocks are each of use by themselves."""
+    return (yield work)
+
+
 def gather(work: Round) -> Rounds[list[Payload] | None]:
     """Run a round that is of no use in part: None if the time ran out during it."""
     summaries = yield work
@@ -73,6 +78,17 @@ def require(
     """Run an essential round."""
     summaries = yield Round(task, blocks, shared, seconds, essential=True)
     return [summary for summary in summaries if summary is not None]
+
+
+def showing(rounds: Rounds[T], progress: float, interim: Interim | None) -> Rounds[T]:
+    """The same rounds, with these figures on show while they run."""
+    try:
+        work = next(rounds)
+        while True:
+            work = rounds.send((yield replace(work, progress=progress, interim=interim)))
+    except StopIteration as finished:
+        result: T = finished.value
+        return result
 
 
 def block_seconds(total: float) -> float:

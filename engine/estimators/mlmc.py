@@ -19,6 +19,7 @@ from engine.estimators.scheme import SCHEMES, Cost, Drawer, Entry, Pilot, Scheme
 from engine.estimators.survey import survey
 from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
+from engine.measures.intervals import Decay
 from engine.rounds import Payload, Rounds
 from engine.schema.measures import SecondMoment
 from engine.schema.methods import Multilevel
@@ -128,7 +129,7 @@ class MultilevelScheme(Scheme):
             self._last += 1
         # The bias falls 4 times a level, but only twice in scenarios that are far from thresholds.
         whole_range = options.adaptive and any(isinstance(m, SecondMoment) for m in goal.measures)
-        self.bias_share = 1.0 if whole_range else 0.5
+        self.decay = Decay(1.0 if whole_range else 0.5, 1.0, 1.25)
         self.plan.update(
             base=base,
             start=start,

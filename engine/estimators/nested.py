@@ -20,6 +20,7 @@ from engine.estimators.problem import Goal, InnerSampler, Problem
 from engine.estimators.scheme import SCHEMES, Cost, Drawer, Entry, Pilot, Scheme, Tally, cost_of
 from engine.estimators.survey import survey
 from engine.measures import figures
+from engine.measures.intervals import Decay
 from engine.rounds import Payload, Rounds
 from engine.schema.measures import Mean, SecondMoment
 from engine.schema.methods import Nested
@@ -37,24 +38,22 @@ def _combinations(means: Array, plan: Payload) -> dict[str, list[tuple[Array, fl
     """From the means of a scenario's parts: the losses that each sketch takes, and their signs."""
     sizes = np.diff(plan["bounds"])
     whole = sizes @ means / sizes.sum()
+    halves = [(means[0], 0.5), (means[1], 0.5), (whole, -1.0)]
     if plan["samples"] == 1:
         # The second sample is drawn only to see the bias, which it would halve.
-        return {
-            "main": [(means[0], 1.0)],
-            "inner": [(means[0], 1.0), (means[1], 1.0), (whole, -2.0)],
-        }
+        return {"main": [(means[0], 1.0)], "fewer": [(loss, 2 * sign) for loss, sign in halves]}
     if not plan["jackknife"]:
-        return {"main": [(whole, 1.0)], "inner": [(means[0], 0.5), (means[1], 0.5), (whole, -1.0)]}
+        return {"main": [(whole, 1.0)], "fewer": halves}
     sections = plan["sections"]
     parts = means.reshape(sections, -1, means.shape[1]).mean(axis=1)
     without = (sections * whole - parts) / (sections - 1)
-    correction = [(whole, sections - 1.0), *((loss, (1 - sections) / sections) for loss in without)]
-    main = [(whole, float(sections)), *correction[1:]]
+    fewer = [(whole, 1.0 - sections), *((loss, (sections - 1) / sections) for loss in without)]
+    main = [(whole, float(sections)), *((loss, -sign) for loss, sign in fewer[1:])]
     if len(means) == sections:
-        return {"main": main, "inner": [(loss, sign / 2) for loss, sign in correction]}
+        return {"main": main, "fewer": fewer}
     # The jackknife of N / 2 samples, less ours. In the limit that is three times our bias.
     change = [(whole, -2.0), *((part, 1.5) for part in parts), *((mean, -0.25) for mean in means)]
-    return {"main": main, "inner": [(loss, sign * 0.6) for loss, sign in change]}
+    return {"main": main, "fewer": fewer, "inner": [(loss, 0.4 * sign) for loss, sign in change]}
 
 
 class NestedScheme(Scheme):
@@ -63,6 +62,7 @@ class NestedScheme(Scheme):
     def __init__(self, options: Nested) -> None:
         self._options = options
         self.independent, self.fixed_scenarios = options.independent_repricing, options.scenarios
+        self.decay = Decay(0.0, 2.5, 1.5) if options.jackknife else Decay(1.0, 2.5, 2.5)
         self._stop_below: tuple[float, float] | None = None
 
     def prepare(self, problem: Problem, setup: Payload, allowance: float) -> Rounds[float]:
@@ -188,7 +188,7 @@ class NestedScheme(Scheme):
                 stopped = early < plan["stop_below"]
                 rows = everyone[~stopped | (drawer.stream.uniforms(len(direct)) < 1 / _AUDIT)]
         audited = stopped[rows]
-        drawer.draws -= audited.sum() * (bounds[-1] - first)
+        drawer.draws -= int(audited.sum()) * (bounds[-1] - first)
         means = direct[rows] + sums[:, rows] / np.diff(bounds)[:, np.newaxis]
         combinations = _combinations(means, plan)
         plain = early.copy()

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 from engine.arrays import Array, Indices
 from engine.kernels.random import Stream
 from engine.rounds import Payload, Rounds
-from engine.schema.measures import AnyMeasure
+from engine.schema.measures import AnyMeasure, LossProbability, SecondMoment
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
 from engine.valuation.subsampling import Alias
@@ -28,8 +28,11 @@ class Goal:
     spends_budget: bool = False
     """Whether to use up the inner samples, whatever the accuracy."""
 
-    def target(self, measure: AnyMeasure, estimate: float) -> float:
-        return measure.tolerance or self.relative * abs(estimate)
+    def target(self, measure: AnyMeasure, estimate: float, rounding: float = 0.0) -> float:
+        """The half-width to reach. A figure of exactly zero is known only to within rounding."""
+        least = 0.0 if isinstance(measure, LossProbability) else 4 * rounding
+        least *= least if isinstance(measure, SecondMoment) else 1
+        return max(measure.tolerance or self.relative * abs(estimate), least, 1e-300)
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,8 @@ class InnerLosses(Protocol):
     def mean(self, rows: Indices, counts: Indices, modes: Indices, stream: Stream) -> Array:
         """With `counts[i]` samples of unit i, under the controls `modes[i]`."""
 
-    def by_unit(self, units: Indices, modes: Indices, stream: Stream) -> Array:
-        """One sample of each of `units` in every scenario: shape (units, scenarios)."""
+    def by_unit(self, units: Indices, modes: Indices, stream: Stream, count: int = 1) -> Array:
+        """The mean of `count` samples of each of `units` in every scenario: shape (units, scenarios)."""
 
     def subsampled(
         self, rows: Indices, count: int, modes: Indices, alias: Alias, stream: Stream

@@ -9,6 +9,7 @@ import numpy as np
 from engine.arrays import Array, Indices
 from engine.estimators.problem import Goal, InnerLosses, InnerSampler, Problem
 from engine.kernels.random import Stream
+from engine.measures.intervals import Decay
 from engine.measures.sketch import Sample
 from engine.rounds import Payload, Rounds
 
@@ -83,10 +84,10 @@ class Drawer:
 
     def mean(self, rows: Indices, samples: int) -> Array:
         plan = self.plan
-        inner_samples, seconds = len(rows) * (self._prices @ unit_samples(plan, samples))
+        inner_samples, seconds = (len(rows) * self._prices @ unit_samples(plan, samples)).tolist()
         self.inner_samples += inner_samples
         self.seconds += seconds
-        self.draws += len(rows) * samples
+        self.draws += float(len(rows) * samples)
         if "alias" in plan:
             return self._losses.subsampled(rows, samples, plan["modes"], plan["alias"], self.stream)
         counts = unit_samples(plan, samples).astype(np.intp)
@@ -115,8 +116,7 @@ class Scheme(ABC):
     """With each unit's `modes` and `shares`, and `samples`: enough for a usable plain mean."""
     additive: ClassVar[bool] = False
     """Whether it reduces bias by adding a stratum, so that the others stay of use."""
-    bias_share = 1.0
-    """The bias that remains, as a share of what the last stratum shows."""
+    decay: Decay
     independent = True
     fixed_scenarios: int | None = None
 
@@ -138,7 +138,12 @@ class Scheme(ABC):
     @staticmethod
     @abstractmethod
     def entries(drawer: Drawer, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:
-        """Each scenario's plain loss, and what to record in the `main` and `inner` sketches."""
+        """Each scenario's plain loss, and what to record.
+
+        `main` is the estimate. A scheme with one stratum also records `fewer`, what halving the
+        samples adds to the plain estimate, and may record direct estimates of its bias: `inner`
+        and `dropped`.
+        """
 
     @abstractmethod
     def reduce_bias(self, excess: float) -> bool:

@@ -10,8 +10,8 @@ from engine.estimators.problem import Goal
 from engine.estimators.scheme import Tally
 from engine.measures.intervals import Evidence, Interval
 from engine.rounds import Payload
-from engine.schema.measures import AnyMeasure, LossProbability, SecondMoment, ValueAtRisk
-from engine.schema.results import Bounded, Checkpoint, MeasureResult
+from engine.schema.measures import AnyMeasure, ValueAtRisk
+from engine.schema.results import MeasureResult
 
 _SHARES = {"steps": 0.2, "tables": 0.1, "fit": 0.15, "grid": 0.2, "inner": 0.35, "basis": 0.5}
 """Of the target half-width, that each bias may take."""
@@ -43,12 +43,10 @@ class Standing:
         self.goal, self.evidence, self.intervals, self.setup = goal, evidence, intervals, setup
         self.tallies: list[Tally] = []
         self.details: Payload = {}
-        self._targets = []
-        for measure, interval in zip(goal.measures, intervals, strict=True):
-            # A figure of exactly zero can only be known to within rounding.
-            least = 0.0 if isinstance(measure, LossProbability) else 4 * rounding
-            least *= 4 * rounding if isinstance(measure, SecondMoment) else 1
-            self._targets.append(max(goal.target(measure, interval.estimate), least, 1e-300))
+        self._targets = [
+            goal.target(measure, interval.estimate, rounding)
+            for measure, interval in zip(goal.measures, intervals, strict=True)
+        ]
         self._ratios = [
             min(interval.half_width / target, 1e12)
             for interval, target in zip(intervals, self._targets, strict=True)
@@ -71,12 +69,6 @@ class Standing:
         return [
             result_of(measure, interval, converged=ratio <= 1) for measure, interval, ratio in rows
         ]
-
-    def checkpoint(self, scenarios: int, inner_samples: int) -> Checkpoint:
-        bounds = [
-            Bounded(estimate=i.estimate, lower=i.lower, upper=i.upper) for i in self.intervals
-        ]
-        return Checkpoint(scenarios=scenarios, inner_samples=inner_samples, measures=bounds)
 
     def _aims(self) -> list[tuple[Interval, float]]:
         """Each unconverged interval, with its target or a step toward one that is far off."""

@@ -10,7 +10,7 @@ from engine.estimators.problem import Baseline
 from engine.estimators.scheme import Cost, Tally
 from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
-from engine.measures.intervals import Evidence, jackknife_error, leave_one_out
+from engine.measures.intervals import Coarsening, Decay, Evidence, jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
 from engine.rounds import Payload
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
@@ -62,28 +62,30 @@ def evidence_of(
     edges: Array,
     largest_weight: float,
     baseline: Baseline,
-    last_share: float,
+    decay: Decay | None,
 ) -> Evidence:
-    """The inner bias is `last_share` of the last stratum's `inner` sketch, or else of its main."""
-    first = strata[0]
-    base = first.sketch("base")
-    differences = {}
+    first, last = strata[0], strata[-1]
+    main, base = (
+        np.sum([stratum.sketch("main") for stratum in strata], axis=0),
+        first.sketch("base"),
+    )
+    differences = {
+        name: first.sketch(name) for name in ("steps", "inner", "dropped") if first.has(name)
+    }
     if first.has("rough"):
         differences["fit"] = first.sketch("rough") - base
-    if first.has("steps"):
-        differences["steps"] = first.sketch("steps")
-    if last_share:
-        last = strata[-1]
-        differences["inner"] = last_share * last.sketch("inner" if last.has("inner") else "main")
-    if first.has("dropped"):
-        differences["dropped"] = first.sketch("dropped")
+    coarsening = None
+    if decay:
+        parts = (base, first.sketch("fewer")) if last is first else (main, -last.sketch("main"))
+        coarsening = Coarsening(*parts, decay)
     return Evidence(
         edges,
-        main=np.sum([stratum.sketch("main") for stratum in strata], axis=0),
+        main=main,
         grain=np.linalg.norm([stratum.grain(largest_weight) for stratum in strata], axis=0),
         base=base,
         own=first.sketch("own") if first.has("own") else None,
         differences=differences,
+        coarsening=coarsening,
         reported=first.sketch("reported") - base if first.has("reported") else None,
         loss_bias=baseline.bias,
         loss_noise=baseline.noise,

@@ -6,7 +6,6 @@ inner samples that remain. Full revaluation has neither.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +20,17 @@ from engine.estimators.strata import Stratum, evidence_of, tallies_of
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.measures import figures, sketch
 from engine.measures.intervals import assess, critical_value
-from engine.rounds import Payload, Round, Rounds, block_seconds, require
+from engine.rounds import (
+    BLOCK_SECONDS,
+    Payload,
+    Round,
+    Rounds,
+    T,
+    attempt,
+    block_seconds,
+    require,
+    showing,
+)
 from engine.schema.results import Checkpoint, Interim
 
 _GROWTH = 8
@@ -109,34 +118,19 @@ class Study:
             i.noise["scenarios"] <= 0.3 * i.noise["fit"] for i in standing.intervals
         )
 
-    def _watched(
-        self, rounds: Rounds[Payload | Baseline | None]
-    ) -> Rounds[Payload | Baseline | None]:
+    def _watched(self, rounds: Rounds[T]) -> Rounds[T]:
         """The same rounds, showing the latest figures."""
-        try:
-            work = next(rounds)
-            while True:
-                work = rounds.send((yield self._with_progress(work)))
-        except StopIteration as finished:
-            value: Payload | Baseline | None = finished.value
-            return value
-
-    def _with_progress(self, work: Round) -> Round:
         if self._best is None:
-            return work
+            return rounds
         spent = self.inner_samples / self.goal.inner_samples
-        progress = (
-            spent if self.goal.spends_budget else max(spent, max(self._best.distance, 1) ** -2)
-        )
-        return replace(
-            work, progress=min(progress, 0.99), interim=Interim(measures=self._best.results)
-        )
+        reached = 0.0 if self.goal.spends_budget else max(self._best.distance, 1) ** -2
+        return showing(rounds, min(max(spent, reached), 0.99), Interim(measures=self._best.results))
 
     def _settle(self) -> Rounds[bool]:
         baseline = yield from self._watched(
             self.problem.baseline(self._precision, self.setup["refinement"])
         )
-        if not isinstance(baseline, Baseline):
+        if baseline is None:
             return False
         self.inner_samples += baseline.inner_samples
         self._baseline, self.setup["baseline"] = baseline, baseline.payload
@@ -149,7 +143,7 @@ class Study:
             self.fitter.fit(dict(self.setup), allowance, essential=self._best is None)
         )
         self.inner_samples += self.fitter.inner_samples - before
-        if not isinstance(fit, dict):
+        if fit is None:
             return False
         self.setup.update(fit)
         return True
@@ -274,7 +268,7 @@ class Study:
             step = (
                 batch * math.ceil(fitting / batch - 1e-9)
                 if fitting > batch
-                else power_of_two(max(fitting, 16))
+                else power_of_two(max(fitting, QUARTERS))
             )
             end, first = stratum.drawn + size, stratum is self._strata[0]
             for start in range(stratum.drawn, end, step):
@@ -291,7 +285,7 @@ class Study:
         if not blocks:
             return False
         work = Round(scenario_block, blocks, dict(self.setup), total, essential=self._best is None)
-        summaries = yield self._with_progress(work)
+        summaries = yield from self._watched(attempt(work))
         for summary, stratum in zip(summaries, owners, strict=True):
             if summary is not None:
                 stratum.merge(summary)
@@ -304,9 +298,9 @@ class Study:
         strata, scheme = self._strata, self.scheme
         if not all(stratum.count for stratum in strata):
             return None
-        share = scheme.bias_share if scheme else 0.0
+        decay = scheme.decay if scheme else None
         largest_weight = Proposal(**self.setup["proposal"]).largest_weight
-        evidence = evidence_of(strata, self.setup["edges"], largest_weight, self._baseline, share)
+        evidence = evidence_of(strata, self.setup["edges"], largest_weight, self._baseline, decay)
         intervals = [
             assess(measure, evidence, self.goal.confidence) for measure in self.goal.measures
         ]
@@ -315,7 +309,7 @@ class Study:
         standing.details = self._details(standing.tallies)
         if self._best is None or standing.score <= self._best.score:
             self._best = standing
-        checkpoint = standing.checkpoint(self.scenarios, math.ceil(self.inner_samples - 1e-6))
+        checkpoint = Checkpoint.of(self.scenarios, self.inner_samples, standing.results)
         if not self.checkpoints or self.checkpoints[-1] != checkpoint:
             self.checkpoints.append(checkpoint)
         return standing
@@ -360,7 +354,9 @@ class Study:
         if excess["grid"] > 1 and self._regrids < 8:
             self._regrids, regrid = self._regrids + 1, True
         if scheme and excess["inner"] > 1 and self._affordable():
-            replan = scheme.reduce_bias(excess["inner"])
+            # The smallest block would outgrow its time, and with it the seconds cap.
+            room = REPLICATES * QUARTERS * self._strata[-1].seconds < BLOCK_SECONDS * 2
+            replan = room and scheme.reduce_bias(excess["inner"])
         if not (settle or refit or regrid or replan):
             return None if standing.stuck(critical) else False
         if (settle and not (yield from self._settle())) or (

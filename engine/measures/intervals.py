@@ -7,6 +7,7 @@ comes from a variant of the loss computed on the same scenarios, and adds in ful
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -60,6 +61,27 @@ def score_margins(noise: Array | float, size: Array | float) -> tuple[Array, Arr
     return reach - lean, reach + lean
 
 
+class Decay(NamedTuple):
+    """The inner bias, in units of the change that fewer inner samples make.
+
+    Theory gives that ratio only once the noise is small beside the loss distribution's local
+    shape. Near an atom or the largest loss it may never be, and the bias then falls only as one
+    over the root of the samples. The sign of this is that fewer samples change the tail
+    probability by a large factor, so the ratio grows with the logarithm of that factor.
+    """
+
+    settled: float
+    slope: float
+    unsettled: float
+
+
+class Coarsening(NamedTuple):
+    plain: Array
+    change: Array
+    """Sketches: of the finest plain estimate, and of what fewer inner samples add to it."""
+    decay: Decay
+
+
 @dataclass
 class Evidence:
     """What the scenarios showed. Each sketch has shape (replicates, width), per scenario."""
@@ -73,6 +95,7 @@ class Evidence:
     """Plain losses through the pooled fit, and through each replicate's own."""
     differences: dict[str, Array] = field(default_factory=dict)
     """Signed sketches, each about as large as one of the biases in `main`."""
+    coarsening: Coarsening | None = None
     reported: Array | None = None
     """A cruder estimator's losses, whose figures are to be reported inside these bounds."""
     loss_bias: float = 0.0
@@ -91,14 +114,14 @@ class Evidence:
     def tail_error(self) -> Array:
         return np.hypot(jackknife_error(self.left_out.tail), math.sqrt(_UNSEEN) * self.grain)
 
-    def effect(self, measure: AnyMeasure, difference: Array) -> tuple[float, float]:
+    def effect(
+        self, measure: AnyMeasure, difference: Array, on: Array | None = None
+    ) -> tuple[float, float]:
         """What adding a signed sketch does to a measure, and the standard error of that."""
-        changes = np.vstack([difference.mean(axis=0), leave_one_out(difference)])
-        moved = figures.of_sketch(
-            measure, Distribution(self.edges, self.main.mean(axis=0) + changes)
-        )
-        size = float(moved[0] - figures.of_sketch(measure, self.pooled))
-        return size, float(jackknife_error(moved[1:]))
+        changes = np.vstack([0 * difference[0], difference.mean(axis=0), leave_one_out(difference)])
+        start = (self.main if on is None else on).mean(axis=0)
+        moved = figures.of_sketch(measure, Distribution(self.edges, start + changes))
+        return float(moved[1] - moved[0]), float(jackknife_error(moved[2:]))
 
 
 @dataclass(frozen=True)
@@ -178,6 +201,25 @@ def _grid_error(measure: ValueAtRisk, losses: Distribution) -> float:
     return float(min(1.5 * offset, (high - low) / 2))
 
 
+def _inner_bias(
+    measure: AnyMeasure, evidence: Evidence, coarsening: Coarsening
+) -> tuple[float, float]:
+    """A bound, and the part of it that is not just noise in its own estimate."""
+    plain, change, decay = coarsening
+    size, doubt = evidence.effect(measure, change, plain)
+    fine, coarse = (Distribution(evidence.edges, (plain + k * change).mean(axis=0)) for k in (0, 1))
+    places = [fine.place(threshold) for threshold in figures.thresholds([measure])]
+    places += [int(fine.crossing(fine.tail, tail)[0]) - 1 for tail in figures.tails([measure])]
+    tails = np.maximum([fine.tail[places], coarse.tail[places]], 0.0) + evidence.grain[places]
+    factor = float(np.abs(np.log(tails[1] / tails[0])).max(initial=0.0))
+    certain = max(1 - 2 * doubt / max(abs(size), 1e-300), 0.0)
+    bound, clear = (
+        abs(size) * share * min(decay.settled + decay.slope * factor * share, decay.unsettled)
+        for share in (1.0, certain)
+    )
+    return bound, clear
+
+
 def assess(measure: AnyMeasure, evidence: Evidence, confidence: float) -> Interval:
     critical, pooled = critical_value(confidence), evidence.pooled
     estimate = float(figures.of_sketch(measure, pooled))
@@ -196,6 +238,10 @@ def assess(measure: AnyMeasure, evidence: Evidence, confidence: float) -> Interv
             1.0 if source == "inner" else math.sqrt(1 - min(doubt / max(abs(size), 1e-300), 1) ** 2)
         )
         bias[source] = abs(size) * share
+    if evidence.coarsening:
+        bound, certain = _inner_bias(measure, evidence, evidence.coarsening)
+        bias["inner"] = max(bias.get("inner", 0.0), bound)
+        clear["inner"] = max(clear.get("inner", 0.0), certain)
     if evidence.own is not None and evidence.base is not None:
         own, base = (
             figures.of_sketch(measure, Distribution(evidence.edges, sketches))

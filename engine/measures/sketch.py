@@ -94,7 +94,10 @@ class Distribution:
         upper = np.clip(np.count_nonzero(tail > probability, axis=-1), 1, len(self.edges) - 1)
         before, after = _at(tail, upper - 1), _at(tail, upper)
         share = np.clip((before - probability) / np.maximum(before - after, 1e-300), 0, 1)
-        return upper, self.edges[upper - 1] + share * (self.edges[upper] - self.edges[upper - 1])
+        low, high = self.edges[upper - 1], self.edges[upper]
+        # A bin this narrow was put around an atom.
+        atom = high - low < 1e-11 * (self.edges[-1] - self.edges[0])
+        return upper, low + np.where(atom, 0.5, share) * (high - low)
 
     def quantile(self, probability: float) -> Array:
         """The loss that is exceeded with that probability."""

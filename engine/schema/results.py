@@ -93,6 +93,11 @@ class Checkpoint(Figures):
     inner_samples: int
     measures: list[Bounded]
 
+    @classmethod
+    def of(cls, scenarios: int, inner_samples: float, results: list[MeasureResult]) -> "Checkpoint":
+        bounds = [Bounded(estimate=r.estimate, lower=r.lower, upper=r.upper) for r in results]
+        return cls(scenarios=scenarios, inner_samples=round(inner_samples), measures=bounds)
+
 
 class Interim(Figures):
     """The latest figures of a running risk job."""
@@ -119,6 +124,7 @@ class Outcome(Figures):
 
 class RiskResult(Outcome):
     portfolio_value: float
+    portfolio_value_standard_error: float = Field(0.0, description="0 unless it was simulated.")
     measures: list[MeasureResult]
     method: MethodReport
     stress: list[StressLoss] | None = None

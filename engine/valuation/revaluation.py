@@ -24,8 +24,20 @@ def path_seconds(bundle: Bundle, states: int = 1) -> float:
     return REPLICATES * work * (1 + bundle.approximate)
 
 
+def path_payoffs(bundle: Bundle, states: int = 1) -> int:
+    """The payoffs that one path in every replicate evaluates."""
+    return REPLICATES * states * len(bundle.holdings) * (1 + bundle.approximate)
+
+
 def revalue(
-    bundle: Bundle, history: History, states: int, key: Key, start: int, count: int, *, apart: bool
+    bundle: Bundle,
+    history: History,
+    states: int,
+    key: Key,
+    start: int,
+    count: int,
+    *,
+    apart: bool = False,
 ) -> tuple[Array, Array]:
     """Weighted sums over paths `start` to `start + count` of each replicate, both even.
 

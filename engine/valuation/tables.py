@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from engine.arrays import Array
+from engine.closed_forms import formula_for
 from engine.kernels import splines
 from engine.kernels.elementary import flat
 from engine.valuation.exact import ExactBook
@@ -34,8 +35,14 @@ def likelihood(group: Group, nodes: Sequence[int], *, flat_within: float = 0.0) 
     return weights
 
 
-def tabulate(group: Group, tolerance: float) -> tuple[Array, float] | None:
-    """A spline's coefficients and a bound on its error, or None if no table is good enough.
+def tabulation_seconds(group: Group) -> float:
+    formulas = (formula_for(group.market, holding.claim) for holding in group.holdings)
+    each = sum(formula.seconds for formula in formulas if formula)
+    return 1e-3 + 1e-5 * len(group.holdings) + each * 40.0**group.dimensions
+
+
+def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
+    """A table of one layer, or None if none is good enough; and a bound on the error.
 
     `tolerance` is a share of the group's typical move. The error is measured off the grid: at
     the nodes that a spline through every other node leaves out.
@@ -44,7 +51,7 @@ def tabulate(group: Group, tolerance: float) -> tuple[Array, float] | None:
         ExactBook(group.market, group.holdings, group.horizon),
         resolving_nodes(group, 0.2),
     )
-    nearly = None
+    nearly: tuple[Array | None, float] = None, 0.0
     while math.prod(nodes) <= _MOST_NODES[group.dimensions] and max(nodes) <= _MOST_NODES[1]:
         states = Nodes(group, [flat(points, tuple(nodes)) for points in group.grid(nodes)])
         values = book.total(states, math.prod(nodes)).reshape(nodes)
@@ -60,7 +67,7 @@ def tabulate(group: Group, tolerance: float) -> tuple[Array, float] | None:
         ]
         allowed = tolerance * move + 1e-13 * float((weights * np.abs(values)).max())
         if sum(errors) <= 30 * allowed:
-            nearly = splines.through(values, group.dimensions), sum(errors)
+            nearly = splines.through(values[np.newaxis], group.dimensions), sum(errors)
         if sum(errors) <= allowed:
             break
         nodes = [
