@@ -63,7 +63,7 @@ def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False)
     app.get("/", include_in_schema=False)(lambda: RedirectResponse("docs"))
     app.add_middleware(monitoring.ObserveRequests)
     problems.install(app)
-    _add_schemas(app.openapi()["components"]["schemas"])
+    _complete(app.openapi())
     return app
 
 
@@ -75,8 +75,13 @@ async def _sweep(store: Store, seconds: float) -> None:
         await asyncio.sleep(seconds)
 
 
-def _add_schemas(schemas: dict[str, Any]) -> None:
-    """Those that FastAPI cannot see, since the engine reads request bodies itself."""
+def _complete(document: dict[str, Any]) -> None:
+    """Add what FastAPI cannot see: that keys are optional, and the models the engine reads."""
+    for path in document["paths"].values():
+        for operation in path.values():
+            if "security" in operation:
+                operation["security"].append({})
+    schemas = document["components"]["schemas"]
     models = [*(kind.request for kind in KINDS.values()), Problem]
     _, found = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from engine.schema.comparisons import ExerciseComparisonResult
 from engine.schema.results import MeasureResult, Outcome, PricingResult, RiskResult
 
 MOST_CONTRIBUTORS = 10
@@ -60,6 +61,10 @@ def tables(result: Outcome, *, most_positions: int | None = None) -> list[Table]
         return list(_risk_tables(result))
     if isinstance(result, PricingResult):
         return [_price_table(result, most_positions)]
+    if isinstance(result, ExerciseComparisonResult):
+        note = "" if result.difference.converged else "not converged"
+        row = Row("First rule less second", result.difference, note)
+        return [Table("Difference between the rules", "Value", [row])]
     raise TypeError(f"no tables for {type(result).__name__}")
 
 
@@ -108,6 +113,10 @@ def facts(result: Outcome) -> dict[str, str]:
     known: dict[str, Any] = {}
     if isinstance(result, RiskResult | PricingResult):
         known["Portfolio value"] = result.portfolio_value
+    if isinstance(result, ExerciseComparisonResult):
+        known["Rules disagree on"] = f"{100 * result.disagreement:.3g}% of paths"
+        known["Branches"] = result.replications
+        known["Gain over plain sampling"] = f"{number(result.gain, 3)}x"
     known |= {
         "Confidence of bounds": f"{100 * result.confidence:g}%",
         "Scenarios": work.scenarios or None,

@@ -49,7 +49,12 @@ def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 def install(app: FastAPI) -> None:
     @app.exception_handler(HTTPException)
-    async def refused(_: Request, error: HTTPException) -> Response:
+    async def refused(request: Request, error: HTTPException) -> Response:
+        if error.status_code == 405:
+            # Starlette names the methods of only the first route on a path.
+            path = getattr(request.scope.get("route"), "path", None)
+            if methods := app.openapi()["paths"].get(path):
+                error.headers = {"Allow": ", ".join(methods).upper()}
         errors = error.errors if isinstance(error, Unprocessable) else ()
         return _problem(error.status_code, error.detail, error.headers, errors)
 

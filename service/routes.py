@@ -10,6 +10,7 @@ from anyio import to_process
 from fastapi import APIRouter, Depends, Header, HTTPException, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import HTMLResponse
+from pydantic.json_schema import SkipJsonSchema
 
 from engine.kinds import KINDS
 from engine.schema.errors import FieldError
@@ -37,6 +38,8 @@ _SUMMARIES = {
 _JOB_ID = re.compile("[0-9a-f]{32}")
 _MAY_BE_MISSING = documented(404)
 
+OptionalText = str | SkipJsonSchema[None]
+
 
 def _no_such_job() -> HTTPException:
     return HTTPException(404, "There is no such job. It may have expired or been deleted.")
@@ -53,13 +56,13 @@ async def _wait_seconds(
     request: Request,
     context: Shared,
     _documented: Annotated[
-        str,
+        OptionalText,
         Header(
             alias="Prefer",
             description="`wait=N` holds the answer until the job ends, for up to N seconds.",
             openapi_examples={"wait": {"summary": "Wait for the result", "value": "wait=30"}},
         ),
-    ] = "",
+    ] = None,
 ) -> float:
     return min(preferred_wait(request.headers.getlist("prefer")), context.settings.max_wait_seconds)
 
@@ -129,7 +132,7 @@ for _kind in KINDS:
 def list_jobs(
     context: Shared,
     owner: Owner,
-    status: Status | None = None,
+    status: Status | SkipJsonSchema[None] = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Annotated[str | None, Query(pattern="^[0-9]{1,15}$")] = None,
 ) -> JobPage:

@@ -21,7 +21,7 @@ def print_result(result: Outcome) -> None:
         grid.add_column(overflow="fold")
         for row in table.rows:
             grid.add_row(Text(printable(row.name)), *row.numbers, row.note)
-        console.print(Text.assemble((table.title, "bold"), " ", table.caption), grid, "")
+        console.print(Text(f"{table.title}. {table.caption}".rstrip(". "), "bold"), grid, "")
 
     lines = facts(result)
     if isinstance(result, RiskResult):

@@ -1,0 +1,200 @@
+"""The store's bookkeeping, step by step, on a real server with no other process attached."""
+
+import json
+from pathlib import Path
+
+import pytest
+import redis
+
+import engine
+from benchmarks.service_harness import big_job, eventually, figures, small_job
+from service.models import Job, job_json
+from service.report import render_stored
+from worker.broker import QUEUES
+from worker.process import WorkerProcess
+from worker.records import FORMAT, LaterFormat, Lease, OpenRound, Step, Submission
+from worker.settings import WorkerSettings
+from worker.store import Store
+
+OWNER = "anonymous"
+
+
+class Bench:
+    def __init__(self, url, **settings):
+        self.settings = WorkerSettings(redis_url=url, **settings)
+        self.store = Store(self.settings)
+        self.redis = redis.Redis.from_url(url, protocol=2)
+
+    def submit(self, request, key=None):
+        submission = Submission("risk", json.dumps(request).encode(), 600, "digest")
+        limits = {"max_jobs": 100, "max_seconds": 1e6}
+        return self.store.submit(OWNER, submission, idempotency_key=key, **limits).id
+
+    def job(self, job_id):
+        return json.loads(job_json(self.store.get(OWNER, job_id)))
+
+    def sent(self):
+        names = self.redis.zunion(["nestrisk:sent:new", "nestrisk:sent:running"])
+        return [Step.parse(name.decode()) for name in names]
+
+    def messages(self):
+        return sum(self.redis.llen(queue) for queue in QUEUES)
+
+    def age(self, *keys):
+        """As if a long time had passed for the members of these sets."""
+        for key in keys:
+            for member in self.redis.zrange(f"nestrisk:{key}", 0, -1):
+                self.redis.zincrby(f"nestrisk:{key}", -1e9, member)
+
+    def work_off(self):
+        """Each step on a new process, which must rebuild everything from the store."""
+        while steps := self.sent():
+            WorkerProcess(self.settings).take(steps[0])
+
+    def open_round(self, job_id, engine, blocks=3):
+        first = Step(job_id, 0, 0, None)
+        self.store.claim(first, engine)
+        self.store.open_round(first, OpenRound(0, blocks, 0, False, 0.1, b"", b"content"), {}, 0)
+
+
+@pytest.fixture
+def bench(store_url):
+    return Bench(store_url, max_attempts=2)
+
+
+def calm(request):
+    return figures(engine.estimate(request).model_dump(mode="json"))
+
+
+def test_any_process_can_carry_a_job_on_from_what_is_stored(bench):
+    job_id = bench.submit(big_job(3e8))
+    bench.work_off()
+    assert bench.store.census().totals["blocks"] > 2
+    assert figures(bench.job(job_id)["result"]) == calm(big_job(3e8))
+
+
+def test_a_step_is_leased_once_and_its_first_answer_stands(bench):
+    step = Step(bench.submit(small_job()), 0, 0, None)
+    assert isinstance(bench.store.claim(step, "engine"), Lease)
+    assert bench.store.claim(step, "engine") == "stale"
+    assert bench.store.succeed(step, b'"first"', 0)
+    assert not bench.store.succeed(step, b'"second"', 0)
+    assert not bench.store.fail(step, code="late", detail="")
+    assert bench.job(step.job_id)["result"] == "first"
+
+
+def test_a_renewed_lease_holds_and_one_that_keeps_lapsing_fails_its_job(bench):
+    step = Step(bench.submit(small_job()), 0, 0, None)
+    bench.store.claim(step, "engine")
+    bench.age("leases")
+    bench.store.beat("engine/host/1", step, [])
+    bench.store.sweep()
+    assert bench.sent() == []
+
+    bench.age("leases")
+    bench.store.sweep()
+    assert bench.sent() == [step]
+
+    bench.store.claim(step, "engine")
+    bench.age("leases")
+    bench.store.sweep()
+    job = bench.job(step.job_id)
+    assert (job["status"], job["error"]["code"], bench.sent()) == ("failed", "worker_lost", [])
+
+
+def test_a_lost_message_is_sent_again_but_a_backlog_is_not(bench):
+    for _ in range(5):
+        bench.submit(small_job())
+    bench.age("sent:new")
+    bench.store.sweep()
+    assert bench.messages() == 5
+
+    bench.redis.rpop(QUEUES[0], 2)
+    for _ in range(3):
+        bench.store.sweep()
+    assert bench.messages() == 5
+
+
+def test_a_round_keeps_one_block_in_hand_for_each_worker(bench):
+    for worker in range(2):
+        bench.store.beat(f"engine/host/{worker}", None, [])
+    bench.open_round(bench.submit(small_job()), "engine")
+    for expected in ([0, 1], [1, 2], [2]):
+        steps = sorted(bench.sent(), key=str)
+        assert [step.block for step in steps] == expected
+        bench.store.finish_block(steps[0], b"summary", 0)
+    assert [(step.round, step.block) for step in bench.sent()] == [(1, None)]
+
+
+def test_a_job_stays_with_its_engine_version_and_starts_again_when_that_is_gone(bench):
+    job_id = bench.submit(small_job())
+    bench.store.beat("old/host/1", None, [])
+    bench.open_round(job_id, "old")
+    (block,) = bench.sent()
+    WorkerProcess(bench.settings).take(block)
+    assert bench.sent() == [block]
+
+    bench.store.leave("old/host/1")
+    WorkerProcess(bench.settings).take(block)
+    bench.store.finish_block(block, b"a late summary from the old version", 0)
+    assert bench.sent() == [Step(job_id, 1, 0, None)]
+    bench.work_off()
+    assert figures(bench.job(job_id)["result"]) == calm(small_job())
+
+
+def test_a_job_that_raises_says_why_and_harms_no_other(bench):
+    broken, sound = bench.submit(small_job() | {"horizon": "soon"}), bench.submit(small_job())
+    worker = WorkerProcess(bench.settings)
+    for job_id in (broken, sound):
+        worker.take(Step(job_id, 0, 0, None))
+    error = bench.job(broken)["error"]
+    assert error["code"] == "calculation_failed"
+    assert "/horizon" in error["detail"]
+    assert bench.job(sound)["status"] == "succeeded"
+
+
+def test_retention_removes_everything_that_a_job_stored(store_url):
+    bench = Bench(store_url, retention_seconds=0.05)
+    cancelled = bench.submit(small_job(), key="a")
+    bench.open_round(cancelled, "engine")
+    bench.store.cancel(OWNER, cancelled)
+    bench.submit(small_job(), key="b")
+    bench.work_off()
+
+    def leftovers():
+        bench.store.sweep()
+        keys = {key.decode() for key in bench.redis.keys("nestrisk:*")}
+        return keys - {"nestrisk:totals", *QUEUES}
+
+    assert eventually(lambda: not leftovers(), seconds=5)
+
+
+def test_a_record_from_a_later_release_is_left_alone(bench):
+    step = Step(bench.submit(small_job()), 0, 0, None)
+    bench.redis.hset(f"nestrisk:job:{step.job_id}", "format", FORMAT + 1)
+    assert bench.store.claim(step, "engine") == "foreign"
+    with pytest.raises(LaterFormat):
+        bench.store.get(OWNER, step.job_id)
+
+
+def test_a_store_written_in_format_1_still_opens_and_its_jobs_still_end(bench):
+    """The fixture is what release 0.1.0 wrote. Never regenerate it: add another beside it."""
+    fixture = json.loads((Path(__file__).parent / "fixtures" / "store-1.json").read_text())
+    for command in fixture["commands"]:
+        bench.redis.execute_command(*command)
+    ids = fixture["jobs"]
+    records, _ = bench.store.page(OWNER, status=None, before=None, limit=10)
+    assert {record.status: record.id for record in records} == ids
+
+    stored = bench.store.get(OWNER, ids["succeeded"])
+    assert Job.model_validate_json(job_json(stored)).result.seed == 1
+    assert "VaR 99%" in render_stored("risk", bench.store.request(stored.id), stored.result)
+    assert bench.job(ids["failed"])["error"]["code"] == "calculation_failed"
+    assert bench.submit(small_job(), key="nightly") == ids["succeeded"]
+
+    bench.age("leases")
+    bench.redis.delete("nestrisk:expiry")
+    bench.store.sweep()
+    bench.work_off()
+    for status in ("queued", "running"):
+        assert figures(bench.job(ids[status])["result"]) == calm(small_job())
