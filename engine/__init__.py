@@ -5,17 +5,21 @@ from typing import Any, cast
 
 from engine.executor import run as _run
 from engine.jobs import AnyRequest
+from engine.schema.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
 from engine.schema.errors import InvalidRequest
 from engine.schema.reader import validate as _validate
 from engine.schema.requests import PricingRequest, RiskRequest
 from engine.schema.results import Outcome, PricingResult, RiskResult
 
 __all__ = [
+    "ExerciseComparisonRequest",
+    "ExerciseComparisonResult",
     "InvalidRequest",
     "PricingRequest",
     "PricingResult",
     "RiskRequest",
     "RiskResult",
+    "compare_exercise_rules",
     "estimate",
     "price",
 ]
@@ -33,3 +37,10 @@ def estimate(request: RiskRequest | Mapping[str, Any]) -> RiskResult:
 def price(request: PricingRequest | Mapping[str, Any]) -> PricingResult:
     """Price each position today in this process, on all cores. Raises `InvalidRequest`."""
     return cast(PricingResult, _solved(PricingRequest, request))
+
+
+def compare_exercise_rules(
+    request: ExerciseComparisonRequest | Mapping[str, Any],
+) -> ExerciseComparisonResult:
+    """Compare two exercise rules in this process, on all cores. Raises `InvalidRequest`."""
+    return cast(ExerciseComparisonResult, _solved(ExerciseComparisonRequest, request))

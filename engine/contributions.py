@@ -27,7 +27,7 @@ from engine.schema.results import Contribution, MeasureResult
 from engine.valuation import revaluation
 from engine.valuation.bundles import bundled
 from engine.valuation.exact import ExactBook, known_today
-from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+from engine.valuation.vanilla import FROM_TODAY
 
 _BATCHES = 16
 _WINDOW = 1.25
@@ -67,11 +67,7 @@ class _Parts:
         self._inner = (
             portfolio.repricer(simulated, refinement, independent=True) if simulated else None
         )
-        self._modes = (
-            self._inner.modes(SHARED_PATH | ANTITHETIC_PAIR | DELTA)
-            if self._inner
-            else np.zeros(0, dtype=np.intp)
-        )
+        self._modes = self._inner.modes(FROM_TODAY) if self._inner else np.zeros(0, dtype=np.intp)
         today = known_today(market, holdings)
         self._unpriced = bundled(
             market,

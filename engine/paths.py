@@ -12,6 +12,7 @@ import numpy as np
 
 from engine.arrays import Array, Indices
 from engine.instruments.claim import Fixings, Watch
+from engine.kernels.crossing import stays_clear
 from engine.kernels.elementary import exp_of, log_of
 from engine.market import Market
 from engine.models.model import Track
@@ -61,6 +62,9 @@ class _Selection(History):
 
     def spot(self, asset: int, time: float) -> Array:
         return self._pick(self._whole.spot(asset, time))
+
+    def log_spot(self, asset: int) -> Array:
+        return self._pick(self._whole.log_spot(asset))
 
     def variance(self, asset: int, time: float) -> Array:
         return self._pick(self._whole.variance(asset, time))
@@ -157,13 +161,8 @@ class Leg:
         if self._extremes:
             furthest = self._furthest(watch.asset, self._extremes, up=watch.up)[first:last]
             return np.asarray(furthest.max(axis=0) < sign * log_level, dtype=np.float64)
-        # The chance that each step's Brownian bridge stays clear.
-        survival, room = ONE, np.maximum(sign * (log_level - track.log_growth[first]), 0.0)
-        for step in range(first, last):
-            before, room = room, np.maximum(sign * (log_level - track.log_growth[step + 1]), 0.0)
-            rate = -2 / np.maximum(track.step_variance[step], 1e-200)
-            survival = survival * (1 - exp_of(before * rate * room))
-        return survival
+        path, variance = track.log_growth[first : last + 1], track.step_variance[first:last]
+        return stays_clear(log_level, path, variance, up=watch.up)
 
     def _furthest(self, asset: int, draws: Callable[[int, bool], Array], *, up: bool) -> Array:
         """Each step's highest log growth, or minus its lowest."""

@@ -285,11 +285,11 @@ ACCEPTED = [
         "Feller condition broken",
         # The price is QuantLib's AnalyticHestonEngine's.
         body(
-            {**PUT, "maturity": 1},
+            {**PUT, "maturity": 1, "quantity": -1},
             assets=[{**asset(), "model": FELLER_BROKEN}],
             accuracy={"relative": 0.1},
         ),
-        gives(value=3.083830450, tolerance=1e-7),
+        gives(value=-3.083830450, tolerance=1e-7),
     ),
     Accepted(
         "an Asian with some fixings past",

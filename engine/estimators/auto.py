@@ -7,7 +7,7 @@ import numpy as np
 
 from engine.estimators.fitter import Fitter
 from engine.estimators.kernel import Smoother
-from engine.estimators.mlmc import MultilevelScheme
+from engine.estimators.mlmc import MANY_UNITS, MultilevelScheme
 from engine.estimators.nested import NestedScheme
 from engine.estimators.problem import Problem
 from engine.estimators.regression import Splines
@@ -57,7 +57,7 @@ def _as_named(
 def _subsampling_pays(study: Study) -> bool:
     """Whether even the fewest samples of every position are far more than the noise calls for."""
     inner, scheme, pilot = study.model.inner, study.scheme, study.pilot
-    if inner is None or scheme is None or len(scheme.plan["modes"]) < 64:
+    if inner is None or scheme is None or len(scheme.plan["modes"]) < MANY_UNITS:
         return False
     noise = float(np.average(pilot.noise, weights=pilot.weights)) / pilot.signal
     seconds = cost_of(inner, scheme.plan, scheme.plan["samples"]).seconds

@@ -24,7 +24,10 @@ from engine.rounds import Payload, Rounds
 from engine.schema.measures import SecondMoment
 from engine.schema.methods import Multilevel
 from engine.valuation.subsampling import alias_table
-from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, MIRRORED, SHARED_PATH
+
+MANY_UNITS = 64
+"""From which sub-sampling can save more work than its extra variance costs."""
 
 _HIGHEST_LEVEL = 10
 _BATCHES = 32
@@ -75,25 +78,31 @@ class MultilevelScheme(Scheme):
         options, inner = self._options, problem.model(setup).inner
         assert inner is not None
         wanted = SHARED_PATH * options.shared_path + ANTITHETIC_PAIR * options.antithetic_pair
-        modes = inner.modes(wanted + DELTA * options.delta_control)
-        self.plan = {
-            "modes": modes,
-            "shares": np.ones(len(modes)),
-            "samples": max(options.base_samples, 2),
-        }
-        if not options.subsampling or len(modes) == 1:
-            return 0.0
-        sizes, spent = inner.sizes.copy(), 0.0
-        if len(unknown := np.flatnonzero(np.isnan(sizes))):
-            moments, spent = yield from survey(problem, setup, unknown, [modes], allowance)
-            sizes[unknown] = (
-                np.nanmax([*sizes, 1e-300]) if moments is None else np.sqrt(moments[0, 1])
+        wanted += DELTA * options.delta_control
+        modes, sizes = inner.modes(wanted), inner.sizes.copy()
+        self.plan = {"modes": modes, "shares": np.ones(len(modes)), "samples": options.base_samples}
+        subsampling = (
+            len(modes) >= MANY_UNITS if options.subsampling is None else options.subsampling
+        )
+        # Among many units, surveying those with a known size would make the work grow with them.
+        units = np.flatnonzero(np.isnan(sizes) | (len(modes) < MANY_UNITS))
+        choices = [wanted]
+        if not options.model_fields_set & {"shared_path", "antithetic_pair", "delta_control"}:
+            choices += [0] if subsampling else [0, MIRRORED]
+        found = (
+            (yield from survey(problem, setup, units, choices, allowance)) if len(units) else None
+        )
+        if found:
+            modes[units], sizes[units] = found.modes, np.sqrt(found.second_moment)
+        if subsampling and len(modes) > 1:
+            # Equation 4, with a little left for units that only seem to be unimportant.
+            sizes = np.nan_to_num(sizes, nan=np.nanmax([*sizes, 0.0]))
+            odds = sizes / np.sqrt(inner.seconds(modes)) + 1e-200
+            shares = 0.98 * odds / odds.sum() + 0.02 / len(odds)
+            self.plan.update(
+                shares=shares, alias=alias_table(shares), samples=8 * options.base_samples
             )
-        # Equation 4, with a little left for units that only seem to be unimportant.
-        odds = sizes / np.sqrt(inner.seconds(modes)) + 1e-200
-        shares = 0.98 * odds / odds.sum() + 0.02 / len(odds)
-        self.plan.update(shares=shares, alias=alias_table(shares), samples=8 * options.base_samples)
-        return spent
+        return found.inner_samples if found else 0.0
 
     def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None:
         options, base = self._options, self._options.base_samples
@@ -116,7 +125,7 @@ class MultilevelScheme(Scheme):
         start = options.starting_level
         if start is None:
             # Below this the noise swamps the loss, and criterion 19 would only move us here.
-            start = int(np.clip(np.ceil(np.log(max(noise / base, 1)) / np.log(4)), 0, 6))
+            start = int(np.clip(np.ceil(np.log(max(2 * noise / base, 1)) / np.log(4)), 0, 6))
             while start and not affordable(start + 1, 16 * REPLICATES):
                 start -= 1
         self._last = start + (options.levels or 2) - 1

@@ -24,10 +24,12 @@ from engine.measures.intervals import Decay
 from engine.rounds import Payload, Rounds
 from engine.schema.measures import Mean, SecondMoment
 from engine.schema.methods import Nested
-from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+from engine.valuation.vanilla import FROM_TODAY, MIRRORED
 
 _PILOT_SAMPLES = 16
 _MOST_SAMPLES = 2**20
+_SETTLED = 16
+"""The least ratio of the loss's variance to the noise's, at which the sections show the bias."""
 _AUDIT = 16
 """One stopped scenario in so many is finished anyway, to see what stopping changes."""
 _MARGIN = 2.5
@@ -53,7 +55,7 @@ def _combinations(means: Array, plan: Payload) -> dict[str, list[tuple[Array, fl
         return {"main": main, "fewer": fewer}
     # The jackknife of N / 2 samples, less ours. In the limit that is three times our bias.
     change = [(whole, -2.0), *((part, 1.5) for part in parts), *((mean, -0.25) for mean in means)]
-    return {"main": main, "fewer": fewer, "inner": [(loss, 0.4 * sign) for loss, sign in change]}
+    return {"main": main, "fewer": fewer, "inner": [(loss, 0.6 * sign) for loss, sign in change]}
 
 
 class NestedScheme(Scheme):
@@ -68,27 +70,25 @@ class NestedScheme(Scheme):
     def prepare(self, problem: Problem, setup: Payload, allowance: float) -> Rounds[float]:
         options, inner = self._options, problem.model(setup).inner
         assert inner is not None
-        plain, controlled = inner.modes(0), inner.modes(SHARED_PATH | ANTITHETIC_PAIR | DELTA)
-        choices = (
-            [plain, controlled] if options.controls and (plain != controlled).any() else [plain]
-        )
-        units = np.arange(len(plain))
-        self.plan = {"modes": plain, "shares": np.ones(len(units)), "samples": _PILOT_SAMPLES}
-        if len(choices) == 1 and not (options.allocation and len(units) > 1):
+        units = np.arange(len(inner.sizes))
+        self.plan = {
+            "modes": inner.modes(0),
+            "shares": np.ones(len(units)),
+            "samples": _PILOT_SAMPLES,
+        }
+        allocating = options.allocation and len(units) > 1
+        if not (options.controls or allocating):
             return 0.0
-        moments, spent = yield from survey(problem, setup, units, choices, allowance)
-        if moments is None:
-            return spent
-        price = inner.inner_samples if problem.goal.spends_budget else inner.seconds
-        variances, costs = moments[:, 0], np.array([price(modes) for modes in choices])
-        best = np.argmin(variances * costs, axis=0)
-        self.plan["modes"] = np.array(choices)[best, units]
-        variance, cost = variances[best, units], costs[best, units]
-        if options.allocation and variance.any():
-            shares = np.sqrt(variance / cost)
+        wanted = [0, MIRRORED, FROM_TODAY] if options.controls else [0]
+        found = yield from survey(problem, setup, units, wanted, allowance)
+        if found is None:
+            return 0.0
+        self.plan["modes"] = found.modes
+        if allocating and found.variance.any():
+            shares = np.sqrt(found.variance / found.cost)
             # A unit that looked quiet in the survey may not be in the tail.
-            self.plan["shares"] = 0.1 + 0.9 * shares * cost.sum() / (shares @ cost)
-        return spent
+            self.plan["shares"] = 0.1 + 0.9 * shares * found.cost.sum() / (shares @ found.cost)
+        return found.inner_samples
 
     def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None:
         options = self._options
@@ -139,8 +139,7 @@ class NestedScheme(Scheme):
                 enough = bias <= goal.target(measure, estimate) / size / (
                     5 if options.jackknife else 3
                 )
-                # The bias is only seen for what it is once the noise is under the signal.
-                enough &= sizes >= 4 * ratio * (theta > 0)
+                enough &= sizes >= _SETTLED * ratio * (theta > 0)
                 best = min(sizes[np.argmax(enough)], 2 * best) if enough.any() else best
             chosen = max(chosen, min(best, sizes[usable][-1]))
         return int(chosen)

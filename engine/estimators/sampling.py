@@ -1,7 +1,6 @@
-"""The blocks that draw scenarios: the pilot, and those that fill sketches."""
+"""The blocks that draw scenarios and fill sketches."""
 
 from collections import defaultdict
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -39,38 +38,6 @@ def drawer_for(
     return Drawer(
         model.inner, model.inner.given(scenarios, lanes, coarse=coarse), setup["plan"], stream
     )
-
-
-@block_task
-def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
-    """Sample, fit the proposal to what was seen, and if there are two stages do both again."""
-    goal, model = problem.goal, problem.model(setup)
-    proposal = Proposal.plain(model.factors, widened=2 * block["tilt"])
-    inner_samples = 0.0
-    for stage in range(block["stages"]):
-        key = (goal.seed, "pilot", stage)
-        normals, weights = proposal.draw(
-            proposal.sequences(model.dimension, key), 0, block["count"]
-        )
-        factors, lanes = normals[: model.factors], len(weights)
-        scenarios = model.scenarios(normals)
-        (losses,) = model.direct(setup, scenarios, lanes, ["main"])
-        noise = np.zeros(lanes)
-        if drawer := drawer_for(model, setup, scenarios, lanes, Stream(*key, "inner")):
-            first, second = (drawer.mean(np.arange(lanes), block["half"]) for _ in range(2))
-            losses, noise = losses + (first + second) / 2, (first - second) ** 2 * block["half"] / 2
-            inner_samples += drawer.inner_samples
-        if stage == 0:
-            proposal = proposal.aligned(factors, weights, losses)
-        if block["tilt"]:
-            proposal = proposal.tilted(goal, factors, weights, losses)
-    return {
-        "proposal": asdict(proposal),
-        "losses": losses,
-        "weights": weights,
-        "noise": noise,
-        "inner_samples": inner_samples,
-    }
 
 
 class _Recorder:

@@ -42,6 +42,10 @@ class Pilot(NamedTuple):
     samples: int
     """Behind each loss."""
     outer_seconds: float
+    proposal: Payload
+    scenarios: int
+    inner_samples: float
+    """What it spent."""
 
     def noise_near(self, loss: float) -> float:
         """The variance of one inner sample in the scenarios whose loss is closest to this."""
@@ -49,14 +53,19 @@ class Pilot(NamedTuple):
         return float(np.average(self.noise[nearest], weights=self.weights[nearest]))
 
     @property
+    def noise_share(self) -> float:
+        """Of the losses' variance."""
+        noise = float(np.average(self.noise, weights=self.weights)) / self.samples
+        return min(noise / max(self.sample.deviation**2, 1e-300), 0.95)
+
+    @property
     def signal(self) -> float:
         """The variance of the true loss."""
-        noise = float(np.average(self.noise, weights=self.weights)) / self.samples
-        return max(self.sample.deviation**2 - noise, self.sample.deviation**2 / 20, 1e-300)
+        return max(self.sample.deviation**2 * (1 - self.noise_share), 1e-300)
 
     def true_quantile(self, tail: float) -> float:
         """The pilot's quantile, drawn in by as much as the noise has spread it."""
-        shrink = np.sqrt(self.signal) / max(self.sample.deviation, 1e-150)
+        shrink = np.sqrt(1 - self.noise_share)
         return float(self.sample.mean + shrink * (self.sample.quantile(tail) - self.sample.mean))
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from engine.arrays import Array
 from engine.estimators.fitter import Fitter
+from engine.estimators.pilot import run_pilot
 from engine.estimators.problem import Baseline, LossModel, Problem
 from engine.estimators.proposal import QUARTERS, Proposal
-from engine.estimators.sampling import TWIN_EVERY, batch_size, pilot_block, scenario_block
+from engine.estimators.sampling import TWIN_EVERY, batch_size, scenario_block
 from engine.estimators.scheme import Cost, Pilot, Scheme, Tally, cost_of
 from engine.estimators.standing import Standing
 from engine.estimators.strata import Stratum, evidence_of, tallies_of
@@ -28,7 +29,6 @@ from engine.rounds import (
     T,
     attempt,
     block_seconds,
-    require,
     showing,
 )
 from engine.schema.results import Checkpoint, Interim
@@ -37,7 +37,7 @@ _GROWTH = 8
 """The most that one round multiplies the scenarios by."""
 _ROUND_SECONDS = 20.0
 """Caps the counted work of a round, and so the summaries that wait to be merged."""
-_FIRST_SECONDS = 0.25
+_FIRST_SECONDS = 0.02
 _MOST_POINTS = 2**31
 _MOST_REFINEMENT = 4
 
@@ -150,44 +150,37 @@ class Study:
 
     def run_pilot(self) -> Rounds[None]:
         """Choose the proposal, the sketches' edges and the scheme's plan."""
-        model, scheme = self.model, self.scheme
-        outer = model.seconds(self.setup)
-        count, half, inner_seconds = power_of_two(np.clip(model.factors / 4, 64, 256)), 0, 0.0
-        if scheme and model.inner:
+        scheme, inner, samples = self.scheme, self.model.inner, 0
+        if scheme and inner:
             self.inner_samples += yield from scheme.prepare(
                 self.problem, dict(self.setup), self._unspent / 25
             )
             self.setup.update(scheme=scheme.name, plan=dict(scheme.plan))
-            half = scheme.plan["samples"] // 2
-            while True:
-                inner_seconds, inner_samples = cost_of(model.inner, scheme.plan, half)
-                draws = 4 * REPLICATES * count
-                if draws * inner_samples <= self._unspent / 12 and draws * inner_seconds <= 1:
-                    break
-                if count > QUARTERS and (count > 16 or half <= 2):
-                    count //= 2
-                elif half > 1:
-                    half //= 2
-                else:
-                    break
-        tilt = self._tilt and count >= 16
-        block = {"count": count, "stages": 1 + tilt, "half": half, "tilt": tilt}
-        scenarios = REPLICATES * count * (1 + tilt)
-        (seen,) = yield from require(
-            pilot_block, [block], dict(self.setup), scenarios * (outer + 2 * inner_seconds)
-        )
-        self.scenarios += scenarios
-        self.inner_samples += seen["inner_samples"]
-        sample, measures = sketch.Sample(seen["losses"], seen["weights"]), self.goal.measures
-        self.pilot = Pilot(
-            sample, seen["losses"], seen["weights"], seen["noise"], max(2 * half, 1), outer
-        )
-        self.setup["proposal"] = seen["proposal"]
+            samples = scheme.plan["samples"]
+        for _ in range(3):
+            self.pilot = yield from run_pilot(
+                self.problem, dict(self.setup), samples, self._unspent / 12, tilt=self._tilt
+            )
+            self.scenarios += self.pilot.scenarios
+            self.inner_samples += self.pilot.inner_samples
+            # Where noise swamps the loss, neither the tail nor the noise's share can be seen.
+            if (
+                self.pilot.samples < samples
+                or self.pilot.noise_share < 0.6
+                or self.goal.spends_budget
+            ):
+                break
+            samples *= 8
+        measures = self.goal.measures
+        self.setup["proposal"] = self.pilot.proposal
         self.setup["edges"] = sketch.choose_edges(
-            sample, figures.tails(measures), figures.thresholds(measures), self.problem.rounding
+            self.pilot.sample,
+            figures.tails(measures),
+            figures.thresholds(measures),
+            self.problem.rounding,
         )
-        if scheme and model.inner:
-            scheme.calibrate(self.goal, model.inner, self.pilot, self._unspent)
+        if scheme and inner:
+            scheme.calibrate(self.goal, inner, self.pilot, self._unspent)
         self._restart()
 
     def _restart(self, *, keep: bool = False) -> None:
@@ -219,7 +212,8 @@ class Study:
         if fixed:
             wanted = np.full(len(strata), fixed / REPLICATES)
         elif standing is None:
-            affordable = np.clip(_FIRST_SECONDS / len(strata) / seconds, 16, 256)
+            least = np.clip(BLOCK_SECONDS / seconds, 16, 64 if len(strata) == 1 else 32)
+            affordable = np.clip(_FIRST_SECONDS / seconds, least, 256)
             wanted = np.maximum(counts, [power_of_two(count) for count in affordable])
         else:
             growth = (

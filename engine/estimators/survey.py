@@ -1,4 +1,7 @@
-"""A first look at each unit's inner noise, from which samples are shared out."""
+"""A first look at each unit's inner noise, from which controls are chosen and samples shared."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,40 +16,50 @@ _LEAST_SCENARIOS = 64
 _MOST_SECONDS = 2.0
 
 
+class Survey(NamedTuple):
+    """For each unit, under the controls that give it the least variance for their cost."""
+
+    modes: Indices
+    variance: Array
+    second_moment: Array
+    cost: Array
+    inner_samples: float
+    """That the survey spent."""
+
+
 @block_task
 def survey_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
     model, seed, lanes = problem.model(setup), problem.goal.seed, setup["lanes"]
     assert model.inner is not None
-    scenarios = model.scenarios(
-        Sobol(model.dimension, (seed, "survey")).normals(0, lanes // REPLICATES)
-    )
-    losses, units = model.inner.given(scenarios, lanes), block["units"]
+    normals = Sobol(model.dimension, (seed, "survey")).normals(0, lanes // REPLICATES)
+    # A little wider than real scenarios, since it is the noise in the tails that matters.
+    losses, units = model.inner.given(model.scenarios(1.3 * normals), lanes), block["units"]
     stream, moments = Stream(seed, "survey", int(units[0])), []
     for modes in setup["choices"]:
         first, second = (losses.by_unit(units, modes, stream) for _ in range(2))
-        moments.append(
-            [((first - second) ** 2).mean(axis=1) / 2, (first**2 + second**2).mean(axis=1) / 2]
-        )
-    return {"moments": np.array(moments)}
+        moments.append([(first - second) ** 2 / 2, (first**2 + second**2) / 2])
+    return {"moments": np.mean(moments, axis=-1)}
 
 
 def survey(
-    problem: Problem, setup: Payload, units: Indices, choices: list[Indices], allowance: float
-) -> Rounds[tuple[Array | None, float]]:
-    """Each unit's inner variance and second moment under each choice of controls, and the cost.
-
-    The moments have shape (choices, 2, units), or are None if a survey would cost too much.
-    """
+    problem: Problem, setup: Payload, units: Indices, wanted: Sequence[int], allowance: float
+) -> Rounds[Survey | None]:
+    """Try each of the `wanted` sets of controls. None if that would cost too much."""
     inner = problem.model(setup).inner
     assert inner is not None
-    each = 2 * sum(float(inner.inner_samples(modes)[units].sum()) for modes in choices)
-    seconds = 2 * np.sum([inner.seconds(modes)[units] for modes in choices], axis=0)
-    lanes = power_of_two(min(_MOST_SCENARIOS, allowance / each, _MOST_SECONDS / seconds.sum()))
+    choices = np.unique([inner.modes(controls) for controls in wanted], axis=0)
+    counted = np.array([inner.inner_samples(modes)[units] for modes in choices])
+    seconds = np.array([inner.seconds(modes)[units] for modes in choices])
+    affordable = min(allowance / counted.sum(), _MOST_SECONDS / seconds.sum()) / 2
+    lanes = power_of_two(min(_MOST_SCENARIOS, affordable))
     if lanes < _LEAST_SCENARIOS:
-        return None, 0.0
-    costs = _MOST_SCENARIOS * seconds + 2e-5
-    blocks = [{"units": units[block]} for block in pack(costs.tolist())]
-    parts = yield from require(
-        survey_block, blocks, {**setup, "lanes": lanes, "choices": choices}, float(costs.sum())
-    )
-    return np.concatenate([part["moments"] for part in parts], axis=2), lanes * each
+        return None
+    work = 2 * _MOST_SCENARIOS * seconds.sum(axis=0) + 2e-5
+    blocks = [{"units": units[block]} for block in pack(work.tolist())]
+    shared = {**setup, "lanes": lanes, "choices": choices}
+    parts = yield from require(survey_block, blocks, shared, float(work.sum()))
+    variances, squares = np.concatenate([part["moments"] for part in parts], axis=2).swapaxes(0, 1)
+    costs = counted if problem.goal.spends_budget else seconds
+    best = np.argmin(variances * costs, axis=0), np.arange(len(units))
+    spent = 2 * lanes * float(counted.sum())
+    return Survey(choices[:, units][best], variances[best], squares[best], costs[best], spent)

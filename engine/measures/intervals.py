@@ -159,10 +159,9 @@ def _scenario_margins(
     pooled = evidence.pooled
     if isinstance(measure, ValueAtRisk):
         # Inverting the band around the distribution function stays right at an atom.
-        low, high = (
-            float(pooled.crossing(band, 1 - measure.level)[1])
-            for band in _tail_band(evidence, critical)
-        )
+        least, most = _tail_band(evidence, critical)
+        bands = least, np.minimum.accumulate(most)
+        low, high = (float(pooled.crossing(band, 1 - measure.level)[1]) for band in bands)
         return (high - low) / (2 * critical), max(estimate - low, 0.0), max(high - estimate, 0.0)
     if isinstance(measure, LossProbability):
         place = pooled.place(measure.threshold)
@@ -231,11 +230,13 @@ def assess(measure: AnyMeasure, evidence: Evidence, confidence: float) -> Interv
         bias["grid"] = clear["grid"] = _grid_error(measure, pooled)
     for source, difference in evidence.differences.items():
         size, doubt = evidence.effect(measure, difference)
-        clear[source] = max(abs(size) - 2 * doubt, 0.0)
+        clear[source] = max(abs(size) - 2.5 * doubt, 0.0)
         # Inner bias is left about as large as the noise, so its whole estimate counts. The others
         # are kept far smaller, and counting their estimates' noise would only widen the bounds.
         share = (
-            1.0 if source == "inner" else math.sqrt(1 - min(doubt / max(abs(size), 1e-300), 1) ** 2)
+            1.0
+            if source == "inner"
+            else math.sqrt(1 - min(1.5 * doubt / max(abs(size), 1e-300), 1) ** 2)
         )
         bias[source] = abs(size) * share
     if evidence.coarsening:

@@ -28,7 +28,9 @@ class Nested(Method):
     scenarios: Annotated[int, Field(ge=128, le=10**11), AsWhole] | None = None
     independent_repricing: Flag = Field(True, description="Give each position its own paths.")
     allocation: Flag = Field(True, description="Share samples out by variance and cost.")
-    controls: Flag = Field(True, description="Subtract paths from today where that helps.")
+    controls: Flag = Field(
+        True, description="Subtract paths from today, or mirror paths, where that helps."
+    )
     jackknife: Flag = True
     sections: Annotated[int, Field(ge=2, le=32), AsWhole] = Field(
         2, description="Of the jackknife."
@@ -101,7 +103,9 @@ class Multilevel(Method):
     type: Literal["mlmc"]
     antithetic_levels: Flag = Field(True, description="Make coarse estimates of the fine samples.")
     adaptive: Flag = Field(True, description="Algorithm 1; otherwise N0 4^level samples.")
-    subsampling: Flag = Field(True, description="Evaluate one random position a draw.")
+    subsampling: Flag | None = Field(
+        None, description="Evaluate one random position a draw. Default: from 64 positions."
+    )
     delta_control: Flag = True
     antithetic_pair: Flag = Field(True, description="Two mirrored paths from today to the horizon.")
     shared_path: Flag = Field(True, description="Subtract paths from today, sharing the future.")

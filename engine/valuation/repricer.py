@@ -20,7 +20,7 @@ from engine.valuation import discretised, vanilla
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import known_today
 from engine.valuation.subsampling import Alias
-from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, SHARED_PATH
+from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, FROM_TODAY, MIRRORED, SHARED_PATH
 
 _LANES = 2**15
 _NORMALS = 2**19
@@ -95,10 +95,10 @@ class Repricer:
         )
 
     def modes(self, wanted: int) -> Indices:
-        wanted = wanted if wanted & SHARED_PATH else 0
+        mirrored, wanted = wanted & MIRRORED, wanted & FROM_TODAY if wanted & SHARED_PATH else 0
         smooth = wanted & ~DELTA
         unknown = np.where(np.isnan(self.centres), smooth or SHARED_PATH | ANTITHETIC_PAIR, smooth)
-        return np.append(np.where(self._jumps, smooth, wanted), unknown).astype(np.intp)
+        return np.append(np.where(self._jumps, smooth, wanted), unknown).astype(np.intp) | mirrored
 
     @staticmethod
     def _from_today(modes: Indices) -> Indices:
@@ -106,11 +106,12 @@ class Repricer:
 
     def seconds(self, modes: Indices) -> Array:
         plain, payoff, lead_in = self._work.T
-        seconds: Array = plain + self._from_today(modes) * (payoff + lead_in)
+        each = plain + self._from_today(modes) * (payoff + lead_in)
+        seconds: Array = each * np.where(modes & MIRRORED, 1.7, 1)
         return seconds
 
     def inner_samples(self, modes: Indices) -> Array:
-        return self._shares * (1 + self._from_today(modes))
+        return self._shares * (1 + self._from_today(modes)) * (1 + modes // MIRRORED)
 
     def given(self, scenarios: History, lanes: int, *, coarse: bool = False) -> "Repricing":
         return Repricing(self, scenarios, lanes, coarse=coarse)
@@ -127,19 +128,23 @@ class Repricing:
     def _bundle_gains(self, unit: int, rows: Indices, mode: int, stream: Stream) -> Array:
         """One sample a lane."""
         place = unit - self._book.runs
-        bundle, gains = self._book.bundles[place], np.empty(len(rows))
+        bundle, gains = self._book.bundles[place], np.zeros(len(rows))
         size = max(min(_NORMALS // bundle.dimension, _LANES // 2), 256)
         for first in range(0, len(rows), size):
             chosen = rows[first : first + size]
             pasts = [self._scenarios.take(chosen)]
-            if mode:
+            if mode & SHARED_PATH:
                 lead = stream.normals(bundle.lead_in.dimension, len(chosen))
                 leads = [lead, -lead] if mode & ANTITHETIC_PAIR else [lead]
                 pasts += [bundle.from_today(normals, coarse=self._coarse) for normals in leads]
-            normals = stream.normals(bundle.dimension, len(chosen))
-            value, *from_today = bundle.values(pasts, normals, stream, coarse=self._coarse)
-            centre = sum(from_today) / len(from_today) if mode else self._book.centres[place]
-            gains[first : first + size] = value - centre
+            future = stream.normals(bundle.dimension, len(chosen))
+            futures = [future, -future] if mode & MIRRORED else [future]
+            for normals in futures:
+                value, *from_today = bundle.values(pasts, normals, stream, coarse=self._coarse)
+                value -= (
+                    sum(from_today) / len(from_today) if from_today else self._book.centres[place]
+                )
+                gains[first : first + size] += value / len(futures)
         return gains
 
     def _bundle_mean(
@@ -210,7 +215,9 @@ class Repricing:
                     book.terms, modes, table, spots, drawn, stream.state, gains, others
                 )
                 if book.bundles:
-                    order = np.argsort(others, kind="stable")
+                    order = np.argsort(
+                        others.astype(np.min_scalar_type(-len(modes))), kind="stable"
+                    )
                     units, starts = np.unique(others[order], return_index=True)
                     for unit, chosen in zip(
                         units.tolist(), np.split(order, starts[1:]), strict=True

@@ -18,8 +18,9 @@ from engine.kernels.elementary import exp, flat, normal_cdf_of
 from engine.kernels.random import LANES, draw_normals, draw_uniforms, next_word, to_uniform
 from engine.market import Market
 
-SHARED_PATH, ANTITHETIC_PAIR, DELTA = 1, 2, 4
-"""The controls, as bits of a mode."""
+SHARED_PATH, ANTITHETIC_PAIR, DELTA, MIRRORED = 1, 2, 4, 8
+"""The controls, as bits of a mode. The last averages over a future and its mirror image."""
+FROM_TODAY = SHARED_PATH | ANTITHETIC_PAIR | DELTA
 
 _STRIKE, _SIGN, _HINGE, _STEP, _SHARES, _CASH = range(6)
 _DRIFT, _DEVIATION, _STEPPED, _ASSET = range(6, 10)
@@ -252,14 +253,18 @@ def add_mean_gains(terms: Array, units: Indices, spots: Array, state: Words, out
     work = np.empty((5, _RUN))
     for first in range(0, out.shape[1], _RUN):
         for unit in units:
-            samples, mode, total = unit[2], unit[3], out[unit[4], first : first + _RUN]
+            samples, mode, sides = unit[2], unit[3] & FROM_TODAY, 1 + unit[3] // MIRRORED
+            total = out[unit[4], first : first + _RUN]
             for _ in range(samples):
                 draw_normals(state, work[0])
                 if mode:
                     draw_normals(state, work[1])
-                for row in terms[unit[0] : unit[1]]:
-                    spot = spots[int(row[_ASSET]), first : first + _RUN]
-                    _add_sample(row, mode, 1 / samples, spot, work, state, total)
+                for side in range(sides):
+                    if side:
+                        work[0] *= -1
+                    for row in terms[unit[0] : unit[1]]:
+                        spot = spots[int(row[_ASSET]), first : first + _RUN]
+                        _add_sample(row, mode, 1 / (sides * samples), spot, work, state, total)
 
 
 @kernel
