@@ -3,7 +3,8 @@
 The rule's value is sampled plainly, or as Dickmann and Schweizer do for a rule that is costly to
 follow: from a cheap rule's value plus the difference between the two (section 4.2), or from a
 ladder of meshes, each ten times the last (equation 5). Differences are sampled with branching.
-The upper bound is that of the Longstaff-Schwartz rule, whichever rule gives the lower.
+The upper bound is that of the Longstaff-Schwartz rule, whichever rule gives the lower. Under
+Heston both are widened by the time-step error of the European option on the same terms.
 """
 
 import math
@@ -43,7 +44,7 @@ def trained_holder(holding: Holding) -> TrainedHolder | None:
 
 
 def describe(position: int, seed: int, kind: str, *recipes: Recipe) -> Payload:
-    """Of a term: `kind` is value, difference or gap."""
+    """Of a term: `kind` is value, difference, gap or steps."""
     return {"position": position, "seed": seed, "kind": kind, "rules": list(map(list, recipes))}
 
 
@@ -51,9 +52,12 @@ def describe(position: int, seed: int, kind: str, *recipes: Recipe) -> Payload:
 def term_block(prepared: HasBook, shared: Payload, block: Payload) -> Payload:
     holder = trained_holder(prepared.book.positions[block["position"]])
     assert holder is not None
+    problem, key = holder.problem, (block["seed"], "testing", block["position"], block["index"])
+    if block["kind"] == "steps":
+        seconds = 2 * block["paths"] * len(problem.times) * problem.seconds
+        return Tally.of(problem.step_errors(block["paths"], *key), seconds).payload()
     rules = [holder.rule(Recipe(*recipe)) for recipe in block["rules"]]
-    stream = Stream(block["seed"], "testing", block["position"], block["index"])
-    walker = Walker(holder.problem, stream, holder.hedge)
+    walker = Walker(problem, Stream(*key), holder.hedge)
     sizes = (block["paths"], block["repeats"], block["spare"])
     if block["kind"] == "difference":
         return difference(walker, (rules[0], rules[1]), *sizes).payload()
@@ -95,28 +99,36 @@ class Bracket(Sum):
             return Term(description, scale, seconds, repeats, biased=kind == "gap")
 
         ladder = _ladder(holder, self._estimator)
-        self._steps = [
+        self._differences = [
             term("difference", finer, coarser, scale=scale / 4, repeats=PILOT_REPLICATIONS)
             for coarser, finer in pairwise(ladder)
         ]
-        self._below = [term("value", ladder[0]), *self._steps]
+        self._below = [term("value", ladder[0]), *self._differences]
         self._gap = term("gap", holder.best, scale=GAP_SCALE * scale)
         shared = ladder[0] == holder.best
         self._above = [self._below[0] if shared else term("value", holder.best), self._gap]
-        super().__init__(request, self._below + self._above[shared:])
+        self._steps = [term("steps", holder.best, scale=scale / 10)] if problem.stochastic else []
+        super().__init__(request, self._below + self._above[shared:] + self._steps)
 
     @staticmethod
     def _total(terms: list[Term]) -> tuple[float, float]:
         return sum(term.best.mean for term in terms), math.hypot(*(term.error for term in terms))
 
+    def _sides(self) -> tuple[float, float, float, float]:
+        """The two bounds before their noise, and the standard error of each."""
+        (low, low_error), (high, high_error) = self._total(self._below), self._total(self._above)
+        # The error of a first-order scheme is about its change when the steps are doubled.
+        change, doubt = self._total(self._steps)
+        ends = (low - abs(change), high + self._allowance + abs(change))
+        return *ends, math.hypot(low_error, doubt), math.hypot(high_error, doubt)
+
     def _figures(self) -> tuple[float, float, float]:
         """The lower bound, the estimate and the upper bound."""
-        (low, low_error), (high, high_error) = self._total(self._below), self._total(self._above)
-        lower = max(low - self.critical * low_error, self._least)
-        upper = max(high + self._allowance + self.critical * high_error, self._least)
+        low, high, low_error, high_error = self._sides()
+        ends = (low - self.critical * low_error, high + self.critical * high_error)
         # Independent samples can leave the bounds crossed, though rarely.
-        lower, upper = min(lower, upper), max(lower, upper)
-        return lower, min(max(low + self._premium, lower), upper), upper
+        lower, upper = sorted(max(end, self._least) for end in ends)
+        return lower, min(max(self._total(self._below)[0] + self._premium, lower), upper), upper
 
     def _sharpen(self, width: float) -> bool:
         """Give the dual bound more inner paths, if their noise is what holds it up."""
@@ -127,7 +139,7 @@ class Bracket(Sum):
             )
             gap.repeats = _FIRST_INNER
             return True
-        noisy = tally.excess > max(0.15 * width * tally.paths, 0.2 * tally.total)
+        noisy = tally.excess > max(0.3 * width * tally.paths, 0.2 * tally.total)
         if noisy and gap.repeats < _MOST_INNER:
             gap.guess, gap.repeats = 4 * gap.path_seconds, 4 * gap.repeats
             return True
@@ -138,12 +150,12 @@ class Bracket(Sum):
         width = max(2 * self.request.relative * estimate, _NEGLIGIBLE * self._scale - lower)
         if upper - lower <= width and not self.request.spends_budget:
             return None
-        for step in self._steps:
+        for step in self._differences:
             step.calibrate()
         if not self._gap.current.paths or self._sharpen(width):
             return 1.0
-        (low, low_error), (high, high_error) = self._total(self._below), self._total(self._above)
-        gap, noise = high + self._allowance - low, self.critical * (low_error + high_error)
+        low, high, low_error, high_error = self._sides()
+        gap, noise = high - low, self.critical * (low_error + high_error)
         # No sampling can close the gap, so there is no use in noise that is far smaller.
         room = max(width - max(gap, 0.0), gap / 8) if gap < width else gap / 3
         return 0.9 * room / noise if noise > room else None
@@ -160,11 +172,11 @@ class Bracket(Sum):
         }
         if self._continuous:
             report["continuous_exercise_allowance"] = size * self._allowance
-        if self._steps:
-            report["differences"] = [self._step_report(step) for step in self._steps]
+        if self._differences:
+            report["differences"] = [self._difference_report(step) for step in self._differences]
         return report
 
-    def _step_report(self, step: Term) -> Payload:
+    def _difference_report(self, step: Term) -> Payload:
         tally = step.best
         return {
             "training_paths": step.description["rules"][0][1],

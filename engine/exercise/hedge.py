@@ -14,6 +14,8 @@ from engine.exercise.problem import Problem, batches
 from engine.models.heston import Heston
 
 _DEGREE = 5
+_MOST_RATIO = 50.0
+"""With no volatility the moves are rounding errors, which a fit would blow up into a drift."""
 _LEAST_PATHS = 200
 """For each coefficient. With fewer, the hedge would add more noise than it took away."""
 
@@ -51,7 +53,8 @@ class Hedge:
         if date not in self._coefficients:
             return np.zeros(before.shape[1])
         powers, moves = self._parts(date, before, after)
-        gains: Array = ((self._coefficients[date] @ powers) * moves).sum(axis=0)
+        ratios = np.clip(self._coefficients[date] @ powers, -_MOST_RATIO, _MOST_RATIO)
+        gains: Array = (ratios * moves).sum(axis=0)
         return gains
 
     def learn(self, date: int, before: Array, after: Array, values: Array) -> None:

@@ -51,4 +51,4 @@ def claim_for(
         return Exercisable(*basics, None, OptimalHolder(market, right, horizon))
     problem, rule = problem_for(market, right, fault), rule or _USUAL
     recipe = checked_recipe(problem, rule, lambda field, detail: fault(f"rule/{field}", detail))
-    return Exercisable(*basics, rule, TrainedHolder(problem, recipe, seed))
+    return Exercisable(*basics, rule, TrainedHolder(problem, recipe, seed, horizon))

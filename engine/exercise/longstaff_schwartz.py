@@ -47,6 +47,8 @@ class LongstaffSchwartz:
             problem.stochastic or (problem.size > 1 and problem.summed) or np.ptp(problem.variances)
         )
         self._coefficients: dict[int, Array] = {}
+        self._scales = [problem.spread(time) for time in problem.times]
+        """Of the payoff on each date."""
         self.seconds = 1e-9 * (15 + 6 * problem.rows + len(self._basis(0, problem.today)))
 
         starts = _scattered(problem, count, seed)
@@ -57,13 +59,10 @@ class LongstaffSchwartz:
             self._learn(date, paths[date], values)
         self.hedge.learn(0, starts, paths[0], values)
 
-    def _scale(self, date: int) -> float:
-        return self._problem.spread(self._problem.times[min(date, self._problem.last - 1)])
-
     def _basis(self, date: int, states: Array) -> Array:
         problem = self._problem
         paid = problem.paid(states)
-        coordinates = [(paid - self._scale(date)) / (paid + self._scale(date))]
+        coordinates = [(paid - self._scales[date]) / (paid + self._scales[date])]
         if problem.summed:
             amounts = problem.weights * states[: problem.size]
             shares = amounts / np.maximum(np.abs(amounts).sum(axis=0), 1e-300)
@@ -93,7 +92,8 @@ class LongstaffSchwartz:
         terms = len(lanes) // _LEAST_PATHS
         if not terms:
             return
-        gains = (values[lanes] / discount - paid) / (paid + self._scale(date))
+        self._scales[date] = max(self._scales[date], float(np.median(paid)))
+        gains = (values[lanes] / discount - paid) / (paid + self._scales[date])
         self._coefficients[date] = fit(
             lambda part: self._basis(date, states[:, part])[:terms], gains
         )

@@ -20,7 +20,8 @@ from engine.kernels.elementary import flat
 from engine.market import Market, snap
 from engine.schema.fields import TRADING_DAYS
 
-_MOST_LOOKS = 32
+_MOST_LOOKS = 64
+"""An American is looked at once a trading day up to the horizon, or else this many times."""
 _LATENESS = 0.589
 """The mean time that a Brownian motion has spent past a level when first seen there, in gaps
 between looks: 1/4 + zeta(1/2)^2 / (2 pi)."""
@@ -54,12 +55,13 @@ class OptimalHolder:
         self._volatility = usual if right.volatility is None else right.volatility
         times = right.exercises
         if right.continuous and horizon:
-            count = min(max(math.ceil(horizon * TRADING_DAYS - 1e-6), 2), _MOST_LOOKS)
+            count = min(max(math.ceil(horizon * TRADING_DAYS - 1e-6), 1), _MOST_LOOKS)
             times = (*(snap(horizon * look / count) for look in range(count)), horizon)
         self.looks = tuple(t for t in times if t <= horizon and t < right.maturity)
         """The dates up to the horizon on which the option may be exercised early."""
         upcoming = right.exercises[bisect_right(right.exercises, horizon) :][:1]
         self.dates = tuple(sorted({*self.looks, *upcoming, right.maturity}))
+        self.seconds = 1e-9 * (10 + len(self.looks))
         self._tables: dict[tuple[float, float], Table] = {}
 
     def _solve(self, now: float, volatility: float) -> Table:

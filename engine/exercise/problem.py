@@ -129,7 +129,8 @@ class Problem:
         return self.today.repeat(lanes, axis=1)
 
     def _substeps(self, place: int, years: float) -> int:
-        return max(math.ceil(years / (_STEP_SHARE * self._models[place].longest_step) - 1e-9), 1)
+        longest = _STEP_SHARE * self._models[place].longest_step
+        return 2 * max(math.ceil(years / (2 * longest) - 1e-9), 1)
 
     def log_growth(self, date: int, normals: Array) -> Array:
         """Of GBM assets into a date, from correlated normals."""
@@ -137,8 +138,11 @@ class Problem:
         logs: Array = np.sqrt(variance) * normals + (self.carries[date] - variance / 2)
         return logs
 
-    def step(self, date: int, states: Array, stream: Stream) -> Array:
-        """The states on `date`, from those on the date before or, for the first, today."""
+    def step(self, date: int, states: Array, stream: Stream, *, coarse: bool = False) -> Array:
+        """The states on `date`, from those on the date before or, for the first, today.
+
+        `coarse` takes a stochastic variance along the same Brownian path in half as many steps.
+        """
         years, lanes = self.gaps[date], states.shape[1]
         if not (years and lanes):
             return states
@@ -153,13 +157,25 @@ class Problem:
             moves[: self.size] = self.mix(moves[: self.size])
             np.add(motions[step], moves, out=motions[step + 1])
         logs = self.log_growth(date, motions[-1, : self.size] / math.sqrt(years))
-        after, elapsed = np.empty_like(states), np.linspace(0, 1, steps + 1)
+        motions = motions[:: 1 + coarse]
+        after, elapsed = np.empty_like(states), np.linspace(0, 1, len(motions))
         for row, place in enumerate(self.stochastic, self.size):
             both, carry = [motions[:, place], motions[:, row]], elapsed * self.carries[date, place]
             track = self._models[place].evolve(elapsed * years, carry, both, states[row])
             logs[place], after[row] = track.log_growth[-1], track.variance[-1]
         after[: self.size] = states[: self.size] * exp_of(logs)
         return after
+
+    def step_errors(self, paths: int, *key: int | str) -> Array:
+        """What each path's discounted payoff at maturity gains if the time steps are doubled."""
+        errors = np.zeros(paths)
+        for batch, part in enumerate(batches(paths, _BATCH)):
+            for sign in (1, -1):
+                stream, states = Stream(*key, batch), self.start(part.stop - part.start)
+                for date in range(len(self.times)):
+                    states = self.step(date, states, stream, coarse=sign > 0)
+                errors[part] += sign * self.discounts[-1] * self.paid(states)
+        return errors
 
     def training_paths(self, count: int, seed: int, starts: Array | None = None) -> Array:
         """Shape (dates, rows, count). Fewer paths are the first of more, under any market."""

@@ -70,11 +70,12 @@ def checked_recipe(problem: Problem, terms: RuleTerms, fault: Fault) -> Recipe:
 
 
 class TrainedHolder:
-    def __init__(self, problem: Problem, recipe: Recipe, seed: int) -> None:
+    def __init__(self, problem: Problem, recipe: Recipe, seed: int, horizon: float = 0.0) -> None:
         self.problem, self.recipe, self.dates = problem, recipe, problem.times
         self.best = recipe if recipe.type == "longstaff_schwartz" else usual_recipe(problem)
         """The rule that gives the hedge and the upper bound."""
-        self._seed, self._lock = seed, threading.Lock()
+        self.seconds = len(self.dates) * (recipe.seconds(problem) - 2 * problem.seconds) / 2
+        self._seed, self._horizon, self._lock = seed, horizon, threading.Lock()
         self._rules: dict[Recipe, Rule] = {}
 
     def rule(self, recipe: Recipe) -> Rule:
@@ -90,15 +91,19 @@ class TrainedHolder:
         return rule.hedge
 
     def payoff(self, path: Path) -> Array:
+        """Net of the hedge's gains after the horizon: they have mean zero in every scenario."""
         problem, rule = self.problem, self.rule(self.recipe)
         earned, alive = np.zeros(1), np.ones(1, dtype=np.bool_)
+        states = np.empty(0)
         for date, discount in enumerate(problem.discounts):
             # Dates up to the horizon are decided once a scenario, not once an inner path.
             *rows, alive = np.broadcast_arrays(*problem.observed(path, date), alive)
-            states = np.array(rows).reshape(len(rows), -1)
+            before, states = states, np.array(rows).reshape(len(rows), -1)
             paid = problem.paid(states) * alive.ravel()
             if date < problem.last and len(lanes := np.flatnonzero(paid)):
                 paid[lanes] *= rule.stops(date, states.take(lanes, axis=1), paid[lanes])
-            paid = paid.reshape(alive.shape)
-            earned, alive = earned + discount * paid, alive & (paid == 0)
+            earned = earned + discount * paid.reshape(alive.shape)
+            if date and problem.times[date - 1] > self._horizon:
+                earned -= alive * self.hedge.gains(date, before, states).reshape(alive.shape)
+            alive = alive & (paid == 0).reshape(alive.shape)
         return earned / problem.discounts[-1]

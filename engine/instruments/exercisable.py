@@ -46,6 +46,9 @@ class Holder(Protocol):
     @property
     def dates(self) -> tuple[float, ...]: ...
 
+    @property
+    def seconds(self) -> float: ...
+
     def payoff(self, path: Path) -> Array: ...
 
 
@@ -59,6 +62,11 @@ class Exercisable(Claim):
     @property
     def dates(self) -> tuple[float, ...]:
         return self.holder.dates
+
+    @property
+    def seconds(self) -> float:
+        """Counted work for one payoff."""
+        return self.holder.seconds
 
     @property
     def kinks(self) -> tuple[float, ...]:
