@@ -12,7 +12,7 @@ import httpx
 import engine
 from benchmarks.service_harness import Service, big_job, eventually, small_job, ten_minute_job
 
-BIG_JOB_SAMPLES = 4e9
+BIG_JOB_SAMPLES = 2e9
 REDIS_HEADROOM = 0.5
 """The share of its one thread that Redis is allowed, so that latency stays low."""
 

@@ -11,6 +11,7 @@ from fastapi import FastAPI
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
+from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from engine.kinds import KINDS
@@ -82,7 +83,7 @@ def _complete(document: dict[str, Any]) -> None:
             if "security" in operation:
                 operation["security"].append({})
     schemas = document["components"]["schemas"]
-    models = [*(kind.request for kind in KINDS.values()), Problem]
+    models: list[type[BaseModel]] = [*(kind.request for kind in KINDS.values()), Problem]
     _, found = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"
     )

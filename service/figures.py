@@ -96,7 +96,9 @@ def _only_largest(shown: int, total: int) -> str:
 def _measure_note(measure: MeasureResult) -> str:
     notes = [] if measure.converged else ["not converged"]
     if (history := measure.history_uncertainty) is not None:
-        notes.append(f"{number(history.lower, 3)} to {number(history.upper, 3)} given the sample")
+        notes.append(
+            f"history uncertainty {number(history.lower, 3)} to {number(history.upper, 3)}"
+        )
     return "; ".join(notes)
 
 

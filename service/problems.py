@@ -68,7 +68,7 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(redis.RedisError)
     async def store_away(_: Request, error: redis.RedisError) -> Response:
-        log.warning("store_unavailable", exc_info=error)
+        log.warning("store_unavailable", error=type(error).__name__)
         return _problem(503, "The job store is not available.", RETRY_SOON)
 
     @app.exception_handler(LaterFormat)

@@ -16,6 +16,7 @@ class WorkerSettings(BaseSettings):
     lease_seconds: float = Field(default=10, ge=1)
     step_timeout_seconds: float = Field(default=600, gt=0)
     max_attempts: int = Field(default=5, ge=1)
+    max_job_bytes: int = Field(default=4 * 2**30, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     @field_validator("redis_url")

@@ -217,6 +217,7 @@ class Store:
     def _change(self, transition: str, *data: bytes, **arguments: object) -> Any:
         arguments |= {
             "format": FORMAT,
+            "max_job_bytes": self._settings.max_job_bytes,
             "lease": _milliseconds(self._settings.lease_seconds),
             "retention": _milliseconds(self._settings.retention_seconds),
         }

@@ -78,16 +78,22 @@ end
 local function drop_work(id)
   for _, step in ipairs(call('HKEYS', key('job', id, 'steps'))) do withdraw(step) end
   call('UNLINK', key('job', id, 'steps'), key('job', id, 'work'))
-  call('HDEL', key('job', id), 'interim', 'round', 'blocks', 'next_block', 'essential')
+  call('HDEL', key('job', id), 'interim', 'round', 'blocks', 'next_block', 'essential', 'stored')
+end
+
+local function keep_summary(id, place, summary)
+  call('HSET', key('job', id, 'work'), place, summary)
+  call('HINCRBY', key('job', id), 'stored', #summary)
 end
 
 -- A job has at most one live step for each worker, so jobs take turns, block by block.
--- Out of time, it sends no more; a block with no summary is one that was skipped.
+-- Out of time or room, it sends no more; a block with no summary is one that was skipped.
 local function advance(id)
   local round, blocks, block = number(id, 'round'), number(id, 'blocks'), number(id, 'next_block')
   local live = call('HLEN', key('job', id, 'steps'))
   local spent = (now - number(id, 'run_started_at')) / number(id, 'budget')
-  if spent < 1 or get(id, 'essential') == '1' then
+  local has_room = (number(id, 'stored') or 0) < args.max_job_bytes
+  if (spent < 1 and has_room) or get(id, 'essential') == '1' then
     local workers = math.max(1, call('ZCOUNT', key('workers'), now, '+inf'))
     while block < blocks and live < workers do
       add_step(id, round, block)
@@ -216,7 +222,7 @@ function transitions.open_round()
   complete(args.step)
   call('HSET', key('job', id, 'work'), 'round', ARGV[3])
   if ARGV[4] ~= '' then set(id, 'interim', ARGV[4]) end
-  for index = 5, #ARGV, 2 do call('HSET', key('job', id, 'work'), ARGV[index], ARGV[index + 1]) end
+  for index = 5, #ARGV, 2 do keep_summary(id, ARGV[index], ARGV[index + 1]) end
   set(id, 'round', args.round, 'blocks', args.blocks, 'next_block', args.first_block,
     'essential', args.essential and 1 or 0)
   advance(id)
@@ -228,7 +234,7 @@ function transitions.finish_block()
   local id = job_of(args.step)
   complete(args.step)
   if ARGV[3] then
-    call('HSET', key('job', id, 'work'), string.match(args.step, '%d+/%d+$'), ARGV[3])
+    keep_summary(id, string.match(args.step, '%d+/%d+$'), ARGV[3])
     count('blocks')
   end
   advance(id)

@@ -55,7 +55,7 @@ def convergence(result: RiskResult) -> str | None:
         axes.set_title(measure_name(measures[index]), loc="left", fontsize=10, color=INK)
         _style(axes, "Round")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.yaxis.set_major_locator(MaxNLocator(4))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return _data_uri(figure)
 
 

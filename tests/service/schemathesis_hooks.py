@@ -1,10 +1,12 @@
 """Tells Schemathesis of the forms that the reader accepts on purpose, beyond the schema."""
 
 import contextlib
+from urllib.parse import urljoin
 
+import requests
 import schemathesis
 from jsonschema_rs import Draft202012Validator
-from schemathesis.openapi.checks import AcceptedNegativeData
+from schemathesis.core.failures import AcceptedNegativeData
 
 TEXT_FIELDS = {"id", "asset", "assets", "book", "name"}
 
@@ -30,3 +32,11 @@ def filter_failure(context, failure, case, response):
         body | {"components": case.operation.schema.raw_schema["components"]}
     )
     return schema.is_valid(case.body) or not schema.is_valid(tidied(case.body))
+
+
+@schemathesis.hook
+def after_call(context, case, response):
+    """Generated jobs may ask for hours of work."""
+    if response.status_code == 202:
+        job = urljoin(response.request.url, response.headers["location"][0])
+        requests.post(f"{job}/cancel", timeout=10)

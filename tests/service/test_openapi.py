@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from benchmarks.service_harness import ROOT, environment
+from benchmarks.service_harness import NESTRISK, ROOT, Api, environment
 from engine.kinds import KINDS
 from service.kinds import PATHS
 
@@ -40,17 +40,24 @@ def test_an_example_runs_as_it_stands_and_has_a_report(service, name):
 
 
 def test_schemathesis_finds_nothing(service, tmp_path):
-    configuration = ROOT / "tests" / "service" / "schemathesis.toml"
-    hooks = configuration.with_name("schemathesis_hooks.py")
-    run = subprocess.run(
-        [
-            *(sys.executable, "-m", "schemathesis.cli", "--config-file", configuration),
-            *("run", f"{service.url}/openapi.json"),
-        ],
-        cwd=tmp_path,
-        env=environment() | {"NO_PROXY": "127.0.0.1", "SCHEMATHESIS_HOOKS": str(hooks)},
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
+    here = ROOT / "tests" / "service"
+    command = [
+        sys.executable,
+        "-m",
+        "schemathesis.cli",
+        "--config-file",
+        here / "schemathesis.toml",
+    ]
+    hooks = {"SCHEMATHESIS_HOOKS": str(here / "schemathesis_hooks.py"), "NO_PROXY": "127.0.0.1"}
+    # A second API on the same workers, which does not keep it waiting for long jobs.
+    settings = {"redis_url": service.redis_url, "max_wait_seconds": 0.05}
+    with Api([*NESTRISK, "api"], tmp_path / "log", **settings) as api:
+        run = subprocess.run(
+            [*command, "run", f"{api.await_ok().url}/openapi.json"],
+            cwd=tmp_path,
+            env=environment() | hooks,
+            capture_output=True,
+            text=True,
+            timeout=600,
+        )
     assert run.returncode == 0, run.stdout + run.stderr

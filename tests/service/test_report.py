@@ -52,7 +52,7 @@ def test_an_example_runs_from_swagger_ui_and_its_report_opens(page, service):
 
     page.goto(f"{service.url}/v1/jobs/{job['id']}/report")
     var = job["result"]["measures"][0]
-    shown = page.get_by_role("row", name="VaR 99%").locator(".number").all_inner_texts()
+    shown = page.get_by_role("row", name="VaR 95%").locator(".number").all_inner_texts()
     assert [float(text.replace(",", "")) for text in shown] == pytest.approx(
         [var["estimate"], var["lower"], var["upper"]], rel=1e-3
     )

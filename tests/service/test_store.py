@@ -73,6 +73,15 @@ def test_any_process_can_carry_a_job_on_from_what_is_stored(bench):
     assert figures(bench.job(job_id)["result"]) == calm(big_job(3e8))
 
 
+def test_a_job_that_would_fill_the_store_ends_with_what_it_has(store_url):
+    bench = Bench(store_url, max_job_bytes=1)
+    job_id = bench.submit(big_job(2e9) | {"accuracy": {"relative": 1e-6}})
+    bench.work_off()
+    result = bench.job(job_id)["result"]
+    assert 0 < result["work"]["inner_samples"] < 5e8
+    assert not result["measures"][0]["converged"]
+
+
 def test_a_step_is_leased_once_and_its_first_answer_stands(bench):
     step = Step(bench.submit(small_job()), 0, 0, None)
     assert isinstance(bench.store.claim(step, "engine"), Lease)
