@@ -64,8 +64,9 @@ class Comparison:
                 detail = f"must be the same type of model as {quoted(asset.id)} has in /market"
                 raise refuse(f"{where}/market/assets/{place}/model/type", detail)
         right = right._replace(underlying=right.underlying._replace(assets=places), volatility=None)
-        check_growth(right.at_maturity(), PositionResolver(market, 0.0, "/option", notices))
-        return Problem(market, right)
+        resolver = PositionResolver(market, 0.0, "/option", notices)
+        check_growth(right.at_maturity(), resolver)
+        return problem_for(market, right, resolver.fault)
 
 
 @block_task

@@ -46,10 +46,7 @@ def _gaps(holdings: list[Holding], seed: int, confidence: float) -> Rounds[list[
         if (holder := trained_holder(holding))
     ]
     planned = [item for plan in plans for item in plan]
-    blocks = [
-        {**term.description, "paths": paths, "repeats": term.repeats, "spare": 1e18, "index": index}
-        for index, (term, paths) in enumerate(planned)
-    ]
+    blocks = [term.block(paths, index) for index, (term, paths) in enumerate(planned)]
     work = sum(term.guess * paths for term, paths in planned)
     summaries = yield from require(term_block, blocks, {}, work)
     for (term, _), summary in zip(planned, summaries, strict=True):

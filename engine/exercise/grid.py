@@ -233,6 +233,8 @@ def solve(put: Put) -> Table:
         change = np.abs(table.at(coarse.spots) - coarse.values)
         if (change <= tolerance * np.maximum(np.clip(coarse.spots, 0.3, 1.0), coarse.values)).all():
             break
-    above = np.maximum.accumulate(change[::-1])[::-1] + 1e-9
+    # With too little volatility to smooth the kinks, the error no longer falls regularly.
+    kinked = 16 * put.volatility < abs(put.rate - put.dividend_yield) * math.sqrt(put.years)
+    above = np.maximum.accumulate(change[::-1])[::-1] * (4 if kinked else 1) + 1e-9
     errors = np.interp(table.spots[::_ERROR_STRIDE], coarse.spots, above)
     return table._replace(errors=np.append(errors, errors[-1]))

@@ -6,7 +6,7 @@ from engine.exercise.trained import Fault, TrainedHolder, checked_recipe
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable, Right
 from engine.market import Market, snap
-from engine.schema.rules import MAX_RULE_DATES, PricingRule
+from engine.schema.rules import MAX_RULE_DATES, MAX_RULE_STEPS, PricingRule
 
 AMERICAN_DATES = 48
 """After today: an American that needs a rule is a Bermudan on these."""
@@ -29,7 +29,14 @@ def problem_for(market: Market, right: Right, fault: Fault) -> Problem:
     if len(right.exercises) > MAX_RULE_DATES:
         detail = f"has more dates than the limit of {MAX_RULE_DATES} for a trained rule"
         raise fault("exercises", detail)
-    return Problem(market, right)
+    problem = Problem(market, right)
+    if problem.steps * problem.rows > MAX_RULE_STEPS:
+        raise fault(
+            "maturity",
+            f"takes {problem.steps} time steps of {problem.rows} prices and variances to reach, "
+            f"over the limit of {MAX_RULE_STEPS} on their product for a trained rule",
+        )
+    return problem
 
 
 def claim_for(

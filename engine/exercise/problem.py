@@ -23,7 +23,7 @@ Mask = NDArray[np.bool_]
 
 _STEP_SHARE = 0.25
 """Of a model's longest step."""
-_BATCH = 4096
+_BATCH, _STEPS_AT_ONCE = 4096, 8
 _COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
@@ -47,8 +47,10 @@ class Problem:
         self.weights = np.array(right.underlying.weights)[:, np.newaxis]
         self.summed = right.underlying.combination == "sum" or self.size == 1
         self.gaps = np.diff(self.times, prepend=0.0).tolist()
-        substeps = sum(self._substeps(place, max(self.gaps)) for place in self.stochastic)
-        self.seconds = 1e-9 * (12 + 10 * self.size + 35 * substeps)
+        self._longest_step = _STEP_SHARE * min(model.longest_step for model in self._models)
+        self.steps = sum(map(self._substeps, self.gaps)) if self.stochastic else len(self.times)
+        work = 10 * self.size + 30 * len(self.stochastic)
+        self.seconds = 1e-9 * (12 + work * self.steps / len(self.times))
         """Counted work for one path from one date to the next."""
 
     @cached_property
@@ -128,9 +130,9 @@ class Problem:
     def start(self, lanes: int) -> Array:
         return self.today.repeat(lanes, axis=1)
 
-    def _substeps(self, place: int, years: float) -> int:
-        longest = _STEP_SHARE * self._models[place].longest_step
-        return 2 * max(math.ceil(years / (2 * longest) - 1e-9), 1)
+    def _substeps(self, years: float) -> int:
+        """An even number, so that they can be doubled in length."""
+        return 2 * max(math.ceil(years / (2 * self._longest_step) - 1e-9), 1)
 
     def log_growth(self, date: int, normals: Array) -> Array:
         """Of GBM assets into a date, from correlated normals."""
@@ -150,15 +152,23 @@ class Problem:
             return states * exp_of(
                 self.log_growth(date, self.mix(stream.normals(self.size, lanes)))
             )
-        steps = max(self._substeps(place, years) for place in self.stochastic)
-        motions = np.zeros((steps + 1, self.rows, lanes))
-        for step in range(steps):
-            moves = stream.normals(self.rows, lanes) * math.sqrt(years / steps)
-            moves[: self.size] = self.mix(moves[: self.size])
-            np.add(motions[step], moves, out=motions[step + 1])
-        logs = self.log_growth(date, motions[-1, : self.size] / math.sqrt(years))
-        motions = motions[:: 1 + coarse]
-        after, elapsed = np.empty_like(states), np.linspace(0, 1, len(motions))
+        steps = self._substeps(years)
+        for part in batches(steps, _STEPS_AT_ONCE):
+            count = part.stop - part.start
+            motions = np.zeros((count + 1, self.rows, lanes))
+            for step in range(count):
+                moves = stream.normals(self.rows, lanes) * math.sqrt(years / steps)
+                moves[: self.size] = self.mix(moves[: self.size])
+                np.add(motions[step], moves, out=motions[step + 1])
+            states = self._evolved(date, states, motions[:: 1 + coarse], count / steps)
+        return states
+
+    def _evolved(self, date: int, states: Array, motions: Array, share: float) -> Array:
+        """Along Brownian motions that cover a share of the time from the date before."""
+        elapsed, years = np.linspace(0, share, len(motions)), self.gaps[date]
+        logs = share * (self.carries[date] - self.variances * years / 2)
+        logs = logs + np.sqrt(self.variances) * motions[-1, : self.size]
+        after = np.empty_like(states)
         for row, place in enumerate(self.stochastic, self.size):
             both, carry = [motions[:, place], motions[:, row]], elapsed * self.carries[date, place]
             track = self._models[place].evolve(elapsed * years, carry, both, states[row])

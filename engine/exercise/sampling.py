@@ -14,6 +14,7 @@ from engine.exercise.problem import batches
 from engine.exercise.tally import Tally
 from engine.measures.intervals import critical_value
 from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, Task
+from engine.schema.limits import MAX_INNER_SAMPLES
 from engine.schema.requests import Request
 
 PILOT_REPLICATIONS = 32
@@ -67,6 +68,12 @@ class Term:
     def path_samples(self) -> float:
         tally = max(self.tallies.values(), key=lambda t: t.paths, default=Tally(paths=1))
         return 1 + self.repeats * tally.branched / tally.paths
+
+    def block(self, paths: int, index: int, samples: float = math.inf) -> Payload:
+        """`index` picks its random numbers. Its paths and branches keep within `samples`."""
+        spare = min(max(samples - paths, 0), MAX_INNER_SAMPLES)
+        sizes = {"paths": paths, "repeats": self.repeats, "spare": spare}
+        return {**self.description, **sizes, "index": index}
 
     def calibrate(self) -> None:
         """For a difference of rules: once the pilot has seen enough, move to the best branching."""
@@ -131,9 +138,8 @@ class Sum(ABC):
             paths = max(int(paths * cut), 0 if started else 16)
             for part in batches(paths, max(int(BLOCK_SECONDS / term.path_seconds), 2)):
                 count, self._blocks = part.stop - part.start, self._blocks + 1
-                allowed = min(usable * count * term.path_samples / (samples * cut), 1e18)
-                sizes = {"paths": count, "repeats": term.repeats, "spare": max(allowed - count, 0)}
-                yield part.start / paths, term, {**term.description, **sizes, "index": self._blocks}
+                allowed = usable * count * term.path_samples / (samples * cut)
+                yield part.start / paths, term, term.block(count, self._blocks, allowed)
 
 
 def sample(sums: Sequence[Sum], task: Task) -> Rounds[None]:

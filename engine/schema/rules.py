@@ -7,6 +7,8 @@ from pydantic import Field, model_validator
 from engine.schema.fields import AsWhole, AsWord, Terms, faults
 
 MAX_RULE_DATES = 400
+MAX_RULE_STEPS = 40_000
+"""Time steps to maturity, times the prices and variances on each."""
 MAX_REPLICATIONS = 4096
 MAX_TRAINING_POINTS = 2**25
 """Training paths, times exercise dates, times the prices and variances on each."""

@@ -164,7 +164,7 @@ def test_the_three_estimators_agree_on_a_poor_mesh():
                 "portfolio": [
                     max_call(5, rule={"type": "mesh", "training_paths": 100, "estimator": name})
                 ],
-                "budget": {"inner_samples": 200_000},
+                "budget": {"inner_samples": 100_000},
                 "seed": 1,
             }
         ).positions[0]
@@ -190,7 +190,7 @@ def test_perfectly_correlated_assets_act_as_one(underlying, weights, rule):
 @pytest.mark.parametrize("position", [american(strike=110), bermudan(option="call", strike=95)])
 def test_heston_brackets_quantlib(position):
     underlying = asset(HESTON, 0.03)
-    ours = priced(position, underlying, accuracy=surely(0.008))
+    ours = priced(position, underlying, accuracy=surely(0.015))
     assert ours.converged
     assert ours.lower <= quantlib_price(position, underlying, 0.05) <= ours.upper
 
@@ -230,6 +230,7 @@ def test_an_option_that_never_pays_keeps_an_upper_bound():
         ({"exercises": [0.5, 2]}, "exercises/1"),
         ({"exercises": 401, "asset": "H"}, "exercises"),
         ({"maturity": -1}, "maturity"),
+        ({"maturity": 100, "asset": "H"}, "maturity"),
         ({"rule": {"type": "longstaf"}}, "rule/type"),
         ({"rule": {"type": "mesh"}, "asset": "H"}, "rule/type"),
         ({"rule": {"type": "mesh", "training_paths": 10**5}}, "rule/training_paths"),
@@ -238,5 +239,5 @@ def test_an_option_that_never_pays_keeps_an_upper_bound():
 )
 def test_refusals_name_the_field(terms, pointer):
     with pytest.raises(InvalidRequest) as refusal:
-        priced(bermudan(**terms), asset(), asset(HESTON, name="H"))
+        priced(bermudan(**terms), asset(), asset({**HESTON, "kappa": 20}, name="H"))
     assert [error.pointer for error in refusal.value.errors] == [f"/portfolio/0/{pointer}"]

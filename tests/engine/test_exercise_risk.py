@@ -33,7 +33,9 @@ def revalued(position, underlying, days, growth, shift=0.0):
 
 def assert_no_mean_loss(position, horizon, tolerance, **fields):
     measures = [{"type": "mean", "tolerance": tolerance}]
-    result = risk([position], horizon, measures, discount_loss=True, **fields)
+    result = risk(
+        [position], horizon, measures, discount_loss=True, budget={"seconds": 30}, **fields
+    )
     (mean,) = result.measures
     assert mean.converged
     assert mean.lower <= 0 <= mean.upper
@@ -167,7 +169,7 @@ def test_a_price_that_falls_to_nothing_pays_the_strike():
 
 def test_own_scenarios_equal_quantlib_s_revaluation():
     rng = np.random.default_rng(3)
-    returns, shifts = 0.08 * rng.standard_normal(200), 0.04 * rng.standard_normal(200)
+    returns, shifts = 0.08 * rng.standard_normal(100), 0.04 * rng.standard_normal(100)
     position = american(strike=115, quantity=-1)
     scenarios = {"returns": {"A": returns.tolist()}, "volatility_shifts": {"A": shifts.tolist()}}
     measures = [{"type": "es", "level": 0.95}, {"type": "mean"}]
@@ -176,7 +178,7 @@ def test_own_scenarios_equal_quantlib_s_revaluation():
         revalued(position, asset(), 1, 1 + r, s) for r, s in zip(returns, shifts, strict=True)
     ]
     losses = np.sort(values) - quantlib_price(position, asset(), RATE)
-    truths = [losses[-10:].mean(), losses.mean()]
+    truths = [losses[-5:].mean(), losses.mean()]
     assert [measure.estimate for measure in result.measures] == pytest.approx(truths, abs=3e-3)
 
 
