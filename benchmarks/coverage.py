@@ -28,9 +28,9 @@ SMALL = (
 SEEDS = 400
 
 
-def accuracy(method):
-    """Looser for the methods that are slow by nature, so that the study takes minutes."""
-    return 0.2 if method in ("nested", "mlmc") else 0.03
+def accuracy(name, method):
+    """Looser where every scenario needs inner samples, so that the study takes minutes."""
+    return 0.2 if method in ("nested", "mlmc") or name == "basket" else 0.04
 
 
 def trials(name, method, seeds, relative=None):
@@ -38,7 +38,7 @@ def trials(name, method, seeds, relative=None):
     options = {
         "valuation": "simulation",
         "method": {"type": method},
-        "accuracy": {"relative": relative or accuracy(method)},
+        "accuracy": {"relative": relative or accuracy(name, method)},
     }
     request, truths = only(name, *MEASURES, **options)
     truth = np.array([measure["value"] for measure in truths])

@@ -89,5 +89,5 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
         "value_error": float(value.std(ddof=1)) / math.sqrt(REPLICATES),
     }
     bias = abs(portfolio.loss_per_gain) * sum(item["error"] for item in tables)
-    bias += float(revaluation.step_bias(fine, coarse))
-    return Baseline(payload, bias, float(fine.std(ddof=1)) / math.sqrt(REPLICATES), each * paths)
+    noise = float(fine.std(ddof=1)) / math.sqrt(REPLICATES)
+    return Baseline(payload, bias, noise, float(revaluation.step_bias(fine, coarse)), each * paths)

@@ -1,6 +1,7 @@
 """The correlation of the prices' Brownian motions."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,6 +51,22 @@ def _checked_matrix(rows: list[list[float]], size: int) -> Array:
     return (matrix + matrix.T) / 2
 
 
+def _by_blocks(matrix: Array) -> Callable[[Array], Array]:
+    """Multiplication by the square root, one diagonal block at a time."""
+    reach = np.maximum.accumulate([np.flatnonzero(row)[-1] for row in matrix])
+    ends = np.flatnonzero(reach == np.arange(len(matrix))) + 1
+    blocks = [slice(start, end) for start, end in pairwise([0, *ends])]
+    roots = [_powered(matrix[block, block], 0.5) for block in blocks]
+
+    def mix(normals: Array) -> Array:
+        mixed = np.empty(normals.shape)
+        for block, root in zip(blocks, roots, strict=True):
+            np.matmul(root, normals[..., block, :], out=mixed[..., block, :])
+        return mixed
+
+    return mix
+
+
 class Correlation:
     """One number for every pair, or a matrix."""
 
@@ -97,8 +114,7 @@ class Correlation:
         if self.independent(assets):
             return lambda normals: normals
         if isinstance(self._entries, np.ndarray):
-            root = _powered(self.matrix(assets), 0.5)
-            return lambda normals: root @ normals
+            return _by_blocks(self.matrix(assets))
         own = np.sqrt(1 - self._entries)
         common = np.sqrt(max(1 + (len(assets) - 1) * self._entries, 0.0)) - own
         return lambda normals: own * normals + common * normals.mean(axis=-2, keepdims=True)

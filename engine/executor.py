@@ -50,7 +50,7 @@ def execute(
             while True:
                 if on_round:
                     on_round(work)
-                spread = len(work.blocks) > 1 and work.seconds > _WORTH_THREADS
+                spread = threads != 1 and len(work.blocks) > 1 and work.seconds > _WORTH_THREADS
                 apply = pool.map if spread else map
                 work = rounds.send(list(apply(partial(run_block, work), work.blocks)))
     except StopIteration as finished:

@@ -180,6 +180,7 @@ class Continued(History):
     def __init__(self, past: History, leg: Leg, shifts: Mapping[int, Array] | None = None) -> None:
         self.time, self._past, self._leg, self._shifts = leg.end, past, leg, shifts or {}
         self._spots: dict[tuple[int, float], Array] = {}
+        self._log_spots: dict[int, Array] = {}
         self._survivals: dict[Watch, Array] = {}
         self._totals: dict[Fixings, Array] = {}
 
@@ -194,10 +195,10 @@ class Continued(History):
         return self._spots[asset, time]
 
     def log_spot(self, asset: int) -> Array:
-        if self.time <= self._past.time:
-            return self._past.log_spot(asset)
-        log_spot: Array = self._past.log_spot(asset) + self._leg.track(asset).log_growth[-1]
-        return log_spot
+        if asset not in self._log_spots:
+            growth = self._leg.track(asset).log_growth[-1] if self.time > self._past.time else 0.0
+            self._log_spots[asset] = self._past.log_spot(asset) + growth
+        return self._log_spots[asset]
 
     def variance(self, asset: int, time: float) -> Array:
         source = self._past if time <= self._past.time else self._leg

@@ -257,18 +257,18 @@ class PortfolioModel:
         lookups = sum(table.ndim - 1 for table in tables) + 3 * sum(
             t.ndim - 1 for t in setup.get("tables", [])
         )
-        total = 5e-8 + self._simulator.seconds + self._book(setup).seconds + 8e-9 * lookups
+        total = 5e-8 + self._simulator.seconds + self._book(setup).seconds + 5e-9 * lookups
         return total * (1.2 if self.approximate else 1.0)
 
     def direct(
         self, setup: Payload, scenarios: History, lanes: int, layers: Sequence[str]
     ) -> list[Array]:
         portfolio, baseline = self._portfolio, setup["baseline"]
-        exact, zeros = self._book(setup).total(scenarios, lanes), np.zeros(lanes, dtype=np.intp)
+        exact, zeros = self._book(setup).total(scenarios, lanes), np.zeros(1, dtype=np.intp)
         for group, table in zip(portfolio.exact_groups, baseline["tables"], strict=True):
             if table is not None:
                 Lookup(group, table, scenarios, lanes).add(zeros, exact)
-        own = LAYERS["own"] + np.arange(lanes) // max(lanes // REPLICATES, 1)
+        own = LAYERS["own"] + np.arange(REPLICATES)
         rows = {
             name: own if name == "own" else zeros + LAYERS[name]
             for name in layers
@@ -282,5 +282,5 @@ class PortfolioModel:
                     # Holding one layer constant shows how much rests on extrapolation.
                     lookup.add(layer, gains[name], extrapolate=name != "rough")
             for name, layer in rows.items():
-                gains[name] -= setup["centres"][layer]
+                gains[name] -= setup["centres"][layer].repeat(lanes // len(layer))
         return [portfolio.loss_per_gain * gain + baseline["offset"] for gain in gains.values()]

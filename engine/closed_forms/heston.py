@@ -21,7 +21,8 @@ from engine.paths import History
 Complex = NDArray[np.complex128]
 _TOLERANCE = 1e-10
 _MOST_POINTS = 2**16
-_CHUNK = 2**18
+"""Reached only where the variance is all but stuck at zero. Tables get a sixteenth."""
+_CHUNK = 2**16
 
 
 def _exponents(model: Heston, years: float, u: Array) -> tuple[Complex, Complex]:
@@ -44,39 +45,52 @@ class _Integral:
 
     def __init__(self, model: Heston, years: float, logs: Array, variance: Array, strikes: Array):
         self.model, self.years, self.strikes = model, years, strikes
-        # States on a grid repeat few values, and exponentials are the cost.
-        self.logs, self.log_places = np.unique(logs, return_inverse=True)
-        self.variances, self.variance_places = np.unique(variance, return_inverse=True)
+        self.logs, self.variances = logs, variance
         total = model.total_variance(years) + (variance.mean() - model.v0) * model.memory(years)
         self.control = max(float(total), 1e-12)
 
+    def _matters(
+        self, u: Array, constant: Complex, slope: Complex, variance: Array
+    ) -> NDArray[np.bool_]:
+        size = np.maximum(constant.real + slope.real * variance, -self.control * u * u / 2)
+        return np.asarray(size > np.log(_TOLERANCE))
+
     def cutoff(self) -> float:
         u = 2 ** np.arange(0, 24, 0.25)
-        constant, slope = _exponents(self.model, self.years, u)
-        size = np.maximum(constant.real + slope.real * self.variances[0], -self.control * u * u / 2)
-        return float(u[min(np.count_nonzero(size > np.log(_TOLERANCE)), len(u) - 1)])
+        matters = self._matters(u, *_exponents(self.model, self.years, u), self.variances.min())
+        return float(u[min(np.count_nonzero(matters), len(u) - 1)])
 
     def total(self, points: Array) -> Array:
         """The integrands summed over `points`: shape (2, strikes, lanes), hinge then step."""
-        total = np.zeros((len(self.log_places), 2 * len(self.strikes)))
-        for u in np.array_split(points, 1 + len(points) * max(total.shape) // _CHUNK):
+        total = np.zeros((len(self.logs), 2 * len(self.strikes)))
+        lanes, done = np.arange(len(total)), 0
+        while done < len(points) and len(lanes):
+            u = points[done : done + max(_CHUNK // max(len(lanes), total.shape[1]), 16)]
             constant, slope = _exponents(self.model, self.years, u)
-            size = u * u + 0.25
-            gap = np.exp(constant + np.outer(self.variances, slope)) - np.exp(
-                -self.control * size / 2
+            size, done = u * u + 0.25, done + len(u)
+            (logs, by_log), (variances, by_variance) = (
+                # States on a grid repeat few values, and exponentials are the cost.
+                np.unique(values[lanes], return_inverse=True)
+                for values in (self.logs, self.variances)
             )
-            state = np.exp(np.outer(self.logs, 1j * u))[self.log_places] * gap[self.variance_places]
+            gap = np.exp(constant + np.outer(variances, slope)) - np.exp(-self.control * size / 2)
+            state = np.exp(np.outer(logs, 1j * u))[by_log] * gap[by_variance]
             phase = np.exp(np.outer(-1j * u, self.strikes)) / size[:, np.newaxis]
-            total += (state @ np.hstack([-phase, phase * (0.5 - 1j * u)[:, np.newaxis]])).real
+            total[lanes] += (
+                state @ np.hstack([-phase, phase * (0.5 - 1j * u)[:, np.newaxis]])
+            ).real
+            # Only states of low variance need the far part of the integral.
+            lanes = lanes[self._matters(u[-1], constant[-1], slope[-1], self.variances[lanes])]
         return total.T.reshape(2, len(self.strikes), -1) / np.pi
 
     def value(self) -> Array:
-        moneyness = np.abs(self.logs[:, np.newaxis] - self.strikes).max()
+        moneyness = max(self.logs.max() - self.strikes.min(), self.strikes.max() - self.logs.min())
         cutoff = self.cutoff()
         step = 2 * np.pi / (min(moneyness, 40.0) + 8 * np.sqrt(self.control))
-        count = min(int(cutoff / step) + 1, _MOST_POINTS // 4)
+        most = _MOST_POINTS if len(self.logs) <= 64 else _MOST_POINTS // 16
+        count = min(int(cutoff / step) + 1, most // 4)
         value = step * (self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2)
-        while count < _MOST_POINTS:
+        while count < most:
             finer = (value + step * self.total(step * (np.arange(count) + 0.5))) / 2
             change, value, step, count = np.abs(finer - value).max(), finer, step / 2, 2 * count
             if change < 1e3 * _TOLERANCE:

@@ -19,7 +19,7 @@ import numpy as np
 from engine.arrays import Array
 from engine.estimators.problem import Problem
 from engine.kernels import splines
-from engine.kernels.elementary import normal_cdf_of
+from engine.kernels.elementary import exp_of, normal_cdf_of
 from engine.kernels.sobol import REPLICATES, Sobol, balanced, power_of_two
 from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, gather, pack
 from engine.valuation.group_sampler import GroupSampler
@@ -30,6 +30,7 @@ LAYERS = {"main": 0, "rough": 1, "coarse": 2, "own": 3}
 ELEMENTS = 2**17
 """Of the arrays that a training block works on at once."""
 
+_STRETCH = 1.5
 _RATE = 1.5
 """A fit's variance falls about as this power of the Sobol points behind it."""
 _MOST_GROWTH = 32
@@ -67,21 +68,33 @@ def spread_out(group: Group, normals: Array) -> Array:
     return points
 
 
+def stretched(normals: Array) -> Array:
+    """Widen the first normal in place, and return the weights that undo it.
+
+    Otherwise a replicate's error is mostly that of its one outermost point, which is so skewed
+    that the spread of the replicates understates it.
+    """
+    weights = exp_of(normals[0] ** 2 * ((1 - _STRETCH**2) / 2))
+    normals[0] *= _STRETCH
+    return weights
+
+
 def _risk_neutral_sums(
     sampler: GroupSampler, nodes: Sequence[int], sequence: Sobol, count: int
 ) -> Array:
     """Each replicate's mean of every basis function, times the gate, over paths from today."""
     size = min(power_of_two(ELEMENTS / (REPLICATES * sequence.dimension)), count)
-    total: Array = np.zeros(1)
+    total, weight = np.zeros(1), np.zeros(REPLICATES)
     for start in range(0, count, size):
         normals = sequence.normals(start, size)
-        replicates = np.arange(REPLICATES).repeat(size)
+        replicates, weights = np.arange(REPLICATES).repeat(size), stretched(normals)
+        weight += 2 * np.bincount(replicates, weights)
         for sign in (1.0, -1.0):
             points, gate = sampler.group.coordinates(
                 sampler.from_today(sign * normals), len(replicates)
             )
-            total = total + splines.basis_sums(nodes, replicates, points, gate)
-    return total / (2 * count)
+            total = total + splines.basis_sums(nodes, replicates, points, gate * weights)
+    return total / weight[:, np.newaxis]
 
 
 @block_task
@@ -215,7 +228,7 @@ class Fitter(ABC):
         # The mean from today should be no noisier than the surface.
         lead = 2 * REPLICATES * (sampler.lead_in.seconds + 2e-8)
         count = power_of_two(
-            np.clip(min(training.samples / 4, training.seconds / lead * 2), 128, 2**16)
+            np.clip(min(training.samples / 4, training.seconds / lead / 2), 64, 2**16)
         )
         yield {**item, "anchor": count}, count * lead + 3e-4, 0.0
 
@@ -281,15 +294,6 @@ FITTERS: dict[str, type[Fitter]] = {}
 
 def layered(main: Array, rough: Array, coarse: Array, own: Array) -> Array:
     return np.concatenate([[main, rough, coarse], own])
-
-
-def capped(nodes: Sequence[int], most: float) -> list[int]:
-    """Odd node counts, with the largest cut until their product is at most `most`."""
-    counts = [min(count, 513) for count in nodes]
-    while math.prod(counts) > most and max(counts) > 5:
-        largest = counts.index(max(counts))
-        counts[largest] -= 2 * max(counts[largest] // 20, 1)
-    return counts
 
 
 def interpolation_error(group: Group, values: Array) -> Array:

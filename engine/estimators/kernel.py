@@ -18,7 +18,6 @@ from engine.estimators.fitter import (
     FITTERS,
     Fitter,
     Training,
-    capped,
     interpolation_error,
     layered,
     spread_out,
@@ -33,7 +32,7 @@ from engine.rounds import Payload
 from engine.schema.methods import Kernel
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, Nodes
-from engine.valuation.tables import resolving_nodes
+from engine.valuation.tables import capped, resolving_nodes
 
 _MOST_SCENARIOS = {1: 512, 2: 4096, 3: 8192}
 _BANDWIDTHS = np.geomspace(0.1, 2.5, 6)

@@ -43,6 +43,8 @@ class Baseline:
     bias: float = 0.0
     noise: float = 0.0
     """A bound on, and the standard error of, what it adds to every loss."""
+    step_bias: float = 0.0
+    """A further bound, that only shorter time steps reduce."""
     inner_samples: float = 0.0
 
 

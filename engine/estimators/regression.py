@@ -22,10 +22,10 @@ from engine.estimators.fitter import (
     FITTERS,
     Fitter,
     Training,
-    capped,
     interpolation_error,
     layered,
     spread_out,
+    stretched,
 )
 from engine.estimators.problem import Problem
 from engine.kernels import splines
@@ -36,7 +36,8 @@ from engine.rounds import Payload, Rounds
 from engine.schema.methods import Regression
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, Nodes
-from engine.valuation.tables import resolving_nodes
+from engine.valuation.revaluation import replicate_means
+from engine.valuation.tables import capped, resolving_nodes
 
 _SPACING = 0.55
 _FIRST_PATHS = 64
@@ -55,14 +56,15 @@ def _grid_sums(
     each = math.prod(nodes) + sampler.dimension * (nodes[1] if sampler.approximate else 1)
     size = power_of_two(2 * ELEMENTS / (REPLICATES * each))
     sums = np.zeros((1 + sampler.approximate, *nodes, REPLICATES))
+    weight = np.zeros(REPLICATES)
     for first in range(start, start + count, size):
-        paths = min(size, start + count - first)
-        layers = sampler.values(
-            states, sequence.normals(first, paths), Stream(*key, "levels", first)
-        )
+        normals = sequence.normals(first, min(size, start + count - first))
+        weights = stretched(normals).reshape(REPLICATES, -1)
+        weight += weights.sum(axis=1)
+        layers = sampler.values(states, normals, Stream(*key, "levels", first))
         for total, values in zip(sums, layers, strict=True):
-            total += values.reshape(*values.shape[:-1], REPLICATES, paths) @ np.ones(paths)
-    return {"values": sums}
+            total += np.vecdot(values.reshape(*values.shape[:-1], *weights.shape), weights)
+    return {"values": sums, "weight": weight}
 
 
 def _normal_equations(
@@ -116,10 +118,11 @@ class Splines(Fitter):
         self._basis = bases.GlobalFit(problem, options) if bases.kind(options) else None
 
     def _grid_nodes(self, group: Group, spacing: float) -> list[int]:
-        return capped(
-            resolving_nodes(group, spacing / 1.5**self.sharpness),
-            _MOST_GRID_NODES[group.dimensions],
-        )
+        nodes = resolving_nodes(group, spacing / 1.5**self.sharpness)
+        if group.dimensions == 1:
+            # Nodes cost little here, and enough of them make the bias negligible.
+            nodes = [2 * nodes[0] - 1]
+        return capped(nodes, _MOST_GRID_NODES[group.dimensions])
 
     def first_samples(self, group: Group) -> float:
         return _FIRST_PATHS * math.prod(self._grid_nodes(group, _SPACING))
@@ -159,7 +162,9 @@ class Splines(Fitter):
             return _least_squares(
                 training.design["nodes"], training.sums["gram"], training.sums["moments"]
             )
-        values = np.moveaxis(training.sums["values"], -1, 1) / training.paths
+        values = np.moveaxis(
+            replicate_means(training.sums["values"], training.sums["weight"]), -1, 1
+        )
         main = values[0].mean(axis=0)
         rough = main + interpolation_error(group, main)
         return splines.through(

@@ -16,7 +16,7 @@ from engine.measures import sketch
 from engine.rounds import Payload, block_task
 
 TWIN_EVERY = 4
-"""One batch of scenarios in so many is run again with coarser time steps."""
+"""One batch of scenarios in so many is run again with coarser time steps and other fits."""
 
 
 def batch_size(model: LossModel) -> int:
@@ -49,17 +49,16 @@ class _Recorder:
         shape = (REPLICATES, sketch.width(self._edges))
         self.sketches: dict[str, Array] = defaultdict(lambda: np.zeros(shape))
         self.grain = np.zeros((2, len(self._edges) + 1))
-        self.totals = dict.fromkeys(
-            ("count", "twin_count", "inner_samples", "seconds", "draws"), 0.0
-        )
+        self.totals: dict[str, float] = defaultdict(float)
 
-    def add(self, normals: Array, weights: Array, start: int, *, twin: bool) -> None:
+    def add(self, normals: Array, weights: Array, start: int, *, twin: bool, varied: bool) -> None:
+        """`twin` adds the coarser time steps, and `varied` the fit's other layers."""
         setup, model, lanes = self._setup, self._model, len(weights)
         first_stratum, rows = self._block["first_stratum"], np.arange(lanes)
         replicates = rows // (lanes // REPLICATES)
         key = (self._problem.goal.seed, "inner", setup["epoch"], self._block["stratum"], start)
         scenarios = model.scenarios(normals)
-        layers = ["main", "own", "rough"] if setup["fitted"] and first_stratum else ["main"]
+        layers = ["main", "own", "rough"] if varied else ["main"]
         direct, *variants = model.direct(setup, scenarios, lanes, layers)
         plain, entries = direct, []
         if drawer := drawer_for(model, setup, scenarios, lanes, Stream(*key)):
@@ -69,8 +68,6 @@ class _Recorder:
             self.totals["seconds"] += drawer.seconds
             self.totals["draws"] += drawer.draws
             self.totals["inner_samples"] += drawer.inner_samples
-        for name, variant in zip(layers[1:], variants, strict=True):
-            entries.append(Entry(name, rows, plain + (variant - direct), 1.0))
         if "basis" in setup and first_stratum:
             fitted = bases.predict(self._problem, setup, scenarios, lanes)
             entries.append(Entry("reported", rows, plain + (fitted - direct), 1.0))
@@ -86,6 +83,16 @@ class _Recorder:
             self.totals["twin_count"] += lanes // REPLICATES
         bins = sketch.record(self._edges, replicates, plain, weights, self.sketches["base"])
         self.grain += [np.bincount(bins, w, len(self._edges) + 1) for w in (weights, weights**2)]
+        if varied:
+            own, rough = (variant - direct for variant in variants)
+            entries.append(Entry("own", rows, plain + own, 1.0))
+            for name, amounts in (
+                ("unvaried", plain),
+                ("own_change", own),
+                ("rough_change", rough),
+            ):
+                sketch.accumulate(bins, replicates, amounts, weights, self.sketches[name])
+            self.totals["varied_count"] += lanes // REPLICATES
         for name, chosen, losses, coefficient in entries:
             signed = weights[chosen] * coefficient
             sketch.record(self._edges, replicates[chosen], losses, signed, self.sketches[name])
@@ -114,6 +121,8 @@ def scenario_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
     size, end = batch_size(model), block["start"] + block["count"]
     for start in range(block["start"], end, size):
         normals, weights = proposal.draw(sequences, start, min(size, end - start))
-        twin = model.approximate and block["first_stratum"] and start // size % TWIN_EVERY == 0
-        recorder.add(normals, weights, start, twin=twin)
-    return {"sketches": dict(recorder.sketches), "grain": recorder.grain, **recorder.totals}
+        checked = block["first_stratum"] and start // size % TWIN_EVERY == 0
+        varied = checked and bool(setup["fitted"])
+        recorder.add(normals, weights, start, twin=checked and model.approximate, varied=varied)
+    totals = {"inner_samples": 0.0, **recorder.totals}
+    return {"sketches": dict(recorder.sketches), "grain": recorder.grain, "totals": totals}

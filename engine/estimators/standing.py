@@ -73,7 +73,7 @@ class Standing:
     def _aims(self) -> list[tuple[Interval, float]]:
         """Each unconverged interval, with its target or a step toward one that is far off."""
         rows = zip(self.intervals, self._targets, self._ratios, strict=True)
-        return [(i, max(target, i.half_width / 6)) for i, target, ratio in rows if ratio > 1]
+        return [(i, max(target, i.half_width / 12)) for i, target, ratio in rows if ratio > 1]
 
     def excesses(self, critical: float) -> dict[str, float]:
         """For each error that more scenarios will not cut, how many times too large it is."""

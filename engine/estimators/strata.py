@@ -10,10 +10,21 @@ from engine.estimators.problem import Baseline
 from engine.estimators.scheme import Cost, Tally
 from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
-from engine.measures.intervals import Coarsening, Decay, Evidence, jackknife_error, leave_one_out
+from engine.measures.intervals import (
+    Coarsening,
+    Decay,
+    Evidence,
+    FitEvidence,
+    jackknife_error,
+    leave_one_out,
+)
 from engine.measures.sketch import Distribution
 from engine.rounds import Payload
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
+
+_FIT_SKETCHES = ("unvaried", "own", "own_change", "rough_change")
+_COUNTS = {"steps": "twin_count", **dict.fromkeys(_FIT_SKETCHES, "varied_count")}
+"""The sketches that only some scenarios go into."""
 
 
 class Stratum:
@@ -27,8 +38,8 @@ class Stratum:
     def merge(self, summary: Payload) -> None:
         for name, sums in {**summary["sketches"], "grain": summary["grain"]}.items():
             self._sums[name] = self._sums.get(name, 0.0) + sums
-        for name in ("count", "twin_count", "seconds", "draws"):
-            self.totals[name] += summary[name]
+        for name, amount in summary["totals"].items():
+            self.totals[name] += amount
 
     @property
     def count(self) -> int:
@@ -48,7 +59,7 @@ class Stratum:
     def sketch(self, name: str) -> Array:
         if name == "main" and not self.has(name):
             name = "base"
-        return self._sums[name] / self.totals["twin_count" if name == "steps" else "count"]
+        return self._sums[name] / self.totals[_COUNTS.get(name, "count")]
 
     def grain(self, largest_weight: float) -> Array:
         """For each edge, the probability that one scenario beyond it stands for."""
@@ -72,8 +83,6 @@ def evidence_of(
     differences = {
         name: first.sketch(name) for name in ("steps", "inner", "dropped") if first.has(name)
     }
-    if first.has("rough"):
-        differences["fit"] = first.sketch("rough") - base
     coarsening = None
     if decay:
         parts = (base, first.sketch("fewer")) if last is first else (main, -last.sketch("main"))
@@ -82,12 +91,12 @@ def evidence_of(
         edges,
         main=main,
         grain=np.linalg.norm([stratum.grain(largest_weight) for stratum in strata], axis=0),
-        base=base,
-        own=first.sketch("own") if first.has("own") else None,
+        fit=FitEvidence(*map(first.sketch, _FIT_SKETCHES)) if first.has("own") else None,
         differences=differences,
         coarsening=coarsening,
         reported=first.sketch("reported") - base if first.has("reported") else None,
         loss_bias=baseline.bias,
+        loss_step_bias=baseline.step_bias,
         loss_noise=baseline.noise,
     )
 

@@ -283,8 +283,8 @@ class Study:
         for summary, stratum in zip(summaries, owners, strict=True):
             if summary is not None:
                 stratum.merge(summary)
-                self.scenarios += REPLICATES * int(summary["count"])
-                self.inner_samples += summary["inner_samples"]
+                self.scenarios += REPLICATES * int(summary["totals"]["count"])
+                self.inner_samples += summary["totals"]["inner_samples"]
         return all(summary is not None for summary in summaries)
 
     def _assess(self) -> Standing | None:

@@ -78,6 +78,11 @@ class Claim(ABC):
         """Whether the payoff can grow without limit as prices rise."""
         return True
 
+    @property
+    def seconds(self) -> float:
+        """The counted work of one payoff."""
+        return 2e-9 * (1 + len(self.assets))
+
     @abstractmethod
     def payoff(self, path: Path) -> Array:
         """What it pays at maturity, with anything paid earlier accrued to then."""

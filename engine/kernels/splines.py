@@ -37,6 +37,42 @@ def _along(values: Array, first: int, weights: Weights) -> float:
 
 
 @kernel
+def _as_cubics(table: Array, slope: float, out: Array) -> None:
+    """Each cell's polynomial, lowest power first, with a line before the first and after the last."""
+    cells = len(table) - 3
+    for cell in range(cells + 1):
+        a, b, c = table[cell], table[cell + 1], table[cell + 2]
+        at = 4 * (cell + 1)
+        out[at], out[at + 1], out[at + 2], out[at + 3] = (a + 4 * b + c) / 6, (c - a) / 2, 0, 0
+        if cell < cells:
+            out[at + 2], out[at + 3] = (a + c) / 2 - b, (table[cell + 3] - a) / 6 + (b - c) / 2
+    out[4 * cells + 5] *= slope
+    out[0], out[1], out[2], out[3] = out[4] - slope * out[5], slope * out[5], 0, 0
+
+
+@kernel
+def _add_curve(table: Array, points: Array, gate: Array, slope: float, out: Array) -> None:
+    cells, run = len(table) - 3, 512
+    cubics, starts, offsets = np.empty(4 * cells + 8), np.empty(run, np.int32), np.empty(run)
+    _as_cubics(table, slope, cubics)
+    for first in range(0, len(out), run):
+        point, total, factor = (
+            points[first : first + run],
+            out[first : first + run],
+            gate[first : first + run],
+        )
+        # Apart from the look-ups, which cannot be vectorised, so that this part can.
+        for i in range(len(total)):
+            place = point[i] * cells + 1
+            cell = np.floor(min(max(place, 0.0), cells + 1.0))
+            starts[i], offsets[i] = np.int32(4 * cell), place - cell
+        for i in range(len(total)):
+            at, t = np.uint64(starts[i]), offsets[i]
+            high = cubics[at + np.uint64(2)] + t * cubics[at + np.uint64(3)]
+            total[i] += factor[i] * (cubics[at] + t * (cubics[at + np.uint64(1)] + t * high))
+
+
+@kernel
 def add_lookups(
     tables: Array,
     sizes: Indices,
@@ -46,16 +82,21 @@ def add_lookups(
     slope: float,
     out: Array,
 ) -> None:
-    """Add to each lane its layer of `tables` (flat) at `points` (dimensions, lanes), times `gate`.
+    """Add `gate` times a table at `points`, shape (dimensions, lanes).
 
-    With a `slope` of 0 rather than 1, the table is held constant outside its range.
+    `tables` is flat. The lanes are split evenly among `layers`, which say which table each part
+    takes. With a `slope` of 0 rather than 1, the table is held constant outside its range.
     """
-    size, last = sizes.prod(), sizes[-1]
+    size, last, each = sizes.prod(), sizes[-1], len(out) // len(layers)
     if len(sizes) == 1:
-        for i in range(len(out)):
-            cell, weights = _locate(points[0, i], last, slope)
-            out[i] += gate[i] * _along(tables, layers[i] * size + cell, weights)
+        for part, layer in enumerate(layers):
+            lanes, table = (
+                slice(part * each, (part + 1) * each),
+                tables[layer * size : (layer + 1) * size],
+            )
+            _add_curve(table, points[0][lanes], gate[lanes], slope, out[lanes])
         return
+    starts = np.repeat(layers * size, each)
     for i in range(len(out)):
         cell, weights = _locate(points[-1, i], last, slope)
         row, across = _locate(points[-2, i], sizes[-2], slope)
@@ -64,7 +105,7 @@ def add_lookups(
         )
         total = 0.0
         for depth in range(4 if len(sizes) == 3 else 1):
-            first = layers[i] * size + ((plane + depth) * sizes[-2] + row) * last + cell
+            first = starts[i] + ((plane + depth) * sizes[-2] + row) * last + cell
             face = across[0] * _along(tables, first, weights)
             face += across[1] * _along(tables, first + last, weights)
             face += across[2] * _along(tables, first + 2 * last, weights)

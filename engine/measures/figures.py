@@ -108,3 +108,11 @@ def sensitivity(measure: AnyMeasure, losses: Distribution, error: float) -> floa
         case SecondMoment():
             return error * (2 * float(np.sqrt(abs(losses.second_moment))) + error)
     return error
+
+
+def thinning(measure: AnyMeasure, losses: Distribution, share: float) -> float:
+    """How far the measure moves if every tail probability is too large by this share."""
+    if isinstance(measure, AtLevel):
+        tail = 1 - measure.level
+        return float(losses.quantile(tail) - losses.quantile(min(tail * (1 + share), 1)))
+    return share * abs(float(of_sketch(measure, losses)))

@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from engine.arrays import Array
 from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
+from engine.measures.perturbation import as_change, mean_changes
 from engine.measures.sketch import Distribution
 from engine.schema.measures import (
     AnyMeasure,
@@ -82,6 +83,15 @@ class Coarsening(NamedTuple):
     decay: Decay
 
 
+class FitEvidence(NamedTuple):
+    plain: Array
+    own: Array
+    """Sketches of the same scenarios through the pooled fit, and through each replicate's own."""
+    own_change: Array
+    rough_change: Array
+    """Sketches of what two other layers of the fit add to the loss, in the bins of `plain`."""
+
+
 @dataclass
 class Evidence:
     """What the scenarios showed. Each sketch has shape (replicates, width), per scenario."""
@@ -90,17 +100,16 @@ class Evidence:
     main: Array
     grain: Array
     """For each edge, the probability that one scenario beyond it stands for."""
-    base: Array | None = None
-    own: Array | None = None
-    """Plain losses through the pooled fit, and through each replicate's own."""
+    fit: FitEvidence | None = None
     differences: dict[str, Array] = field(default_factory=dict)
     """Signed sketches, each about as large as one of the biases in `main`."""
     coarsening: Coarsening | None = None
     reported: Array | None = None
     """A cruder estimator's losses, whose figures are to be reported inside these bounds."""
     loss_bias: float = 0.0
+    loss_step_bias: float = 0.0
     loss_noise: float = 0.0
-    """A bound on, and the standard error of, errors that every scenario's loss shares."""
+    """Bounds on, and the standard error of, errors that every scenario's loss shares."""
 
     @cached_property
     def pooled(self) -> Distribution:
@@ -190,14 +199,16 @@ def _unseen_excess(measure: ExpectedExcess | Tranche, evidence: Evidence) -> flo
     return typical * grain * grain / (grain + seen)
 
 
-def _grid_error(measure: ValueAtRisk, losses: Distribution) -> float:
+def _grid_error(measure: ValueAtRisk, losses: Distribution, grain: Array) -> float:
     """Of interpolating in a bin, from how far its mean loss is from its middle."""
     upper = int(losses.crossing(losses.tail, 1 - measure.level)[0])
     low, high = losses.edges[upper - 1], losses.edges[upper]
     if losses.masses[upper] <= 0:
         return float(high - low) / 2
     offset = abs(losses.sums[upper] / losses.masses[upper] - (low + high) / 2)
-    return float(min(1.5 * offset, (high - low) / 2))
+    # A bin with few scenarios is off centre by chance, and that is in the noise already.
+    chance = (high - low) * math.sqrt(min(grain[upper] / losses.masses[upper], 1) / 12)
+    return float(min(1.5 * max(offset - chance, 0.0), (high - low) / 2))
 
 
 def _inner_bias(
@@ -216,7 +227,33 @@ def _inner_bias(
         abs(size) * share * min(decay.settled + decay.slope * factor * share, decay.unsettled)
         for share in (1.0, certain)
     )
-    return bound, clear
+    # The change is zero where its sign turns, though the bias is not, so look on both sides too.
+    tail = np.maximum(fine.tail, 0.0) + evidence.grain
+    near = np.array([(tail[at] / 5 <= tail) & (tail <= 2 * tail[at]) for at in places]).any(axis=0)
+    noise = jackknife_error(
+        Distribution(evidence.edges, plain.mean(axis=0) + leave_one_out(change)).tail
+    )
+    shown = np.maximum(np.abs(coarse.tail - fine.tail) - 2 * noise, 0.0) / tail
+    factor = float(np.log1p(shown.max(where=near, initial=0.0)))
+    nearby = figures.thinning(measure, fine, factor * min(decay.slope * factor / 2, 1))
+    return max(bound, nearby), max(clear, nearby)
+
+
+def _fit_errors(
+    measure: AnyMeasure, evidence: Evidence, fit: FitEvidence, critical: float
+) -> tuple[float, float, float]:
+    """Its standard error, a bound on its bias, and the part of that which finer nodes would cut."""
+    plain = Distribution(evidence.edges, fit.plain.mean(axis=0))
+    own, rough = (mean_changes(measure, plain, changes) for changes in fit[2:])
+    deviation, root = float(spread(own)), math.sqrt(len(own))
+    # Skewed replicates make Student's interval too short on one side, by this Cornish-Fisher term.
+    skewness = abs(float(np.mean(((own - own.mean()) / max(deviation, 1e-300)) ** 3)))
+    reach = critical + max(skewness - 0.5, 0.0) * (2 * critical**2 + 1) / (6 * root)
+    margin = as_change(measure, evidence.pooled, reach * deviation / root)
+    rough_bias = as_change(measure, evidence.pooled, abs(float(rough.mean())))
+    # Noise in a fit also biases a figure, in proportion to its variance.
+    spread_bias = abs(evidence.effect(measure, fit.own - fit.plain, fit.plain)[0]) / (len(own) - 1)
+    return margin / critical, rough_bias + spread_bias, rough_bias
 
 
 def assess(measure: AnyMeasure, evidence: Evidence, confidence: float) -> Interval:
@@ -227,7 +264,8 @@ def assess(measure: AnyMeasure, evidence: Evidence, confidence: float) -> Interv
     bias = {"tables": figures.sensitivity(measure, pooled, evidence.loss_bias)}
     clear = dict(bias)
     if isinstance(measure, ValueAtRisk):
-        bias["grid"] = clear["grid"] = _grid_error(measure, pooled)
+        bias["grid"] = _grid_error(measure, pooled, evidence.grain)
+        clear["grid"] = max(bias["grid"] - error, 0.0)
     for source, difference in evidence.differences.items():
         size, doubt = evidence.effect(measure, difference)
         clear[source] = max(abs(size) - 2.5 * doubt, 0.0)
@@ -239,21 +277,17 @@ def assess(measure: AnyMeasure, evidence: Evidence, confidence: float) -> Interv
             else math.sqrt(1 - min(1.5 * doubt / max(abs(size), 1e-300), 1) ** 2)
         )
         bias[source] = abs(size) * share
+    if stepped := figures.sensitivity(measure, pooled, evidence.loss_step_bias):
+        bias["steps"] = bias.get("steps", 0.0) + stepped
+        clear["steps"] = clear.get("steps", 0.0) + max(stepped - 2 * noise["today"], 0.0)
     if evidence.coarsening:
         bound, certain = _inner_bias(measure, evidence, evidence.coarsening)
         bias["inner"] = max(bias.get("inner", 0.0), bound)
         clear["inner"] = max(clear.get("inner", 0.0), certain)
-    if evidence.own is not None and evidence.base is not None:
-        own, base = (
-            figures.of_sketch(measure, Distribution(evidence.edges, sketches))
-            for sketches in (evidence.own, evidence.base)
+    if evidence.fit:
+        noise["fit"], bias["fit"], clear["fit"] = _fit_errors(
+            measure, evidence, evidence.fit, critical
         )
-        # Two estimates that can only overstate it: the change's spread, and the spread's change.
-        wide, narrow = float(spread(own)), float(spread(base))
-        gained = math.sqrt(max(wide - narrow, 0.0)) * math.sqrt(wide + narrow)
-        noise["fit"] = min(float(spread(own - base)), gained) / math.sqrt(len(own))
-        # Noise in a fit also biases a figure, in proportion to its variance.
-        bias["fit"] = bias.get("fit", 0.0) + abs(float((own - base).mean())) / (len(own) - 1)
     shared, slack = critical * math.hypot(*noise.values()), sum(bias.values())
     lower = estimate - math.hypot(below, shared) - slack
     upper = estimate + math.hypot(above, shared) + slack

@@ -29,9 +29,10 @@ def _locate(edges: Array, losses: Array, bins: Indices) -> None:
 
 
 @kernel
-def _accumulate(
+def accumulate(
     bins: Indices, replicates: Indices, losses: Array, weights: Array, out: Array
 ) -> None:
+    """Add amounts to the bins given, which need not be their own."""
     size = out.shape[1] // 2
     for i in range(len(losses)):
         row, amount = replicates[i], weights[i] * losses[i]
@@ -48,7 +49,7 @@ def record(edges: Array, replicates: Indices, losses: Array, weights: Array, out
     """Add losses to their replicates' sketches, shape (replicates, width). Returns their bins."""
     bins = np.zeros(len(losses), dtype=np.intp)
     _locate(edges, losses, bins)
-    _accumulate(bins, replicates, losses, weights, out)
+    accumulate(bins, replicates, losses, weights, out)
     return bins
 
 

@@ -38,9 +38,7 @@ class Bundle:
         work = 3 * discretised.WORK if self._milstein else 1
         watched = (len(self._future.times) - 1) * len({w for c in self._claims for w in c.watches})
         self.path_seconds = work * self._future.seconds
-        self.payoff_seconds = (
-            work * 1e-9 * (len(holdings) * (2 + 2 * len(first.assets)) + 8 * watched)
-        )
+        self.payoff_seconds = work * (sum(claim.seconds for claim in self._claims) + 8e-9 * watched)
 
     @cached_property
     def lead_in(self) -> Simulator:

@@ -68,7 +68,9 @@ class ExactBook:
             for (_, time), rows in self._expired.items()
         ]
         self.seconds = sum(formula.seconds * len(rows) for (formula, _), rows in self._live.items())
-        self.seconds += 1e-8 * (len(self._lines) + len(self._paid))
+        self.seconds += 1e-8 * len(self._lines) + sum(
+            self._claims[row].seconds for row in self._paid
+        )
         """Counted work for one scenario."""
 
     def _payment(self, claim: Claim, history: History) -> Array:

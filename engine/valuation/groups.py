@@ -8,7 +8,7 @@ unexplained. A barrier that may already have been touched is a gate, which multi
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -58,6 +58,11 @@ def _price_range(
     # Higher up, because the second moment of a price is decided there.
     high = start + max(real, neutral) + widest * (reach + min(1.5 * widest, 6))
     return low, high, start + real - deviation**2 / 2, max(deviation, widest / 4)
+
+
+@lru_cache(maxsize=8)
+def _open(lanes: int) -> Array:
+    return np.ones(lanes)
 
 
 class Nodes(History):
@@ -173,9 +178,10 @@ class Group:
             if axis.kind == "average" and (fixings := self.state.fixings):
                 mean = history.total(fixings) / len(fixings.times)
                 value = (mean if fixings.geometric else log_of(mean)) - self.lag * value
-            np.multiply(value - axis.low, 1 / (axis.high - axis.low), out=point)
-        gate = history.survival(self.state.gate) if self.state.gate else ONE
-        return points, flat(gate, (lanes,))
+            np.subtract(value, axis.low, out=point)
+            point *= 1 / (axis.high - axis.low)
+        gate = self.state.gate
+        return points, flat(history.survival(gate), (lanes,)) if gate else _open(lanes)
 
     def grid(self, nodes: Sequence[int]) -> list[Array]:
         """Evenly spaced coordinates, which broadcast to shape `nodes`."""

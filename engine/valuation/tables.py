@@ -13,6 +13,7 @@ from engine.valuation.exact import ExactBook
 from engine.valuation.groups import Group, Nodes
 
 _MOST_NODES = {1: 1025, 2: 16_000, 3: 16_000}
+_SLOW = 1e-6
 _CAUTION = 8
 """Halving the spacing cuts a cubic spline's error about 16 times; we count on half of that."""
 
@@ -25,6 +26,15 @@ def resolving_nodes(group: Group, spacing: float) -> list[int]:
         max(2 * math.ceil(min(n, 1e6) / 2) + 1, floor)
         for n, floor in zip(counts, least, strict=True)
     ]
+
+
+def capped(nodes: Sequence[int], most: float, most_each: int = 513) -> list[int]:
+    """Odd node counts, with the largest cut until their product is at most `most`."""
+    counts = [min(count, most_each) for count in nodes]
+    while math.prod(counts) > most and max(counts) > 5:
+        largest = counts.index(max(counts))
+        counts[largest] -= 2 * max(counts[largest] // 20, 1)
+    return counts
 
 
 def likelihood(group: Group, nodes: Sequence[int], *, flat_within: float = 0.0) -> Array:
@@ -47,31 +57,35 @@ def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
     `tolerance` is a share of the group's typical move. The error is measured off the grid: at
     the nodes that a spline through every other node leaves out.
     """
-    book, nodes = (
-        ExactBook(group.market, group.holdings, group.horizon),
-        resolving_nodes(group, 0.2),
-    )
-    nearly: tuple[Array | None, float] = None, 0.0
-    while math.prod(nodes) <= _MOST_NODES[group.dimensions] and max(nodes) <= _MOST_NODES[1]:
+    book = ExactBook(group.market, group.holdings, group.horizon)
+    # Some formulas are so slow that a poor table, with its error in the bounds, is the better way.
+    needed = book.seconds >= _SLOW * len(group.holdings)
+    wanted, most = resolving_nodes(group, 0.2), _MOST_NODES[group.dimensions]
+    best: tuple[Array | None, float] = None, 0.0
+    nodes = None
+    while (fitting := capped(wanted, most, 1025)) != nodes and (fitting == wanted or needed):
+        nodes = fitting
         states = Nodes(group, [flat(points, tuple(nodes)) for points in group.grid(nodes)])
         values = book.total(states, math.prod(nodes)).reshape(nodes)
         weights = likelihood(group, nodes)
-        move = math.sqrt(
-            np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+        centre = np.average(values, weights=weights)
+        move = math.sqrt(np.average((values - centre) ** 2, weights=weights))
+        weights, caution = (
+            likelihood(group, nodes, flat_within=5.0),
+            _CAUTION if nodes == wanted else 2,
         )
-        weights = likelihood(group, nodes, flat_within=5.0)
         errors = [
             float((weights * np.abs(splines.from_alternate_nodes(values, axis) - values)).max())
-            / _CAUTION
+            / caution
             for axis in range(group.dimensions)
         ]
         allowed = tolerance * move + 1e-13 * float((weights * np.abs(values)).max())
-        if sum(errors) <= 30 * allowed:
-            nearly = splines.through(values[np.newaxis], group.dimensions), sum(errors)
-        if sum(errors) <= allowed:
+        if needed or sum(errors) <= 30 * allowed:
+            best = splines.through(values[np.newaxis], group.dimensions), sum(errors)
+        if sum(errors) <= allowed or nodes != wanted:
             break
-        nodes = [
-            2 * n - 1 if error > allowed / len(errors) else n
-            for n, error in zip(nodes, errors, strict=True)
+        pairs = zip(nodes, errors, strict=True)
+        wanted = [
+            2 * count - 1 if error > allowed / len(errors) else count for count, error in pairs
         ]
-    return nearly
+    return best

@@ -1,0 +1,90 @@
+"""The Gaussian example of Gordy and Juneja (section 3), as a nested problem with exact answers."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from engine.estimators.mlmc import MultilevelScheme
+from engine.estimators.nested import NestedScheme
+from engine.estimators.problem import Baseline, Goal
+from engine.estimators.study import Study
+from engine.executor import execute
+from engine.schema.measures import LossProbability
+from engine.schema.methods import Multilevel, Nested
+
+NU, ETA, POSITIONS, TAIL = 3, 10, 100, 0.01
+DEVIATION = math.sqrt(1 + NU**2 / POSITIONS)
+NOISE = ETA / math.sqrt(POSITIONS)
+THRESHOLD = float(DEVIATION * ndtri(1 - TAIL))
+PROBABILITY = LossProbability(type="loss_probability", threshold=THRESHOLD)
+
+
+class Gaussian:
+    """A problem, its model and its inner sampler in one. A scenario is its own true loss."""
+
+    rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
+    sizes = np.ones(1)
+
+    def __init__(self, goal, *, sobol=True):
+        self.goal, self.inner, self._sobol = goal, self, sobol
+
+    def baseline(self, precision, refinement):
+        yield from ()
+        return Baseline()
+
+    def model(self, setup):
+        return self
+
+    def seconds(self, setup_or_modes):
+        return 5e-8 if isinstance(setup_or_modes, dict) else np.full(1, 3e-9)
+
+    def scenarios(self, normals, *, coarse=False):
+        if self._sobol:
+            return DEVIATION * normals[0]
+        # The papers' rates are for independent scenarios.
+        rng = np.random.default_rng(normals[0, :8].view(np.uint64))
+        return DEVIATION * rng.standard_normal(normals.shape[1])
+
+    def direct(self, setup, scenarios, lanes, layers):
+        return [np.zeros(lanes) for _ in layers]
+
+    def modes(self, wanted):
+        return np.zeros(1, dtype=np.intp)
+
+    def inner_samples(self, modes):
+        return np.ones(1)
+
+    def given(self, scenarios, lanes, *, coarse=False):
+        return _Losses(scenarios)
+
+
+class _Losses:
+    def __init__(self, losses):
+        self._losses = losses
+
+    def mean(self, rows, counts, modes, stream):
+        # The mean of normals is normal, so one draw stands for them all.
+        return self._losses[rows] + NOISE / math.sqrt(counts[0]) * stream.normals(len(rows))
+
+    def by_unit(self, units, modes, stream, count=1):
+        return self.mean(np.arange(len(self._losses)), [count], modes, stream)[np.newaxis]
+
+
+def solve(method, *, measures=(PROBABILITY,), seed=0, sobol=True, **goal):
+    """The study's final standing, under the real estimator that `method` describes."""
+    nested = method["type"] == "nested"
+    options = (Nested if nested else Multilevel)(**method)
+    problem = Gaussian(Goal(list(measures), seed, **goal), sobol=sobol)
+    scheme = NestedScheme(options) if nested else MultilevelScheme(options)
+    study = Study(problem, None, scheme, tilt=options.importance_sampling)
+    return execute(study.run(), problem, threads=1)
+
+
+PLAIN = {
+    "type": "nested",
+    **dict.fromkeys(
+        ("jackknife", "dynamic_allocation", "controls", "allocation", "importance_sampling"), False
+    ),
+}
+"""Nested simulation with none of its refinements."""

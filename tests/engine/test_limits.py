@@ -1,0 +1,84 @@
+import json
+
+import pytest
+
+from engine import InvalidRequest, RiskRequest
+from engine.schema import limits
+from engine.schema.reader import read_request
+from tests.ordinary_inputs import PUT, STOCK, VAR, asset, request
+
+ASIAN = {**PUT, "type": "asian"}
+EARLY = [
+    {**PUT, "asset": f"A{place % 600}", "maturity": 1e-5 * (place + 1)} for place in range(900)
+]
+
+
+@pytest.mark.parametrize(
+    ("build", "pointer", "limit"),
+    [
+        (
+            lambda: request(*[STOCK] * (limits.MAX_POSITIONS + 1)),
+            "/portfolio",
+            limits.MAX_POSITIONS,
+        ),
+        (
+            lambda: request(PUT, assets=[asset()] * (limits.MAX_ASSETS + 1)),
+            "/market/assets",
+            limits.MAX_ASSETS,
+        ),
+        (
+            lambda: request({**ASIAN, "fixings": limits.MAX_FIXINGS + 1}),
+            "/portfolio/0/fixings",
+            limits.MAX_FIXINGS,
+        ),
+        (
+            lambda: request({**ASIAN, "fixings": [0.1] * (limits.MAX_FIXINGS + 1)}),
+            "/portfolio/0/fixings",
+            limits.MAX_FIXINGS,
+        ),
+        (
+            lambda: request(PUT, measures=[VAR] * (limits.MAX_MEASURES + 1)),
+            "/measures",
+            limits.MAX_MEASURES,
+        ),
+        (lambda: request(PUT, budget={"seconds": 1e6}), "/budget/seconds", limits.MAX_SECONDS),
+        (lambda: request(PUT, budget={"inner_samples": 1e14}), "/budget/inner_samples", "1e+13"),
+        (lambda: request(PUT, horizon=11), "/horizon", limits.MAX_HORIZON_YEARS),
+        (
+            lambda: request(*EARLY, assets=[asset(f"A{place}") for place in range(600)]),
+            "/portfolio",
+            limits.MAX_PATH_POINTS,
+        ),
+    ],
+)
+def test_a_request_past_a_limit_is_refused_with_the_limit(build, pointer, limit):
+    with pytest.raises(InvalidRequest) as refusal:
+        read_request(RiskRequest, build())
+    (error,) = refusal.value.errors
+    assert error.pointer == pointer
+    assert f"limit of {limit}" in error.detail
+
+
+@pytest.mark.parametrize("depth", [limits.MAX_NESTING + 1, 100_000])
+def test_deep_nesting_is_refused(depth):
+    with pytest.raises(InvalidRequest, match=f"limit of {limits.MAX_NESTING} levels"):
+        read_request(RiskRequest, b'{"market": ' + b"[" * depth + b"]" * depth + b"}")
+
+
+@pytest.mark.parametrize(
+    "body",
+    [b"", b"[]", b"{", b'{"a": "\xff"}', b'{"\\ud800": 1}', b'{"seed": ' + b"9" * 5000 + b"}"],
+)
+def test_what_is_no_request_is_refused_in_printable_words(body):
+    with pytest.raises(InvalidRequest) as refusal:
+        read_request(RiskRequest, body)
+    assert json.loads(refusal.value.errors[0].model_dump_json())["detail"]
+
+
+def test_every_bad_position_is_named_at_once():
+    with pytest.raises(InvalidRequest) as refusal:
+        read_request(RiskRequest, request({**PUT, "asset": "Z"}, PUT, {**PUT, "maturity": -1}))
+    assert [error.pointer for error in refusal.value.errors] == [
+        "/portfolio/0/asset",
+        "/portfolio/2/maturity",
+    ]

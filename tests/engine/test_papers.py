@@ -1,0 +1,146 @@
+"""The real estimators against the figures and rates in their papers."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from benchmarks import gaussian
+from benchmarks.books import only
+from benchmarks.gaussian import DEVIATION, NOISE, PLAIN, TAIL, THRESHOLD
+from engine import estimate
+from engine.schema.measures import ExpectedShortfall, ValueAtRisk
+from tests.engine.support import assert_holds
+
+FIXED = {**PLAIN, "inner_samples": 32, "scenarios": 2**23, "importance_sampling": True}
+DYNAMIC = {"dynamic_allocation": True, "first_samples": 1, "margin": DEVIATION}
+VAR, ES = ValueAtRisk(type="var", level=0.99), ExpectedShortfall(type="es", level=0.99)
+
+
+@pytest.mark.parametrize(
+    ("options", "basis_points"), [({}, 9.04), ({"jackknife": True}, -0.29), (DYNAMIC, -0.4)]
+)
+def test_gordy_and_junejas_biases(options, basis_points):
+    (found,) = gaussian.solve({**FIXED, **options}).results
+    assert found.standard_error < 0.1e-4
+    assert found.estimate - TAIL == pytest.approx(
+        basis_points * 1e-4, abs=3.5 * found.standard_error + 0.005e-4
+    )
+    assert found.lower <= TAIL <= found.upper
+
+
+def test_dynamic_allocation_takes_their_mean_number_of_samples():
+    standing = gaussian.solve(
+        {**FIXED, **DYNAMIC, "scenarios": 2**20, "importance_sampling": False}
+    )
+    assert standing.details["mean_inner_samples"] == pytest.approx(
+        6.24, abs=0.005 + 3.5 * 31 * 0.375 / 2**10
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"jackknife": True}, {"dynamic_allocation": True}])
+def test_var_and_es_are_those_of_the_noisy_loss_unless_jackknifed(options):
+    standing = gaussian.solve({**FIXED, "scenarios": 2**20, **options}, measures=[VAR, ES])
+    spread = np.hypot(DEVIATION, 0 if options.get("jackknife") else NOISE / 32**0.5)
+    quantile = norm.ppf(0.99)
+    for found, factor in zip(standing.results, (quantile, norm.pdf(quantile) / TAIL), strict=True):
+        # The jackknife's own bias, of second order, is under 0.001.
+        assert found.estimate == pytest.approx(
+            factor * spread, abs=3.5 * found.standard_error + 0.001
+        )
+        assert found.lower <= factor * DEVIATION <= found.upper
+
+
+def test_the_pilot_finds_equation_4s_inner_size():
+    theta = NOISE**2 / 2 * THRESHOLD / DEVIATION**3 * norm.pdf(THRESHOLD / DEVIATION)
+    best = (2 * theta**2 * 2**22 / (TAIL * (1 - TAIL))) ** (1 / 3)
+    chosen = [
+        gaussian.solve(PLAIN, seed=seed, inner_samples=2**22, spends_budget=True).details[
+            "inner_samples"
+        ]
+        for seed in range(8)
+    ]
+    assert np.median(chosen) == pytest.approx(best, rel=0.3)
+
+
+def slope(x, y):
+    return np.polyfit(x, np.log2(y), 1)[0]
+
+
+def test_plain_nesting_converges_as_the_budget_to_the_minus_two_thirds():
+    powers, seeds = np.array([15, 18, 21]), 100
+    errors = [
+        [
+            gaussian.solve(
+                PLAIN, seed=seed, sobol=False, inner_samples=2**power, spends_budget=True
+            )
+            .results[0]
+            .estimate
+            - TAIL
+            for seed in range(seeds)
+        ]
+        for power in powers
+    ]
+    # A mean of 100 squares has a relative error of 0.14, so the slope's is 0.14 / log(2) / 4.2.
+    assert slope(powers, np.square(errors).mean(axis=1)) == pytest.approx(-2 / 3, abs=3 * 0.048)
+
+
+@pytest.mark.parametrize(("adaptive", "work"), [(True, 1), (False, 2)])
+def test_level_variance_halves_while_adaptive_work_doubles(adaptive, work):
+    method = {
+        "type": "mlmc",
+        "adaptive": adaptive,
+        "starting_level": 3,
+        "levels": 5,
+        "importance_sampling": False,
+    }
+    standing = gaussian.solve(method, relative=0.002)
+    levels = standing.details["levels"][1:]
+    numbers = [level["level"] for level in levels]
+    assert slope(numbers, [level["variance"] for level in levels]) == pytest.approx(-1, abs=0.45)
+    assert slope(numbers, [level["cost"] for level in levels]) == pytest.approx(work, abs=0.2)
+    assert sum(level["mean"] for level in standing.details["levels"]) == pytest.approx(
+        standing.results[0].estimate
+    )
+    assert_holds(standing.results[0], TAIL)
+
+
+def test_the_bias_test_adds_levels_as_the_target_tightens():
+    method = {"type": "mlmc", "base_samples": 2, "starting_level": 0}
+    loose, tight = (gaussian.solve(method, measures=[VAR, ES], relative=r) for r in (0.1, 0.003))
+    assert len(tight.details["levels"]) >= len(loose.details["levels"]) + 2
+    assert_holds(tight.results[0], THRESHOLD)
+
+
+def spent(name, kind, method, samples, seeds):
+    request, (truth,) = only(
+        name, kind, valuation="simulation", method=method, budget={"inner_samples": samples}
+    )
+    results = [estimate({**request, "seed": seed}) for seed in range(seeds)]
+    assert all(0.7 * samples <= result.work.inner_samples <= samples for result in results)
+    found = [result.measures[0] for result in results]
+    return (
+        found,
+        truth["value"],
+        np.sqrt(np.mean([(m.estimate / truth["value"] - 1) ** 2 for m in found])),
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "samples", "published"),
+    [("nested", 10**6, 0.0327), ("regression", 10**5, 0.003), ("regression", 10**6, 0.001)],
+)
+def test_error_on_up_and_out_beats_its_target(method, samples, published):
+    assert spent("up-and-out", "loss_probability", {"type": method}, samples, 16)[2] < published
+
+
+def test_the_weighted_pass_lowers_the_bias_floor_and_the_bounds_hold_on_it():
+    quadratic = {"type": "regression", "basis": "polynomial", "hinges": "none"}
+    floors = []
+    for weighted in (False, True):
+        found, truth, error = spent(
+            "single-put", "expected_excess", {**quadratic, "weighted": weighted}, 2**22, 3
+        )
+        floors.append(error)
+        for measure in found:
+            assert_holds(measure, truth)
+    assert floors[1] < floors[0] / 2
