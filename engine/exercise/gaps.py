@@ -94,7 +94,8 @@ def rule_reports(
         gap *= abs(holding.weight)
         detail = (
             f"It is valued{standing_in} under a trained {rule} rule. Optimal exercise would change "
-            f"its value today by up to {gap:.3g}; the bounds do not include that."
+            f"its value today by up to {gap:.3g}, which the bounds do not include. The rule is "
+            "not trained again for a stress or a shifted volatility."
         )
         reports.append(ExerciseRuleReport(pointer=where, rule=rule, duality_gap=gap))
         notices.append(Notice(code="trained_rule", detail=detail, pointer=where))

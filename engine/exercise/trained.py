@@ -94,7 +94,7 @@ class TrainedHolder:
         """Net of the hedge's gains after the horizon: they have mean zero in every scenario."""
         problem, rule = self.problem, self.rule(self.recipe)
         earned, alive = np.zeros(1), np.ones(1, dtype=np.bool_)
-        states = np.empty(0)
+        states: Array = np.empty(0)
         for date, discount in enumerate(problem.discounts):
             # Dates up to the horizon are decided once a scenario, not once an inner path.
             *rows, alive = np.broadcast_arrays(*problem.observed(path, date), alive)

@@ -1,4 +1,6 @@
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -241,3 +243,12 @@ def test_refusals_name_the_field(terms, pointer):
     with pytest.raises(InvalidRequest) as refusal:
         priced(bermudan(**terms), asset(), asset({**HESTON, "kappa": 20}, name="H"))
     assert [error.pointer for error in refusal.value.errors] == [f"/portfolio/0/{pointer}"]
+
+
+def test_the_manual_s_example_runs():
+    page = (Path(__file__).parents[2] / "docs" / "early-exercise.md").read_text(encoding="utf-8")
+    request = json.loads(page.split("```json")[1].split("```")[0])
+    (ours,) = price({**request, "seed": 1, "accuracy": surely(0.01)}).positions
+    assert ours.lower <= PUBLISHED[2][1]
+    assert ours.upper >= PUBLISHED[2][0]
+    assert [step["training_paths"] for step in ours.exercise["differences"]] == [1000]
