@@ -54,14 +54,14 @@ def instrument(terms, source):
             _BARRIERS[terms["kind"]], terms["barrier"], 0, payoff(terms), exercise
         )
         engine = (
-            ql.FdHestonBarrierEngine(ql.HestonModel(source), 100, 200, 60)
+            ql.FdHestonBarrierEngine(ql.HestonModel(source), 800, 300, 40)
             if heston
             else ql.AnalyticBarrierEngine(source)
         )
     elif terms["type"] == "asian":
         count, past = terms["fixings"], terms.get("past_fixings", [])
         dates = [date(terms["maturity"] * (step + 1) / count) for step in range(count)]
-        if terms["average"] == "geometric":
+        if terms.get("average") == "geometric":
             average, seen = ql.Average.Geometric, math.prod(past)
             engine = (
                 ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine

@@ -92,7 +92,7 @@ class _Parts:
 
     def offsets(self, key: Key, paths: int) -> Array:
         """What today's values add to each part's loss."""
-        offsets, today = self._offsets.copy(), Today(self._portfolio.market)
+        offsets, today = self._offsets.astype(np.float64), Today(self._portfolio.market)
         for index, bundle in enumerate(self._unpriced):
             sums, weight = revaluation.revalue(
                 bundle, today, 1, (*key, index), 0, paths, apart=True
@@ -125,13 +125,14 @@ _parts = lru_cache(maxsize=2)(_Parts)
 
 
 def tail_weights(losses: Array, weights: Array, beyond: float, within: float) -> Array:
-    """Each scenario's share of the tail probabilities from `beyond` to `within`. Ties share alike."""
+    """Each scenario's share of the tail from `beyond` to `within`. Ties share alike."""
     _, places = np.unique(-losses, return_inverse=True)
     masses = np.bincount(places, weights) / weights.sum()
     reached = np.cumsum(masses)
     overlap = np.clip(reached, beyond, within) - np.clip(reached - masses, beyond, within)
     shares: Array = (overlap / np.maximum(masses, 1e-300))[places] * weights
-    return shares / shares.sum()
+    shares /= shares.sum()
+    return shares
 
 
 def _thinned(shares: Array, most: int, offset: float) -> Array:
@@ -163,10 +164,9 @@ def contribution_block(portfolio: Portfolio, shared: Payload, block: Payload) ->
                 total = total + drawer.mean(np.arange(lanes), shared["picking_samples"])
         drawn.append([total, weights])
     totals, weights = np.concatenate(drawn, axis=1)
-    shares = np.array([
-        _thinned(tail_weights(totals, weights, *window), shared["most"], float(stream.uniforms(1)[0]))
-        for window in shared["windows"]
-    ])  # fmt: skip
+    offset, most = float(stream.uniforms(1)[0]), shared["most"]
+    tails = (tail_weights(totals, weights, *window) for window in shared["windows"])
+    shares = np.array([_thinned(tail, most, offset) for tail in tails])
     gaps = totals - np.array(shared["figures"])[:, np.newaxis]
     parts = _parts(portfolio, setup["refinement"])
     offsets, sums = (

@@ -48,7 +48,8 @@ def _checked_matrix(rows: list[list[float]], size: int) -> Array:
     matrix = np.array(rows)
     for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING)[:1]:
         raise refuse(f"{_WHERE}/{i}/{j}", f"differs from {_WHERE}/{j}/{i}, which is {rows[j][i]:g}")
-    return (matrix + matrix.T) / 2
+    symmetric: Array = (matrix + matrix.T) / 2
+    return symmetric
 
 
 def _by_blocks(matrix: Array) -> Callable[[Array], Array]:

@@ -60,7 +60,7 @@ class _Revaluer:
         return self._by_position[[holding.position for holding in holdings]]
 
     def _simulated(self, history: History, lanes: int, paths: int) -> Array:
-        """Shape (2, parts, lanes, replicates). Today and the horizon share a bundle's first normals."""
+        """Shape (2, parts, lanes, replicates). Today and the horizon share their normals."""
         bundles = self.later if history.time else self.today
         values = np.zeros((2, self._parts, lanes, REPLICATES if self.today or self.later else 1))
         for bundle in bundles:

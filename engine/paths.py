@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.arrays import Array, Indices
 from engine.instruments.claim import Fixings, Watch
-from engine.kernels.crossing import stays_clear
+from engine.kernels.crossing import furthest, stays_clear
 from engine.kernels.elementary import exp_of, log_of
 from engine.market import Market
 from engine.models.model import Track
@@ -162,15 +162,15 @@ class Leg:
             furthest = self._furthest(watch.asset, self._extremes, up=watch.up)[first:last]
             return np.asarray(furthest.max(axis=0) < sign * log_level, dtype=np.float64)
         path, variance = track.log_growth[first : last + 1], track.step_variance[first:last]
-        return stays_clear(log_level, path, variance, up=watch.up)
+        return stays_clear(log_level, path, variance, track.step_leverage[first:last], up=watch.up)
 
     def _furthest(self, asset: int, draws: Callable[[int, bool], Array], *, up: bool) -> Array:
         """Each step's highest log growth, or minus its lowest."""
         if (asset, up) not in self._reach:
             track = self.track(asset)
-            before, after = track.log_growth[:-1], track.log_growth[1:]
-            span = np.sqrt((after - before) ** 2 + 2 * track.step_variance * draws(asset, up))
-            self._reach[asset, up] = (span + before + after if up else span - before - after) / 2
+            self._reach[asset, up] = furthest(
+                track.log_growth, track.step_variance, track.step_leverage, draws(asset, up), up=up
+            )
         return self._reach[asset, up]
 
 

@@ -257,7 +257,7 @@ class PortfolioModel:
         lookups = sum(table.ndim - 1 for table in tables) + 3 * sum(
             t.ndim - 1 for t in setup.get("tables", [])
         )
-        total = 5e-8 + self._simulator.seconds + self._book(setup).seconds + 5e-9 * lookups
+        total: float = 5e-8 + self._simulator.seconds + self._book(setup).seconds + 5e-9 * lookups
         return total * (1.2 if self.approximate else 1.0)
 
     def direct(

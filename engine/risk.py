@@ -125,7 +125,7 @@ def _given(portfolio: Portfolio) -> Rounds[_Found]:
         ]
         for tail in (*figures.tails([measure]), *beyond):
             if (count := round(tail * run.listed.effective_size, 6)) < _FEW_IN_TAIL:
-                detail = f"The tail behind this {result.type} holds only {count:.3g} scenarios; see history_uncertainty."
+                detail = f"The tail behind this {result.type} holds only {count:.3g} scenarios."
                 warnings.append(
                     Notice(code="few_tail_scenarios", detail=detail, pointer=f"/measures/{place}")
                 )
@@ -169,7 +169,7 @@ def _shortfalls(request: RiskRequest, found: _Found) -> list[Notice]:
         detail = f"This {result.type} did not reach its accuracy. {advice}"
         warnings.append(Notice(code="not_converged", detail=detail, pointer=f"/measures/{place}"))
     if found.inner_samples > (request.budget.inner_samples or math.inf) + 1e-6:
-        detail = f"The least that this job could spend was {math.ceil(found.inner_samples)} inner samples."
+        detail = f"The least this job could spend was {math.ceil(found.inner_samples)}."
         warnings.append(
             Notice(code="budget_too_small", detail=detail, pointer="/budget/inner_samples")
         )

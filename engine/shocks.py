@@ -44,7 +44,7 @@ def own_scenarios(terms: OwnScenarios, book: Book) -> tuple[Shocks, Array]:
     market, lowest = book.market, _lowest_volatilities(book)
     held = sorted({asset for holding in book.positions for asset in holding.claim.assets})
     shocks = Shocks({}, {})
-    named: list[tuple[str, str, Sequence[float]]] = []
+    named: list[tuple[str, str, list[float]]] = []
     for field, series, given in zip(
         ("returns", "volatility_shifts"),
         shocks,
@@ -69,7 +69,7 @@ def own_scenarios(terms: OwnScenarios, book: Book) -> tuple[Shocks, Array]:
         if len(values) != len(reference):
             raise refuse(
                 where,
-                f"{name} has {len(values)} entries, but the returns of {first} have {len(reference)}",
+                f"{name} has {len(values)} entries, but {first} has {len(reference)} returns",
             )
     if max(weights) <= 0:
         raise refuse("/scenarios/weights", "must not all be zero")

@@ -24,6 +24,9 @@ from engine.models.gbm import Gbm
 from engine.models.model import Model, Track
 from engine.paths import History, Leg
 
+STEP_CAUTION = 1.5
+"""The error of a step over what doubling it changes: 1 for a first-order scheme, with a margin."""
+
 _LEAST_STEPS = 4
 
 
@@ -95,7 +98,7 @@ class Simulator:
         return np.array(times), places
 
     def motions(self, normals: Array) -> dict[int, list[Array]]:
-        """Each asset's Brownian motions: shape (times, lanes) if it is `on_path`, else (2, lanes)."""
+        """Each asset's Brownian motions: shape (times, lanes) if `on_path`, else (2, lanes)."""
         if not self.assets:
             return {}
         count, lanes = len(self.assets), normals.shape[1]

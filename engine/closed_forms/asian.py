@@ -26,7 +26,7 @@ def geometric_values(market: Market, claims: Sequence[AsianClaim], history: Hist
         if seen:
             mean = mean + history.total(fixings._replace(times=seen))
         years = np.array(rest) - now
-        return mean, years.sum() / 2, years @ (2 * np.arange(len(rest))[::-1] + 1)
+        return mean, years.sum() / 2, float(years @ (2 * np.arange(len(rest))[::-1] + 1))
 
     forwards, deviations = [], []
     for claim, volatility in zip(claims, volatilities(market, claims, history), strict=True):

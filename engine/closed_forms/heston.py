@@ -58,7 +58,7 @@ class _Integral:
     def cutoff(self) -> float:
         u = 2 ** np.arange(0, 24, 0.25)
         matters = self._matters(u, *_exponents(self.model, self.years, u), self.variances.min())
-        return float(u[min(np.count_nonzero(matters), len(u) - 1)])
+        return float(u[min(int(matters.sum()), len(u) - 1)])
 
     def total(self, points: Array) -> Array:
         """The integrands summed over `points`: shape (2, strikes, lanes), hinge then step."""
@@ -89,7 +89,9 @@ class _Integral:
         step = 2 * np.pi / (min(moneyness, 40.0) + 8 * np.sqrt(self.control))
         most = _MOST_POINTS if len(self.logs) <= 64 else _MOST_POINTS // 16
         count = min(int(cutoff / step) + 1, most // 4)
-        value = step * (self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2)
+        value: Array = step * (
+            self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
+        )
         while count < most:
             finer = (value + step * self.total(step * (np.arange(count) + 0.5))) / 2
             change, value, step, count = np.abs(finer - value).max(), finer, step / 2, 2 * count

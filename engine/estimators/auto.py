@@ -102,14 +102,14 @@ def choose(
         study.scheme = MultilevelScheme(Multilevel(type="mlmc"), discretised=discretised)
         study.setup["independent"] = True
         yield from study.run_pilot()
-        rest = "have too many dimensions to fit, and are so many that multilevel sub-sampling is quickest"
+        rest = "are too many to sample each, and use multilevel sub-sampling"
     if fitter is None:
         assert study.scheme is not None
         return Choice(study, study.scheme.name, f"The simulated positions {rest}.")
     most = max(problem.groups[index].dimensions for index in smooth)
     fitted = f"{_counted(len(smooth), 'group')} of at most {_counted(most, 'state variable')}"
     if study.scheme is None:
-        reason = f"The simulated positions form {fitted}, which splines fit far faster than nested sampling."
+        reason = f"The simulated positions form {fitted}, which splines fit quickest."
     else:
         reason = f"Splines fit {fitted}; the other simulated positions {rest}."
     return Choice(study, "regression", reason)

@@ -64,8 +64,8 @@ def variables(problem: Problem, fitted: Sequence[int], options: Regression) -> l
                         if abs(math.log(max(level, 1e-300)) - axis.centre) < 5 * axis.deviation
                     )
                     kinks[name].update(near)
-    for name, variable in shown.items():
-        levels = sorted(kinks[name])
+    for key, variable in shown.items():
+        levels = sorted(kinks[key])
         variable["hinges"] = levels[:: max(math.ceil(len(levels) / _MOST_HINGES), 1)]
     return list(shown.values())
 
@@ -75,7 +75,7 @@ def _degree(options: Regression) -> int:
 
 
 def size(chosen: Sequence[Payload], options: Regression) -> int:
-    return 1 + sum(v["gated"] + _degree(options) * (1 + len(v["hinges"])) for v in chosen)
+    return 1 + sum(int(v["gated"]) + _degree(options) * (1 + len(v["hinges"])) for v in chosen)
 
 
 def _functions(problem: Problem, basis: Payload, scenarios: Any, lanes: int) -> Iterator[Array]:
@@ -195,7 +195,7 @@ class GlobalFit:
             return None
         chosen = variables(problem, setup["fitted"], options)
         terms, samples = size(chosen, options), self._samples
-        basis = {
+        basis: Payload = {
             "kind": kind(options),
             "degree": _degree(options),
             "variables": chosen,

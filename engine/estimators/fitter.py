@@ -142,7 +142,7 @@ class Fitter(ABC):
 
     @abstractmethod
     def design(self, group: Group, samples: float) -> Payload:
-        """With the table's `nodes`, the `payoffs` a path, and the `variances` that it starts from."""
+        """With the table's `nodes`, and a path's `payoffs` and starting `variances`."""
 
     @staticmethod
     @abstractmethod

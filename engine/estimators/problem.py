@@ -55,7 +55,7 @@ class InnerLosses(Protocol):
         """With `counts[i]` samples of unit i, under the controls `modes[i]`."""
 
     def by_unit(self, units: Indices, modes: Indices, stream: Stream, count: int = 1) -> Array:
-        """The mean of `count` samples of each of `units` in every scenario: shape (units, scenarios)."""
+        """The mean of `count` samples of each of `units`: shape (units, scenarios)."""
 
     def subsampled(
         self, rows: Indices, count: int, modes: Indices, alias: Alias, stream: Stream

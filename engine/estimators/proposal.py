@@ -66,7 +66,7 @@ class Proposal:
         return [Sobol(dimension + (law == 2), (*key, law)) for law in range(3)]
 
     def draw(self, sequences: list[Sobol], start: int, count: int) -> tuple[Array, Array]:
-        """Each replicate's scenarios `start` to `start + count`: normals, and likelihood weights."""
+        """Each replicate's scenarios `start` to `start + count`: normals, and weights."""
         size, parts = len(self.shift), []
         for law, (quarters, sequence) in enumerate(zip(self.quarters, sequences, strict=True)):
             if not quarters:

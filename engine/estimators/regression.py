@@ -88,6 +88,10 @@ def _normal_equations(
     return {"gram": gram, "moments": moments}
 
 
+def _kronecker(factors: Sequence[Array]) -> Array:
+    return reduce(lambda left, right: np.asarray(np.kron(left, right), np.float64), factors)
+
+
 def _least_squares(nodes: Sequence[int], gram: Array, moments: Array) -> Array:
     """Tables from each replicate's normal equations."""
     sizes = [n + 2 for n in nodes]
@@ -95,14 +99,14 @@ def _least_squares(nodes: Sequence[int], gram: Array, moments: Array) -> Array:
     penalty = 1e-10 * np.eye(math.prod(sizes))
     for place in range(len(sizes)):
         parts = [np.diff(np.eye(n), 2 * (axis == place), axis=0) for axis, n in enumerate(sizes)]
-        bend = reduce(np.kron, parts)
+        bend = _kronecker(parts)
         penalty += 3e-3 * bend.T @ bend
     total, response = gram.sum(axis=0) + penalty, moments.sum(axis=0)
     fits = np.linalg.solve(total, response)
     without = np.linalg.solve(total - gram, response[:, :1] - moments[:, :, :1])[:, :, 0]
     own = fits[:, 0] + (REPLICATES - 1) * (without.mean(axis=0) - without)
-    halving = reduce(
-        np.kron, [splines.interpolation(n) @ splines.resampling((n + 1) // 2, n) for n in nodes]
+    halving = _kronecker(
+        [splines.interpolation(n) @ splines.resampling((n + 1) // 2, n) for n in nodes]
     )
     halved = halving @ np.linalg.solve(halving.T @ total @ halving, halving.T @ response[:, 0])
     rough = fits[:, 0] + (halved - fits[:, 0]) / 3

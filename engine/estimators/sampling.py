@@ -60,7 +60,8 @@ class _Recorder:
         scenarios = model.scenarios(normals)
         layers = ["main", "own", "rough"] if varied else ["main"]
         direct, *variants = model.direct(setup, scenarios, lanes, layers)
-        plain, entries = direct, []
+        plain = direct
+        entries: list[Entry] = []
         if drawer := drawer_for(model, setup, scenarios, lanes, Stream(*key)):
             plain, entries = SCHEMES[setup["scheme"]].entries(
                 drawer, direct, self._block["stratum"]

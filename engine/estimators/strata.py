@@ -21,6 +21,7 @@ from engine.measures.intervals import (
 from engine.measures.sketch import Distribution
 from engine.rounds import Payload
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
+from engine.simulator import STEP_CAUTION
 
 _FIT_SKETCHES = ("unvaried", "own", "own_change", "rough_change")
 _COUNTS = {"steps": "twin_count", **dict.fromkeys(_FIT_SKETCHES, "varied_count")}
@@ -83,10 +84,14 @@ def evidence_of(
     differences = {
         name: first.sketch(name) for name in ("steps", "inner", "dropped") if first.has(name)
     }
+    if "steps" in differences:
+        differences["steps"] *= STEP_CAUTION
     coarsening = None
     if decay:
-        parts = (base, first.sketch("fewer")) if last is first else (main, -last.sketch("main"))
-        coarsening = Coarsening(*parts, decay)
+        plain, change = (
+            (base, first.sketch("fewer")) if last is first else (main, -last.sketch("main"))
+        )
+        coarsening = Coarsening(plain, change, decay)
     return Evidence(
         edges,
         main=main,
@@ -106,7 +111,9 @@ def tallies_of(strata: Sequence[Stratum], evidence: Evidence, measure: AnyMeasur
     edges, pooled = evidence.edges, evidence.main.mean(axis=0)
     if isinstance(measure, ValueAtRisk):
         above = int(evidence.pooled.crossing(evidence.pooled.tail, 1 - measure.level)[0])
-        measure = LossProbability.model_construct(threshold=float(edges[above]))
+        measure = LossProbability.model_construct(
+            type="loss_probability", threshold=float(edges[above])
+        )
 
     def variance(sketches: Array, scenarios: int) -> float:
         moved = Distribution(edges, pooled + leave_one_out(sketches) - sketches.mean(axis=0))

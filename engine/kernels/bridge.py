@@ -39,7 +39,7 @@ class Bridge:
         self._weights = np.array(weights, dtype=np.float64).reshape(-1, 2)
 
     def motion(self, last: Array, between: Array) -> Array:
-        """Shape (times, ...), from normals for the last time (...) and the rest (times - 2, ...)."""
+        """Shape (times, ...), from normals for the last time and for the times between."""
         motion = np.empty((len(self._times), *last.shape))
         motion[0], motion[-1] = 0, math.sqrt(self._times[-1] - self._times[0]) * last
         if len(between):

@@ -32,7 +32,7 @@ to_bits = _bit_cast(types.float64, types.uint64)
 from_bits = _bit_cast(types.uint64, types.float64)
 
 
-def _fitted(function: Callable[[Array], Array], degree: int) -> tuple[float, ...]:
+def _fitted(function: Callable[..., Any], degree: int) -> tuple[float, ...]:
     """The Chebyshev interpolant on [-1, 1], highest power first."""
     return tuple(map(float, chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1]))
 

@@ -38,7 +38,7 @@ def _along(values: Array, first: int, weights: Weights) -> float:
 
 @kernel
 def _as_cubics(table: Array, slope: float, out: Array) -> None:
-    """Each cell's polynomial, lowest power first, with a line before the first and after the last."""
+    """Each cell's polynomial, lowest power first, with a straight cell added at each end."""
     cells = len(table) - 3
     for cell in range(cells + 1):
         a, b, c = table[cell], table[cell + 1], table[cell + 2]
@@ -152,7 +152,7 @@ def interpolation(nodes: int) -> Array:
         system[0, :5] = system[-1, -5:] = 1, -4, 6, -4, 1
     else:
         system[0, :4] = system[-1, -4:] = 1, -3, 3, -1
-    return np.linalg.inv(system)[:, 1:-1]
+    return np.asarray(np.linalg.inv(system)[:, 1:-1], dtype=np.float64)
 
 
 @lru_cache(maxsize=64)

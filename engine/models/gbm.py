@@ -41,4 +41,6 @@ class Gbm(Model):
         log_growth = np.sqrt(variance) * motions[0]
         log_growth += carry.reshape(by_date) - accumulated / 2
         constant = variance[np.newaxis].repeat(len(times), axis=0)
-        return Track(log_growth, constant, accumulated[1:] - accumulated[:-1])
+        return Track(
+            log_growth, constant, accumulated[1:] - accumulated[:-1], np.zeros(len(times) - 1)
+        )

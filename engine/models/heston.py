@@ -39,7 +39,9 @@ class Heston(Model):
 
     @property
     def longest_step(self) -> float:
-        return 1 / max(8, 4 * self.kappa, 8 * self.xi)
+        # Short enough that a typical variance seldom reaches zero within a step.
+        to_zero = self.xi**2 / max((self.v0 + self.theta) / 2, 1e-12)
+        return 1 / max(8, 4 * self.kappa, 8 * self.xi, min(to_zero, 64))
 
     def memory(self, years: float) -> float:
         """The integral of exp(-kappa t): for how long a change in variance is felt."""
@@ -58,12 +60,16 @@ class Heston(Model):
     ) -> Track:
         shape = np.broadcast_shapes(motions[0].shape, variance.shape)
         price, own = (flat(motion, shape).reshape(len(times), -1) for motion in motions)
-        track = Track(np.empty_like(price), np.empty_like(price), np.empty_like(price[1:]))
+        leverage = self.rho * self.xi * np.diff(times)
+        track = Track(
+            np.empty_like(price), np.empty_like(price), np.empty_like(price[1:]), leverage
+        )
         track.log_growth[0], track.variance[0] = 0, flat(variance, shape[1:])
         # A tiny xi or kappa gives the limit, where zero would divide.
         parameters = (max(self.kappa, 1e-9), float(self.theta), max(self.xi, 1e-5), float(self.rho))
         _simulate(parameters, flat(times), flat(carry), price, own, track)
-        return Track(*(part.reshape(-1, *shape[1:]) for part in track))
+        log_growth, variance, accumulated = (part.reshape(-1, *shape[1:]) for part in track[:3])
+        return Track(log_growth, variance, accumulated, leverage)
 
 
 @kernel

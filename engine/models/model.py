@@ -17,6 +17,8 @@ class Track(NamedTuple):
     """The instantaneous variance at each date."""
     step_variance: Array
     """The variance accumulated over each step."""
+    step_leverage: Array
+    """For each step, how much more it would be for each unit that the log price ran higher."""
 
 
 class Model(Terms):

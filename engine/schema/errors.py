@@ -13,7 +13,7 @@ class FieldError(BaseModel):
     detail: str
 
 
-class InvalidRequest(ValueError):  # noqa: N818
+class InvalidRequest(ValueError):
     """The request cannot be run. `errors` points at each field at fault."""
 
     def __init__(self, errors: Sequence[FieldError]) -> None:

@@ -78,7 +78,7 @@ def read_number(value: Any) -> float:
             raise ValueError(f"{quoted(value)} is not a number; write it as in 1234.5 or 0.05")
         value = text
     elif isinstance(value, bool | np.bool_) or not hasattr(value, "__float__"):
-        raise ValueError(f"must be a number, not {quoted(value)}")  # noqa: TRY004
+        raise ValueError(f"must be a number, not {quoted(value)}")
     try:
         number = float(value)
     except (OverflowError, TypeError):
@@ -108,7 +108,7 @@ def _read_tag(value: Any) -> Any:
 def _read_flag(value: Any) -> bool:
     flag = {"true": True, "false": False}.get(read_word(value)) if isinstance(value, str) else value
     if not isinstance(flag, bool):
-        raise ValueError(f"must be true or false, not {quoted(value)}")  # noqa: TRY004
+        raise ValueError(f"must be true or false, not {quoted(value)}")
     return flag
 
 

@@ -83,7 +83,7 @@ class OwnScenarios(Terms):
     returns: dict[Name, Annotated[list[_Return], _Series]] = Field(
         description="Simple returns over the horizon."
     )
-    volatility_shifts: dict[Name, Annotated[list[_Shift], _Series]] = {}
+    volatility_shifts: dict[Name, Annotated[list[_Shift], _Series]] = Field(default_factory=dict)
     weights: Annotated[list[Annotated[float, Field(ge=0, le=1e30), AsNumber]], _Series] | None = (
         None
     )
@@ -93,8 +93,8 @@ class Stress(Terms):
     """An instantaneous shock. Assets that it does not name stay as they are."""
 
     name: Name
-    returns: dict[Name, _Return] = {}
-    volatility_shifts: dict[Name, _Shift] = {}
+    returns: dict[Name, _Return] = Field(default_factory=dict)
+    volatility_shifts: dict[Name, _Shift] = Field(default_factory=dict)
 
 
 class RiskRequest(PortfolioRequest):

@@ -73,7 +73,8 @@ class Milstein:
             log_growth = np.insert(by_gap.cumsum(axis=0), 0, 0.0, axis=0)
             log_growth += simulator.carry(asset)[::between].reshape(by_date)
             constant = variance[np.newaxis].repeat(len(self._dates), axis=0)
-            return Track(log_growth, constant, np.diff(self._dates).reshape(by_date) * variance)
+            gaps = np.diff(self._dates)
+            return Track(log_growth, constant, gaps.reshape(by_date) * variance, 0 * gaps)
 
         return Leg(self._dates[-1], self._rows, evolve)
 

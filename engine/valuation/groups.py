@@ -158,7 +158,7 @@ class Group:
 
     def _average_axis(self, fixings: Fixings, price: Axis) -> Axis:
         elapsed = np.array(fixings.times) / self.horizon
-        overlap = elapsed @ (2 * np.arange(len(elapsed))[::-1] + 1) / len(elapsed) ** 2
+        overlap = float(elapsed @ (2 * np.arange(len(elapsed))[::-1] + 1)) / len(elapsed) ** 2
         share = math.sqrt(max(overlap - self.lag**2, 0.0))
         half = (price.high - price.low) / 2
         centre = (1 - self.lag) * math.log(self.market.assets[fixings.asset].spot)

@@ -11,6 +11,7 @@ from engine.kernels.elementary import exp_of
 from engine.kernels.random import Key, Stream
 from engine.kernels.sobol import REPLICATES, Sobol, power_of_two
 from engine.paths import History
+from engine.simulator import STEP_CAUTION
 from engine.valuation.bundles import Bundle
 
 _STRETCH = 2.5
@@ -81,4 +82,5 @@ def step_bias(fine: Array, coarse: Array) -> Array:
     """A bound on the time-step error, from replicates along the last axis."""
     difference = coarse - fine
     noise = difference.var(axis=-1, ddof=1) / REPLICATES
-    return np.sqrt(np.maximum(difference.mean(axis=-1) ** 2 - noise, 0.0))
+    size: Array = np.sqrt(np.maximum(difference.mean(axis=-1) ** 2 - noise, 0.0))
+    return STEP_CAUTION * size

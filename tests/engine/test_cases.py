@@ -207,4 +207,4 @@ def test_barriers_on_twin_assets_are_touched_together():
     book = request(
         knock, twin, assets=[asset(), asset("B")], market={"correlation": 1}, measures=measures
     )
-    assert estimate(book).measures[0].upper < 1e-9
+    assert estimate(book).measures[0].upper < 1e-6

@@ -14,7 +14,7 @@ MARKETS = [(0.05, 0.02, 0.25), (-0.01, 0.04, 0.6), (0.03, 0.03, 0.05), (0.0, 0.0
 HESTONS = [
     {"type": "heston", "v0": 0.09, "kappa": 3, "theta": 0.09, "xi": 0.5, "rho": -0.3},
     {"type": "heston", "v0": 0.01, "kappa": 6, "theta": 0.2, "xi": 2.0, "rho": 0.5},
-    {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.06, "xi": 0.001, "rho": 0.0},
+    {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.06, "xi": 0.02, "rho": 0.0},
     FELLER_BROKEN,
 ]
 

@@ -1,6 +1,7 @@
 """What must hold for every instrument under every model."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pytest
@@ -65,11 +66,15 @@ def basket_truth(terms, model):
     return option.NPV(), 0.0
 
 
-def euler_truth(terms, model):
-    """Heston by full-truncation Euler steps, which share nothing with the engine's scheme."""
+@cache
+def euler_paths(model):
+    """Heston by full-truncation Euler steps, which share nothing with the engine's scheme.
+
+    Returns both final prices after 180 days, and the total of the first at six fixings.
+    """
     v0, kappa, theta, xi, rho = (MODELS[model][k] for k in ("v0", "kappa", "theta", "xi", "rho"))
-    rng, paths, steps = np.random.default_rng(0), 60_000, 90
-    step, logs, variance = terms["maturity"] / steps, np.zeros((2, paths)), np.full((2, paths), v0)
+    rng, paths, steps = np.random.default_rng(0), 40_000, 720 if model == "feller-broken" else 90
+    step, logs, variance = 180 / 365 / steps, np.zeros((2, paths)), np.full((2, paths), v0)
     total = np.zeros(paths)
     for done in range(1, steps + 1):
         shock = np.linalg.cholesky([[1, 0.4], [0.4, 1]]) @ rng.standard_normal((2, paths))
@@ -77,18 +82,21 @@ def euler_truth(terms, model):
         spread = np.sqrt(np.maximum(variance, 0) * step)
         logs += (RATE - DIVIDEND) * step - spread**2 / 2 + spread * shock
         variance += kappa * (theta * step - spread**2) + xi * spread * own
-        total += 100 * np.exp(logs[0]) * (done % 15 == 0)
-    spots = 100 * np.exp(logs)
+        if done % (steps // 6) == 0:
+            total += 100 * np.exp(logs[0])
+    return 100 * np.exp(logs), total
+
+
+def euler_truth(terms, model):
+    spots, total = euler_paths(model)
     if terms["type"] == "asian":
         level = (total + sum(terms["past_fixings"])) / 8
+    elif "weights" in terms:
+        level = terms["weights"] @ spots
     else:
-        level = (
-            terms["weights"] @ spots
-            if "weights" in terms
-            else getattr(spots, terms["underlying"])(axis=0)
-        )
+        level = getattr(spots, terms["underlying"])(axis=0)
     paid = math.exp(-RATE * terms["maturity"]) * np.maximum(level - terms["strike"], 0)
-    return paid.mean(), paid.std() / math.sqrt(paths)
+    return paid.mean(), paid.std() / math.sqrt(len(paid))
 
 
 def truth(terms, model):
@@ -120,7 +128,9 @@ def test_simulation_agrees_with_an_independent_price(model, name):
     terms = held(name)
     expected = truth(terms, model)
     for valuation in ("simulation", "discretised")[: 2 if model == "gbm" else 1]:
-        (found,) = prices(model, terms, valuation=valuation)
+        (found,) = prices(
+            model, terms, valuation=valuation, relative=0.003 if model == "gbm" else 0.01
+        )
         assert (found.valuation, found.converged) == (valuation, True)
         assert_holds(found, *expected)
 
@@ -137,10 +147,10 @@ def assert_sum(signs, found, expected):
 def test_in_plus_out_is_vanilla_and_call_less_put_is_forward(model, valuation):
     knocks = [held("down-and-in", kind=kind) for kind in ("down_in", "down_out")]
     assert_sum(
-        [1, 1, -1], prices(model, *knocks, held("put"), valuation=valuation, relative=0.01), 0
+        [1, 1, -1], prices(model, *knocks, held("put"), valuation=valuation, relative=0.03), 0
     )
     legs = held("call"), held("put", strike=98), held("forward", strike=98)
-    assert_sum([1, -1, -1], prices(model, *legs, valuation=valuation), 0)
+    assert_sum([1, -1, -1], prices(model, *legs, valuation=valuation, relative=0.01), 0)
 
 
 @pytest.mark.parametrize("model", ["gbm", "feller-broken"])

@@ -77,10 +77,16 @@ def quantlib_losses(book, assets, returns, shifts, elapsed):
         )
 
     count = len(returns["A"])
-    return np.array([
-        [value(t, 0, 0, 0) - value(t, returns[t["asset"]][i], shifts.get(t["asset"], [0] * count)[i], elapsed) for t in book]
-        for i in range(count)
-    ])  # fmt: skip
+    return np.array(
+        [
+            [
+                value(t, 0, 0, 0)
+                - value(t, returns[t["asset"]][i], shifts.get(t["asset"], [0] * count)[i], elapsed)
+                for t in book
+            ]
+            for i in range(count)
+        ]
+    )
 
 
 OPTIONS = [

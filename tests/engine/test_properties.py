@@ -78,15 +78,39 @@ def books(draw):
         }
         option, single = {**terms, "option": one_of("call", "put")}, {"asset": name}
         kinds = one_of("down_out", "down_in", "up_out", "up_in")
-        portfolio.append(draw(st.one_of(
-            fixed({"type": "european", **option, **single}),
-            fixed({"type": "stock", "quantity": terms["quantity"], **single}),
-            fixed({"type": "forward", **terms, **single}),
-            fixed({"type": "digital", **option, **single}),
-            fixed({"type": "barrier", "kind": kinds, "barrier": level, **option, **single}, breached=st.booleans()),
-            fixed({"type": "asian", "average": one_of("arithmetic", "geometric"), "fixings": one_of(1, 9), **option, **single}, past_fixings=st.lists(level, max_size=2)),
-            fixed({"type": "basket", "assets": ["A", "B"], "underlying": one_of("sum", "max", "min"), **option}, weights=st.just([1, -1])),
-        )))  # fmt: skip
+        portfolio.append(
+            draw(
+                st.one_of(
+                    fixed({"type": "european", **option, **single}),
+                    fixed({"type": "stock", "quantity": terms["quantity"], **single}),
+                    fixed({"type": "forward", **terms, **single}),
+                    fixed({"type": "digital", **option, **single}),
+                    fixed(
+                        {"type": "barrier", "kind": kinds, "barrier": level, **option, **single},
+                        breached=st.booleans(),
+                    ),
+                    fixed(
+                        {
+                            "type": "asian",
+                            "average": one_of("arithmetic", "geometric"),
+                            "fixings": one_of(1, 9),
+                            **option,
+                            **single,
+                        },
+                        past_fixings=st.lists(level, max_size=2),
+                    ),
+                    fixed(
+                        {
+                            "type": "basket",
+                            "assets": ["A", "B"],
+                            "underlying": one_of("sum", "max", "min"),
+                            **option,
+                        },
+                        weights=st.just([1, -1]),
+                    ),
+                )
+            )
+        )
     market = draw(
         fixed(
             {"rate": one_of(0.03, 0, -0.05, 0.9), "assets": assets}, correlation=one_of(0.5, 1, -1)
