@@ -7,6 +7,7 @@ from typing import Any
 
 import redis
 import structlog
+from anyio import BrokenWorkerProcess
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
@@ -70,6 +71,10 @@ def install(app: FastAPI) -> None:
     async def store_away(_: Request, error: redis.RedisError) -> Response:
         log.warning("store_unavailable", error=type(error).__name__)
         return _problem(503, "The job store is not available.", RETRY_SOON)
+
+    @app.exception_handler(BrokenWorkerProcess)
+    async def helper_died(_: Request, _error: BrokenWorkerProcess) -> Response:
+        return _problem(503, "The process that was handling this request died.", RETRY_SOON)
 
     @app.exception_handler(LaterFormat)
     async def later_format(_: Request, _error: LaterFormat) -> Response:

@@ -100,6 +100,8 @@ def test_progress_is_drawn_on_a_terminal(service):
 
 
 def test_ctrl_c_cancels_the_job_on_the_service(service, tmp_path):
+    # A shell starts background jobs with SIGINT ignored, and the command would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     file = tmp_path / "request.json"
     file.write_text(json.dumps(ten_minute_job()))
     blocks = service.metric("nestrisk_blocks_total")
