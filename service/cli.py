@@ -1,5 +1,6 @@
 """The `nestrisk` command. Each subcommand imports what it needs, so that the others start fast."""
 
+import io
 import os
 import socket
 import sys
@@ -24,6 +25,9 @@ Workers = Annotated[
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An id may have letters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="nestrisk")
 
 
