@@ -81,6 +81,17 @@ def solve(method, *, measures=(PROBABILITY,), seed=0, sobol=True, **goal):
     return execute(study.run(), problem, threads=1)
 
 
+def by_level(*, adaptive, inner_samples):
+    """A multilevel run over fixed levels, whose variances and costs show their rates."""
+    method = {
+        "type": "mlmc",
+        "adaptive": adaptive,
+        "starting_level": 2,
+        "levels": 5 if adaptive else 4,
+    }
+    return solve(method, inner_samples=inner_samples, spends_budget=True)
+
+
 PLAIN = {
     "type": "nested",
     **dict.fromkeys(

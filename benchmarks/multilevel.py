@@ -67,8 +67,7 @@ def sizes():
 
 def rates():
     for adaptive in (True, False):
-        method = {**FULL, "adaptive": adaptive, "starting_level": 3, "levels": 5}
-        levels = gaussian.solve(method, relative=0.0005).details["levels"][1:]
+        levels = gaussian.by_level(adaptive=adaptive, inner_samples=3e10).details["levels"][1:]
         slopes = (
             np.polyfit(range(len(levels)), np.log2([level[k] for level in levels]), 1)[0]
             for k in ("variance", "cost")

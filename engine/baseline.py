@@ -84,6 +84,7 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
     value = values[:, 0].sum(axis=0)
     payload = {
         "tables": [item["table"] for item in tables],
+        "layered": any(item["table"] is not None and len(item["table"]) > 1 for item in tables),
         "offset": float(known @ [factor(holding) for holding in portfolio.holdings] + fine.mean()),
         "value": float(known.sum() + value.mean()),
         "value_error": float(value.std(ddof=1)) / math.sqrt(REPLICATES),

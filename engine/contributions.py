@@ -211,7 +211,7 @@ def _sizes(
     third = allowance / (3 * _BATCHES)
     picking, picking_samples = Cost(0.0, 0.0), 0
     if model.inner and "plan" in setup:
-        picking_samples = 2 * setup["plan"]["samples"]
+        picking_samples = setup["plan"]["samples"]
         while (
             picking := cost_of(model.inner, setup["plan"], picking_samples)
         ).inner_samples * REPLICATES * 16 > third and picking_samples > 1:
@@ -220,7 +220,7 @@ def _sizes(
     count = max(
         power_of_two(
             min(
-                max(_SECONDS / each, 32),
+                max(_SECONDS / each, 16),
                 1024,
                 third / max(REPLICATES * picking.inner_samples, 1e-9),
             )

@@ -265,16 +265,19 @@ class PortfolioModel:
     ) -> list[Array]:
         portfolio, baseline = self._portfolio, setup["baseline"]
         exact, zeros = self._book(setup).total(scenarios, lanes), np.zeros(1, dtype=np.intp)
+        rough = np.zeros(lanes if "rough" in layers else 0)
         for group, table in zip(portfolio.exact_groups, baseline["tables"], strict=True):
             if table is not None:
                 Lookup(group, table, scenarios, lanes).add(zeros, exact)
+                if len(table) > 1 and len(rough):
+                    Lookup(group, table[1:] - table[:1], scenarios, lanes).add(zeros, rough)
         own = LAYERS["own"] + np.arange(REPLICATES)
         rows = {
             name: own if name == "own" else zeros + LAYERS[name]
             for name in layers
             if name in LAYERS
         }
-        gains = {name: exact.copy() for name in layers}
+        gains = {name: exact + (rough if name == "rough" else 0.0) for name in layers}
         if setup["fitted"] and rows:
             for index, tables in zip(setup["fitted"], setup["tables"], strict=True):
                 lookup = Lookup(portfolio.groups[index], tables, scenarios, lanes)

@@ -61,10 +61,11 @@ def spread_out(group: Group, normals: Array) -> Array:
     for point, axis, uniform in zip(points, group.axes, normal_cdf_of(normals), strict=True):
         ends = axis.deviations(np.array([0.0, 1.0]))
         centre = np.clip(0.0, *ends)
-        scale = max(1.0, (ends[1] - ends[0]) / 16)
+        scale = max(1.0, axis.length / axis.deviation / 16)
         low, high = 1 / (1 + np.exp((centre - ends) / scale))
         share = low + uniform * (high - low)
-        point[:] = (centre + scale * np.log(share / (1 - share)) - ends[0]) / (ends[1] - ends[0])
+        deviations = centre + scale * np.log(share / (1 - share))
+        point[:] = axis.coordinates(axis.centre + axis.deviation * deviations)
     return points
 
 
@@ -301,6 +302,6 @@ def interpolation_error(group: Group, values: Array) -> Array:
     error = np.zeros(values.shape)
     for place, (axis, nodes) in enumerate(zip(group.axes, values.shape, strict=True)):
         # With twice the spacing the error is 16 times as large, once the nodes resolve the shape.
-        resolved = (axis.high - axis.low) / (nodes - 1) <= 0.7 * axis.smoothness
+        resolved = axis.length / (nodes - 1) <= 0.7 * axis.smoothness
         error += (splines.from_alternate_nodes(values, place) - values) / (8 if resolved else 1)
     return error

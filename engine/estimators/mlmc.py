@@ -94,6 +94,9 @@ class MultilevelScheme(Scheme):
         )
         if found:
             modes[units], sizes[units] = found.modes, np.sqrt(found.second_moment)
+        elif len(units) and len(choices) > 1 and allowance < _BATCHES * options.base_samples:
+            # Too small a budget to try the controls is too small to pay for them.
+            modes[:] = inner.modes(0)
         if subsampling and len(modes) > 1:
             # Equation 4, with a little left for units that only seem to be unimportant.
             sizes = np.nan_to_num(sizes, nan=np.nanmax([*sizes, 0.0]))

@@ -123,7 +123,7 @@ def scenario_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
     for start in range(block["start"], end, size):
         normals, weights = proposal.draw(sequences, start, min(size, end - start))
         checked = block["first_stratum"] and start // size % TWIN_EVERY == 0
-        varied = checked and bool(setup["fitted"])
+        varied = checked and bool(setup["fitted"] or setup["baseline"].get("layered"))
         recorder.add(normals, weights, start, twin=checked and model.approximate, varied=varied)
     totals = {"inner_samples": 0.0, **recorder.totals}
     return {"sketches": dict(recorder.sketches), "grain": recorder.grain, "totals": totals}

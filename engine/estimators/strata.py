@@ -54,6 +54,13 @@ class Stratum:
             return self.outer_seconds + self.planned.seconds
         return self.outer_seconds + self.totals["seconds"] / (REPLICATES * self.count)
 
+    @property
+    def inner_samples(self) -> float:
+        """That one scenario takes: on average if enough have been seen, or else at most."""
+        if self.count < 32:
+            return self.planned.inner_samples
+        return self.totals["inner_samples"] / (REPLICATES * self.count)
+
     def has(self, name: str) -> bool:
         return name in self._sums
 

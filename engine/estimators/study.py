@@ -221,18 +221,22 @@ class Study:
             )
             wanted = self._allocated(standing.tallies, counts, min(growth, _GROWTH))
         extra = np.maximum(np.minimum(wanted, _MOST_POINTS) - counts, 0)
-        most = REPLICATES * np.array([stratum.planned.inner_samples for stratum in strata])
-        share = min(
-            1,
-            _ROUND_SECONDS / max(extra @ seconds, 1e-9),
-            self._unspent / max(extra @ most, 1e-300),
-        )
+        share = min(1, _ROUND_SECONDS / max(extra @ seconds, 1e-9), self._affordable_share(extra))
         sizes = [max(int(more * share) // QUARTERS * QUARTERS, 0) for more in extra]
         # An estimate needs every stratum, whatever the budget.
         return [
             size if stratum.count else max(size, QUARTERS)
             for size, stratum in zip(sizes, strata, strict=True)
         ]
+
+    def _affordable_share(self, extra: Array) -> float:
+        """Of these scenarios, that can be drawn without passing the budget."""
+        most = np.array([stratum.planned.inner_samples for stratum in self._strata])
+        usual = np.array([stratum.inner_samples for stratum in self._strata])
+        # Adaptive schemes seldom spend their most. Twice the usual, with a reserve, is as safe.
+        certain = self._unspent / max(REPLICATES * extra @ most, 1e-30)
+        likely = (self._unspent - 32 * most.max()) / max(2 * REPLICATES * extra @ usual, 1e-30)
+        return float(max(certain, likely))
 
     @staticmethod
     def _allocated(tallies: Sequence[Tally], counts: Array, growth: float) -> Array:

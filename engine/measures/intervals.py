@@ -57,7 +57,7 @@ def jackknife_error(left_out: Array) -> Array:
 
 def score_margins(noise: Array | float, size: Array | float) -> tuple[Array, Array]:
     """Margins below and above an amount whose variance grows with it, as in Wilson's interval."""
-    lean = np.asarray(noise) * np.minimum(noise / np.maximum(size, 1e-300), 8) / 2
+    lean = np.asarray(noise) * (noise / np.maximum(size, noise / 8 + 1e-300)) / 2
     reach = np.hypot(noise, lean)
     return reach - lean, reach + lean
 

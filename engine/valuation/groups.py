@@ -36,10 +36,43 @@ class Axis(NamedTuple):
     """Of the coordinate in real-world scenarios, roughly."""
     smoothness: float
     """The shortest distance over which the value can change its shape."""
+    warp: float | None = None
+    """For a fat-tailed variable: nodes are even within this of the centre, and thin out beyond."""
+
+    def _straightened(self, values: Array) -> Array:
+        if self.warp is None:
+            return values
+        ratio = (values - self.centre) / self.warp
+        return self.warp * np.copysign(log_of(np.abs(ratio) + np.sqrt(ratio * ratio + 1)), ratio)
+
+    @property
+    def _ends(self) -> list[float]:
+        ends: list[float] = self._straightened(np.array([self.low, self.high])).tolist()
+        return ends
+
+    @property
+    def length(self) -> float:
+        """Of the axis, were the nodes spaced everywhere as they are at the centre."""
+        return self._ends[1] - self._ends[0]
+
+    def coordinates(self, values: Array) -> Array:
+        """From 0 at `low` to 1 at `high`."""
+        first, last = self._ends
+        shifted = self._straightened(values) - first
+        shifted *= 1 / (last - first)
+        return shifted
+
+    def values(self, coordinates: Array) -> Array:
+        straight = self._ends[0] + coordinates * self.length
+        return (
+            straight
+            if self.warp is None
+            else self.centre + self.warp * np.sinh(straight / self.warp)
+        )
 
     def deviations(self, coordinates: Array) -> Array:
-        """How far from the centre points at these fractions of the range are."""
-        return (self.low + coordinates * (self.high - self.low) - self.centre) / self.deviation
+        """How far from the centre these coordinates are."""
+        return (self.values(coordinates) - self.centre) / self.deviation
 
 
 def _price_range(
@@ -71,7 +104,7 @@ class Nodes(History):
     def __init__(self, group: "Group", coordinates: Sequence[Array]) -> None:
         self.time, self._group = group.horizon, group
         self._values = {
-            (axis.kind, axis.asset): axis.low + coordinate * (axis.high - axis.low)
+            (axis.kind, axis.asset): axis.values(coordinate)
             for axis, coordinate in zip(group.axes, coordinates, strict=True)
         }
 
@@ -132,8 +165,20 @@ class Group:
                     else (max(low, level), max(high, level + deviation))
                 )
             smoothness = min(1.0, *(self._smoothness(holding, asset) for holding in self.holdings))
-            axes.append(Axis("price", asset, low, high, centre, deviation, smoothness))
             model = market.assets[asset].model
+            fat = model.stochastic_variance and high - low > 4 * self._reach * deviation
+            axes.append(
+                Axis(
+                    "price",
+                    asset,
+                    low,
+                    high,
+                    centre,
+                    deviation,
+                    smoothness,
+                    2 * deviation if fat else None,
+                )
+            )
             if model.stochastic_variance:
                 low, high = model.volatility_range(horizon, self._reach)
                 centre, above = (
@@ -178,8 +223,7 @@ class Group:
             if axis.kind == "average" and (fixings := self.state.fixings):
                 mean = history.total(fixings) / len(fixings.times)
                 value = (mean if fixings.geometric else log_of(mean)) - self.lag * value
-            np.subtract(value, axis.low, out=point)
-            point *= 1 / (axis.high - axis.low)
+            point[:] = axis.coordinates(value)
         gate = self.state.gate
         return points, flat(history.survival(gate), (lanes,)) if gate else _open(lanes)
 

@@ -20,7 +20,7 @@ _CAUTION = 8
 
 def resolving_nodes(group: Group, spacing: float) -> list[int]:
     """For each axis, an odd count of nodes that are `spacing` of its smoothness apart."""
-    counts = ((axis.high - axis.low) / (spacing * axis.smoothness) for axis in group.axes)
+    counts = (axis.length / (spacing * axis.smoothness) for axis in group.axes)
     least = (9 if axis.kind == "price" else 7 for axis in group.axes)
     return [
         max(2 * math.ceil(min(n, 1e6) / 2) + 1, floor)
@@ -52,40 +52,35 @@ def tabulation_seconds(group: Group) -> float:
 
 
 def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
-    """A table of one layer, or None if none is good enough; and a bound on the error.
+    """A table, or None if none is good enough; and a bound on its error.
 
     `tolerance` is a share of the group's typical move. The error is measured off the grid: at
-    the nodes that a spline through every other node leaves out.
+    the nodes that a spline through every other node leaves out. Where the formula is too slow to
+    do without a table, a poor one is kept. Its error is then a second layer rather than a bound,
+    so that a measure is charged only for the error in the scenarios that it depends on.
     """
     book = ExactBook(group.market, group.holdings, group.horizon)
-    # Some formulas are so slow that a poor table, with its error in the bounds, is the better way.
     needed = book.seconds >= _SLOW * len(group.holdings)
     wanted, most = resolving_nodes(group, 0.2), _MOST_NODES[group.dimensions]
     best: tuple[Array | None, float] = None, 0.0
-    nodes = None
-    while (fitting := capped(wanted, most, 1025)) != nodes and (fitting == wanted or needed):
-        nodes = fitting
+    while (nodes := capped(wanted, most, 1025)) == wanted or needed:
         states = Nodes(group, [flat(points, tuple(nodes)) for points in group.grid(nodes)])
         values = book.total(states, math.prod(nodes)).reshape(nodes)
         weights = likelihood(group, nodes)
         centre = np.average(values, weights=weights)
         move = math.sqrt(np.average((values - centre) ** 2, weights=weights))
-        weights, caution = (
-            likelihood(group, nodes, flat_within=5.0),
-            _CAUTION if nodes == wanted else 2,
-        )
-        errors = [
-            float((weights * np.abs(splines.from_alternate_nodes(values, axis) - values)).max())
-            / caution
-            for axis in range(group.dimensions)
-        ]
+        misses = [splines.from_alternate_nodes(values, axis) - values for axis in range(len(nodes))]
+        weights = likelihood(group, nodes, flat_within=5.0)
+        errors = [float((weights * np.abs(miss)).max()) / _CAUTION for miss in misses]
         allowed = tolerance * move + 1e-13 * float((weights * np.abs(values)).max())
-        if needed or sum(errors) <= 30 * allowed:
+        if sum(errors) <= 30 * allowed:
             best = splines.through(values[np.newaxis], group.dimensions), sum(errors)
+        elif needed:
+            best = splines.through(np.array([values, values + sum(misses)]), group.dimensions), 0.0
         if sum(errors) <= allowed or nodes != wanted:
             break
         pairs = zip(nodes, errors, strict=True)
         wanted = [
-            2 * count - 1 if error > allowed / len(errors) else count for count, error in pairs
+            2 * count - 1 if error > allowed / len(nodes) else count for count, error in pairs
         ]
     return best

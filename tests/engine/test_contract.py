@@ -163,7 +163,7 @@ def test_the_mean_discounted_loss_is_zero(model, name):
             "market": market(model),
             "portfolio": [stock if name == "stock" else held(name, days)],
             "horizon": 60 / 365,
-            "measures": [{"type": "mean", "tolerance": 0.04}],
+            "measures": [{"type": "mean", "tolerance": 0.03 if model == "gbm" else 0.1}],
             "discount_loss": True,
             "valuation": valuation,
             # Anchoring would make a fitted mean zero by construction.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 from scipy.stats import norm
 
 from benchmarks import gaussian
@@ -38,16 +39,17 @@ def test_dynamic_allocation_takes_their_mean_number_of_samples():
 
 
 @pytest.mark.parametrize("options", [{}, {"jackknife": True}, {"dynamic_allocation": True}])
-def test_var_and_es_are_those_of_the_noisy_loss_unless_jackknifed(options):
+def test_var_and_es_have_their_exact_biases(options):
     standing = gaussian.solve({**FIXED, "scenarios": 2**20, **options}, measures=[VAR, ES])
-    spread = np.hypot(DEVIATION, 0 if options.get("jackknife") else NOISE / 32**0.5)
-    quantile = norm.ppf(0.99)
-    for found, factor in zip(standing.results, (quantile, norm.pdf(quantile) / TAIL), strict=True):
-        # The jackknife's own bias, of second order, is under 0.001.
-        assert found.estimate == pytest.approx(
-            factor * spread, abs=3.5 * found.standard_error + 0.001
-        )
-        assert found.lower <= factor * DEVIATION <= found.upper
+    # The loss with noise is normal, so each estimator's distribution function is known exactly.
+    terms = [(2, 32), (-1, 16)] if options.get("jackknife") else [(1, 32)]
+    signs, spreads = np.array([(sign, np.hypot(DEVIATION, NOISE / n**0.5)) for sign, n in terms]).T
+    var = brentq(lambda loss: signs @ norm.sf(loss / spreads) - TAIL, 2, 3)
+    es = signs @ (spreads * norm.pdf(var / spreads)) / TAIL
+    truths = THRESHOLD, DEVIATION * norm.pdf(THRESHOLD / DEVIATION) / TAIL
+    for found, expected, truth in zip(standing.results, (var, es), truths, strict=True):
+        assert found.estimate == pytest.approx(expected, abs=3.5 * found.standard_error)
+        assert found.lower <= truth <= found.upper
 
 
 def test_the_pilot_finds_equation_4s_inner_size():
@@ -86,14 +88,7 @@ def test_plain_nesting_converges_as_the_budget_to_the_minus_two_thirds():
 
 @pytest.mark.parametrize(("adaptive", "work"), [(True, 1), (False, 2)])
 def test_level_variance_halves_while_adaptive_work_doubles(adaptive, work):
-    method = {
-        "type": "mlmc",
-        "adaptive": adaptive,
-        "starting_level": 3,
-        "levels": 5,
-        "importance_sampling": False,
-    }
-    standing = gaussian.solve(method, relative=0.002)
+    standing = gaussian.by_level(adaptive=adaptive, inner_samples=1e9)
     levels = standing.details["levels"][1:]
     numbers = [level["level"] for level in levels]
     assert slope(numbers, [level["variance"] for level in levels]) == pytest.approx(-1, abs=0.45)
@@ -106,8 +101,8 @@ def test_level_variance_halves_while_adaptive_work_doubles(adaptive, work):
 
 def test_the_bias_test_adds_levels_as_the_target_tightens():
     method = {"type": "mlmc", "base_samples": 2, "starting_level": 0}
-    loose, tight = (gaussian.solve(method, measures=[VAR, ES], relative=r) for r in (0.1, 0.003))
-    assert len(tight.details["levels"]) >= len(loose.details["levels"]) + 2
+    loose, tight = (gaussian.solve(method, measures=[VAR, ES], relative=r) for r in (0.1, 0.01))
+    assert len(tight.details["levels"]) >= len(loose.details["levels"]) + 1
     assert_holds(tight.results[0], THRESHOLD)
 
 

@@ -1,6 +1,7 @@
 """What executors rely on, and what budgets promise."""
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from benchmarks.books import case, reference
 from engine import RiskRequest, codec, estimate
@@ -16,7 +17,7 @@ TIMES = {"work": {"seconds", "cpu_seconds"}}
 
 def busy(method, **changes):
     asian = {**PUT, "type": "asian", "fixings": 10}
-    assets = [asset(), {**asset("B"), "model": FELLER_BROKEN}]
+    assets = [asset(), {**asset("B"), "model": {**FELLER_BROKEN, "xi": 0.15}}]
     extras = {
         "contributions": "asset",
         "stress": [{"name": "up", "returns": {"A": 0.1}}],
@@ -32,6 +33,7 @@ def through_bytes(payload):
     return codec.decode(codec.encode(payload))
 
 
+@threadpool_limits.wrap(1)
 def remotely(request, in_time=lambda rounds, block: True):
     """As workers run it: another process's job, blocks in reverse order, everything as bytes."""
     planner, worker = Job(request), Job(read_request(RiskRequest, dump_request(request)))
