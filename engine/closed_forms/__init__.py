@@ -29,6 +29,8 @@ _BARRIER = Formula(barrier.values, 2e-7)
 _ASIAN = Formula(asian.geometric_values, 3e-8)
 _GRID = Formula(american.values, 2.5e-8)
 _HESTON = Formula(heston.values, 2e-6)
+_HESTON_NEAR_ZERO = Formula(heston.values, 3e-5)
+"""Where the variance reaches zero, the integrand decays slowly."""
 
 
 def formula_for(market: Market, claim: Claim) -> Formula | None:
@@ -37,8 +39,8 @@ def formula_for(market: Market, claim: Claim) -> Formula | None:
             return LINEAR
         case Terminal(), Gbm():
             return _BLACK_SCHOLES
-        case Terminal(), Heston():
-            return _HESTON
+        case Terminal(), Heston() as model:
+            return _HESTON if 2 * model.kappa * model.theta >= model.xi**2 else _HESTON_NEAR_ZERO
         case BarrierClaim(), Gbm():
             return _BARRIER
         case AsianClaim() as average, Gbm() if average.fixings.geometric:
