@@ -13,7 +13,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from engine.schema.errors import FieldError
+from engine.schema.errors import FieldError, pointer
 from service.models import Problem
 from worker.records import LaterFormat
 
@@ -61,10 +61,11 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def bad_parameter(request: Request, error: RequestValidationError) -> Response:
-        errors = [
-            FieldError(pointer="".join(f"/{part}" for part in fault["loc"]), detail=fault["msg"])
-            for fault in error.errors()
-        ]
+        # A union reports a fault for each of its members; the first is the useful one.
+        details: dict[str, str] = {}
+        for fault in error.errors():
+            details.setdefault(pointer(*fault["loc"][:2]), fault["msg"])
+        errors = [FieldError(pointer=where, detail=detail) for where, detail in details.items()]
         return await refused(request, Unprocessable(errors))
 
     @app.exception_handler(redis.RedisError)
