@@ -54,14 +54,14 @@ def work_to(book, method, relative, seeds):
 def techniques():
     book, full = one_percent_tail(hedged_options(1000)), None
     for name, (method, published) in WITHOUT.items():
-        found = work_to(book, method, 0.07, 2)
+        found = work_to(book, method, 0.12, 2)
         full = full or found
         yield name, found[0], found[1], found[0] / full[0], found[1] / full[1], published
 
 
 def sizes():
     for size in (1000, 10_000, 100_000):
-        draws, seconds = work_to(one_percent_tail(hedged_options(size, spread=0.0)), {}, 0.1, 3)
+        draws, seconds = work_to(one_percent_tail(hedged_options(size, spread=0.0)), {}, 0.12, 3)
         yield size, draws, seconds
 
 
@@ -78,8 +78,8 @@ def rates():
 def main():
     warm_up()
     header = ("switched off", "draws", "CPU s", "draws, ratio", "time, ratio", "published")
-    show("A 1% loss probability of 1,000 options, to 7%", header, techniques())
-    show("The same to 10%, with positions of like size", ("positions", "draws", "CPU s"), sizes())
+    show("A 1% loss probability of 1,000 options, to 12%", header, techniques())
+    show("The same with positions of like size", ("positions", "draws", "CPU s"), sizes())
     show(
         "Slopes by level on the Gaussian example",
         ("inner samples", "log2 variance", "log2 work"),

@@ -118,14 +118,14 @@ def _given(portfolio: Portfolio) -> Rounds[_Found]:
     yield from run.converge()
     if request.contributions:
         yield from run.add_contributions()
-    for place, (measure, result) in enumerate(zip(request.measures, run.results, strict=True)):
+    for place, measure in enumerate(request.measures):
         beyond = [
             run.listed.sample.weights @ (run.listed.sample.losses > at)
             for at in figures.thresholds([measure])[:1]
         ]
         for tail in (*figures.tails([measure]), *beyond):
             if (count := round(tail * run.listed.effective_size, 6)) < _FEW_IN_TAIL:
-                detail = f"The tail behind this {result.type} holds only {count:.3g} scenarios."
+                detail = f"The tail behind this measure holds only {count:.3g} scenarios."
                 warnings.append(
                     Notice(code="few_tail_scenarios", detail=detail, pointer=f"/measures/{place}")
                 )
@@ -166,7 +166,7 @@ def _shortfalls(request: RiskRequest, found: _Found) -> list[Notice]:
             advice = (
                 "It may be zero, which no relative accuracy can be met for: give it a tolerance."
             )
-        detail = f"This {result.type} did not reach its accuracy. {advice}"
+        detail = f"This measure did not reach its accuracy. {advice}"
         warnings.append(Notice(code="not_converged", detail=detail, pointer=f"/measures/{place}"))
     if found.inner_samples > (request.budget.inner_samples or math.inf) + 1e-6:
         detail = f"The least this job could spend was {math.ceil(found.inner_samples)}."

@@ -51,6 +51,7 @@ _CENTRAL = 6.25  # the quantile is a polynomial in -log(4 u (1 - u)) up to here:
 _QUANTILE = _fitted(_quantile_ratio, 22)
 _TAIL = _fitted(_tail_ratio, 22)
 _EXP = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+_QUICK_EXP = _fitted(lambda t: 2 ** (t / 2), 7)
 _ATANH = tuple(2 / power for power in range(17, 0, -2))
 _LOG2_HIGH = 0.693145751953125  # few enough bits that its integer multiples are exact
 _LOG2_LOW = 1.4286068203094173e-06
@@ -84,6 +85,15 @@ def exp(x: float) -> float:
     rest = clipped - twos * _LOG2_HIGH - twos * _LOG2_LOW
     scale: float = from_bits(to_bits(twos + (_TWO_52 + 1023)) << _MANTISSA)
     return polynomial(_EXP, rest) * scale if x > -708.0 else 0.0
+
+
+@inline
+def quick_exp(x: float) -> float:
+    """Good to 1e-10, which is ample inside a random sample. `x` must be under 709."""
+    power = max(x * (1 / math.log(2)), -1020.0)
+    twos = np.rint(power)
+    scale: float = from_bits(to_bits(twos + (_TWO_52 + 1023)) << _MANTISSA)
+    return polynomial(_QUICK_EXP, 2 * (power - twos)) * scale
 
 
 @inline

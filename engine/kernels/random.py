@@ -13,8 +13,9 @@ LANES = 256
 Key = tuple[int | str, ...]
 """Names a stream: the request's seed, then whatever sets this use apart from every other."""
 
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(6, -1, -1))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(7, -1, -1))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(5, -1, -1))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(6, -1, -1))
+"""Good to 1e-11 on an eighth of the circle, which no sample could tell from exact."""
 
 
 def random_words(key: Key, count: int) -> Words:
@@ -60,15 +61,19 @@ def draw_uniforms(state: Words, out: Array) -> None:
 @kernel
 def draw_normals(state: Words, out: Array) -> None:
     """Fill `out`, shape (2 * LANES,)."""
-    # Short loops, so that the processor overlaps the latencies of successive lanes.
+    # A word makes two normals. Its top 40 bits give the radius, which reaches 7.5; 22 give an
+    # angle in a quarter of the circle; and two reflect that on to the other three quarters.
+    # The loops are short, so that the processor overlaps the latencies of successive lanes.
     for lane in range(LANES):
-        out[lane] = to_uniform(next_word(state, lane))
+        out[LANES + lane] = from_bits(next_word(state, lane))
     for lane in range(LANES):
-        out[lane] = math.sqrt(-2 * log(out[lane]))
+        top = to_bits(out[LANES + lane]) & ~np.uint64(2**24 - 1)
+        out[lane] = math.sqrt(-2 * log(to_uniform(top) + 2.0**-41))
     for lane in range(LANES):
-        word = next_word(state, lane)
-        # A quarter of the circle; two spare bits reflect it on to the other three.
-        angle = (to_uniform(word) - 0.5) * (math.pi / 2)
+        word = to_bits(out[LANES + lane])
+        angle = (to_uniform(word >> np.uint64(2) << np.uint64(42)) + (2.0**-23 - 0.5)) * (
+            math.pi / 2
+        )
         radius = from_bits(to_bits(out[lane]) ^ (word << np.uint64(63)))
         sine = radius * angle * polynomial(_SINE, angle * angle)
         cosine = radius * polynomial(_COSINE, angle * angle)

@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from engine.arrays import Array
 from engine.kernels.compile import kernel
 from engine.kernels.elementary import flat, log
 from engine.models.model import Model, Track
-from engine.schema.fields import AsNumber, Coefficient, decimal_below
+from engine.schema.fields import AsNumber, Coefficient, DecimalBelow
 
-_Variance = Annotated[float, Field(ge=0), AsNumber, AfterValidator(decimal_below(4))]
+_Variance = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(4)]
 _SWITCH = 1.5  # the variance over the squared mean at which the exponential form takes over
 
 
@@ -30,7 +30,7 @@ class Heston(Model):
     v0: _Variance = Field(description="The variance today: 0.04 for a volatility of 20%.")
     kappa: Annotated[float, Field(ge=0, le=100), AsNumber]
     theta: _Variance = Field(description="The long-run variance.")
-    xi: Annotated[float, Field(ge=0), AsNumber, AfterValidator(decimal_below(10))]
+    xi: Annotated[float, Field(ge=0), AsNumber, DecimalBelow(10)]
     rho: Coefficient
 
     @property

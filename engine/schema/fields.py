@@ -6,18 +6,20 @@ have two is refused with the form to use (`"95,5"`, `"03/04/2027"`, a rate of 5)
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from datetime import date, datetime
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Discriminator,
     Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
     PlainSerializer,
     PlainValidator,
     Tag,
@@ -25,7 +27,7 @@ from pydantic import (
     WithJsonSchema,
     model_validator,
 )
-from pydantic_core import InitErrorDetails
+from pydantic_core import CoreSchema, InitErrorDetails, core_schema
 
 from engine.schema.errors import nearest, quoted
 from engine.schema.limits import MAX_FIXINGS, MAX_YEARS
@@ -140,17 +142,30 @@ def _read_horizon(value: Any) -> float | date:
     return _read_time(value)
 
 
-def decimal_below(limit: float) -> Callable[[float], float]:
-    """A check for a figure that is often mistyped in percent."""
+@dataclass(frozen=True)
+class DecimalBelow:
+    """Marks a figure that is often mistyped in percent."""
 
-    def check(value: float) -> float:
-        if abs(value) >= limit:
-            raise ValueError(
-                f"must be a decimal under {limit:g} in size: for {value:g}%, write {value / 100:g}"
-            )
-        return value
+    limit: float
 
-    return check
+    def _check(self, value: float) -> float:
+        if abs(value) < self.limit:
+            return value
+        hint = f": for {value:g}%, write {value / 100:g}" if abs(value) < 100 * self.limit else ""
+        raise ValueError(f"must be a decimal under {self.limit:g} in size{hint}")
+
+    def __get_pydantic_core_schema__(
+        self, source: Any, handler: GetCoreSchemaHandler
+    ) -> CoreSchema:
+        return core_schema.no_info_after_validator_function(self._check, handler(source))
+
+    def __get_pydantic_json_schema__(
+        self, schema: CoreSchema, handler: GetJsonSchemaHandler
+    ) -> dict[str, Any]:
+        described = {**handler(schema), "exclusiveMaximum": self.limit}
+        return (
+            described if "minimum" in described else {**described, "exclusiveMinimum": -self.limit}
+        )
 
 
 def by_shape(value: Any) -> str:
@@ -176,8 +191,8 @@ Amount = Annotated[float, Field(ge=-1e15, le=1e15), AsNumber]
 Price = Annotated[float, Field(ge=1e-12, le=1e15), AsNumber]
 Strike = Annotated[float, Field(ge=0, le=1e15), AsNumber]
 Coefficient = Annotated[float, Field(ge=-1, le=1), AsNumber]
-Rate = Annotated[float, AsNumber, AfterValidator(decimal_below(1))]
-Volatility = Annotated[float, Field(ge=0), AsNumber, AfterValidator(decimal_below(5))]
+Rate = Annotated[float, AsNumber, DecimalBelow(1)]
+Volatility = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(5)]
 Flag = Annotated[bool, BeforeValidator(_read_flag)]
 Name = Annotated[str, Field(min_length=1, max_length=256)]
 Date = Annotated[date, BeforeValidator(_read_date)]

@@ -2,20 +2,20 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag
 
 from engine.models import AnyModel
 from engine.schema.fields import (
     AsNumber,
     Coefficient,
     Date,
+    DecimalBelow,
     Flag,
     Name,
     Price,
     Rate,
     Terms,
     by_shape,
-    decimal_below,
 )
 from engine.schema.limits import MAX_ASSETS
 
@@ -27,7 +27,7 @@ _Row = Annotated[list[_Entry], Field(max_length=MAX_ASSETS)]
 class Asset(Terms):
     id: Name
     spot: Price
-    drift: Annotated[float, AsNumber, AfterValidator(decimal_below(2))] | None = Field(
+    drift: Annotated[float, AsNumber, DecimalBelow(2)] | None = Field(
         None, description="Real-world growth of the price. Default: rate less dividend yield."
     )
     dividend_yield: Rate = 0.0

@@ -2,7 +2,7 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
 from engine.instruments import AnyPosition
 from engine.instruments.position import Valuation
@@ -11,11 +11,11 @@ from engine.schema.fields import (
     AsNumber,
     AsWhole,
     AsWord,
+    DecimalBelow,
     Flag,
     Horizon,
     Name,
     Terms,
-    decimal_below,
 )
 from engine.schema.market import MarketTerms
 from engine.schema.measures import AnyMeasure, Level
@@ -24,7 +24,7 @@ from engine.schema.methods import AnyMethod, Auto
 DEFAULT_RELATIVE = 0.01
 
 _Return = Annotated[float, Field(ge=-1, le=1e3), AsNumber]
-_Shift = Annotated[float, AsNumber, AfterValidator(decimal_below(5))]
+_Shift = Annotated[float, AsNumber, DecimalBelow(5)]
 _Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS)
 _Seconds = Annotated[float, Field(gt=0, le=limits.MAX_SECONDS), AsNumber]
 _InnerSamples = Annotated[
@@ -33,9 +33,9 @@ _InnerSamples = Annotated[
 
 
 class Accuracy(Terms):
-    relative: (
-        Annotated[float, Field(ge=1e-9), AsNumber, AfterValidator(decimal_below(1))] | None
-    ) = Field(None, description="Half-width over estimate. Default: 0.01.")
+    relative: Annotated[float, Field(ge=1e-9), AsNumber, DecimalBelow(1)] | None = Field(
+        None, description="Half-width over estimate. Default: 0.01."
+    )
     confidence: Level = 0.95
 
 

@@ -201,7 +201,7 @@ class Repricing:
         self, rows: Indices, count: int, modes: Indices, alias: Alias, stream: Stream
     ) -> Array:
         book, spots = self._book, np.ascontiguousarray(self._spots.T)
-        table = (alias["cutoffs"], alias["aliases"], alias["weights"])
+        table = (alias["cutoffs"], alias["choices"], alias["weights"])
         # Bundles are sampled one by one, so they need many draws at a time.
         lanes = _LANES * (16 if book.bundles else 1)
         span, step = max(lanes // count, 1), min(count, lanes)
@@ -210,19 +210,17 @@ class Repricing:
             part = rows[first : first + span]
             for done in range(0, count, step):
                 drawn = np.repeat(part, min(step, count - done))
-                gains, others = np.zeros(len(drawn)), np.empty(len(drawn), dtype=np.intp)
+                gains, picks = np.zeros(len(drawn)), np.empty(len(drawn), dtype=np.intp)
                 vanilla.add_subsampled_gains(
-                    book.terms, modes, table, spots, drawn, stream.state, gains, others
+                    book.terms, modes, table, spots, drawn, stream.state, gains, picks
                 )
                 if book.bundles:
-                    order = np.argsort(
-                        others.astype(np.min_scalar_type(-len(modes))), kind="stable"
-                    )
-                    units, starts = np.unique(others[order], return_index=True)
+                    order = np.argsort(picks.astype(np.min_scalar_type(len(modes))), kind="stable")
+                    units, starts = np.unique(picks[order], return_index=True)
                     for unit, chosen in zip(
                         units.tolist(), np.split(order, starts[1:]), strict=True
                     ):
-                        if unit >= 0:
+                        if unit >= book.runs:
                             sampled = self._bundle_gains(
                                 unit, drawn[chosen], int(modes[unit]), stream
                             )

@@ -7,8 +7,8 @@ from engine.kernels.compile import kernel
 from engine.rounds import Payload
 
 Alias = Payload
-"""`cutoffs` and `aliases`: cell i gives unit i below its cut-off, else its alias. `weights` holds
-one over each unit's probability."""
+"""Cell i gives `choices[i, 1]`, which is unit i, below `cutoffs[i]`, and otherwise its alias
+`choices[i, 0]`. `weights` holds one over each unit's probability."""
 
 
 @kernel
@@ -28,4 +28,5 @@ def _pair_off(cutoffs: Array, aliases: Indices, small: Indices, large: Indices) 
 def alias_table(probabilities: Array) -> Alias:
     cutoffs, aliases = probabilities * len(probabilities), np.arange(len(probabilities))
     _pair_off(cutoffs, aliases, np.flatnonzero(cutoffs < 1), np.flatnonzero(cutoffs >= 1))
-    return {"cutoffs": cutoffs, "aliases": aliases, "weights": 1 / probabilities}
+    choices = np.column_stack([aliases, np.arange(len(aliases))])
+    return {"cutoffs": cutoffs, "choices": choices, "weights": 1 / probabilities}

@@ -14,7 +14,7 @@ from engine.arrays import Array, Indices, Words
 from engine.book import Holding
 from engine.instruments.terminal import Terminal
 from engine.kernels.compile import inline, kernel
-from engine.kernels.elementary import exp, flat, normal_cdf_of
+from engine.kernels.elementary import exp, flat, normal_cdf_of, quick_exp, to_bits
 from engine.kernels.random import LANES, draw_normals, draw_uniforms, next_word, to_uniform
 from engine.market import Market
 
@@ -25,7 +25,13 @@ FROM_TODAY = SHARED_PATH | ANTITHETIC_PAIR | DELTA
 _STRIKE, _SIGN, _HINGE, _STEP, _SHARES, _CASH = range(6)
 _DRIFT, _DEVIATION, _STEPPED, _ASSET = range(6, 10)
 _SPOT, _LEAD_DRIFT, _LEAD_DEVIATION, _TODAY, _DELTA, _COLUMNS = range(10, 16)
+_PRICE, _MODE, _WEIGHT, _SHOCK, _LEAD, _GROWTH, _UP, _DOWN, _GAIN = range(_COLUMNS, _COLUMNS + 9)
+"""The further columns that a sub-sampled lane has."""
 _RUN = 2 * LANES
+_STRIDE = _RUN + 8
+"""Padded, so that a lane's columns do not all compete for one set of the cache."""
+_ANY_LEVEL = 1 / 7
+"""The sum of 8^-l: above this, a discretised sample gets no correction."""
 _Payoff = tuple[float, float, float, float, float, float]
 
 
@@ -186,7 +192,7 @@ def _add_payoffs(terms: Array, spots: Array, normals: Array, out: Array) -> None
         for row in terms:
             payoff, drift, deviation = _payoff_of(row), row[_DRIFT], row[_DEVIATION]
             for i in range(len(shock)):
-                growth[i] = exp(drift + deviation * shock[i])
+                growth[i] = quick_exp(drift + deviation * shock[i])
             for node in range(len(spots)):
                 spot, total = spots[node, first : first + _RUN], out[node, first : first + _RUN]
                 for i in range(len(shock)):
@@ -215,11 +221,11 @@ def _add_sample(
     centre = 0.0 if shared else row[_TODAY]
     lanes = len(total)
     for i in range(lanes):
-        growth[i] = exp(drift + deviation * shock[i])
+        growth[i] = quick_exp(drift + deviation * shock[i])
     if mode:
         middle, spread = today * math.exp(row[_LEAD_DRIFT]), row[_LEAD_DEVIATION]
         for i in range(lanes):
-            up[i] = middle * exp(spread * lead[i])
+            up[i] = middle * quick_exp(spread * lead[i])
         for i in range(lanes):
             down[i] = middle * middle / up[i] if mode & ANTITHETIC_PAIR else up[i]
     if mode & DELTA:
@@ -233,7 +239,7 @@ def _add_sample(
         for i in range(lanes):
             starts = (spot[i], up[i], down[i]) if mode else (spot[i], today, today)
             chance = to_uniform(next_word(state, i % LANES))
-            if chance < 1 / 7:
+            if chance < _ANY_LEVEL:
                 total[i] += weight * _level_correction(row, starts, shared, state, chance)
     if shared:
         for i in range(lanes):
@@ -268,6 +274,73 @@ def add_mean_gains(terms: Array, units: Indices, spots: Array, state: Words, out
 
 
 @kernel
+def _draw_units(
+    cutoffs: Array, choices: Indices, state: Words, chance: Array, picks: Indices
+) -> None:
+    draw_uniforms(state, chance[:LANES])
+    draw_uniforms(state, chance[LANES:])
+    for i in range(len(picks)):
+        place = chance[i] * len(cutoffs)
+        cell = min(int(place), len(cutoffs) - 1)
+        # The choice is an index, since a branch here would be mispredicted half the time.
+        kept = to_bits(place - cell - cutoffs[np.uint64(cell)]) >> np.uint64(63)
+        picks[i] = choices[np.uint64(cell), kept]
+
+
+@inline
+def _at(column: int, lane: int) -> int:
+    """A place in the flat scratch. Fixed strides show LLVM that columns do not overlap."""
+    return column * _STRIDE + lane
+
+
+@inline
+def _lane_payoff(work: Array, i: int) -> _Payoff:
+    strike, sign, hinge = work[_at(_STRIKE, i)], work[_at(_SIGN, i)], work[_at(_HINGE, i)]
+    return strike, sign, hinge, work[_at(_STEP, i)], work[_at(_SHARES, i)], work[_at(_CASH, i)]
+
+
+@inline
+def _lane_starts(work: Array, i: int) -> tuple[float, float, float]:
+    return work[_at(_PRICE, i)], work[_at(_UP, i)], work[_at(_DOWN, i)]
+
+
+@kernel
+def _lane_gains(work: Array, state: Words) -> None:
+    """Fill the gain of one sample a lane, where each lane has terms of its own."""
+    for i in range(_RUN):
+        work[_at(_GROWTH, i)] = quick_exp(
+            work[_at(_DRIFT, i)] + work[_at(_DEVIATION, i)] * work[_at(_SHOCK, i)]
+        )
+    for i in range(_RUN):
+        move = work[_at(_LEAD_DEVIATION, i)] * work[_at(_LEAD, i)]
+        mirrored = -move if np.int32(work[_at(_MODE, i)]) & ANTITHETIC_PAIR else move
+        work[_at(_UP, i)] = work[_at(_SPOT, i)] * quick_exp(work[_at(_LEAD_DRIFT, i)] + move)
+        work[_at(_DOWN, i)] = work[_at(_SPOT, i)] * quick_exp(work[_at(_LEAD_DRIFT, i)] + mirrored)
+    for i in range(_RUN):
+        term = _delta_term(
+            _lane_payoff(work, i), _lane_starts(work, i), work[_at(_GROWTH, i)], work[_at(_SPOT, i)]
+        )
+        mode = work[_at(_MODE, i)]
+        work[_at(_GAIN, i)] = (min(mode, 1.0) - 1) * work[_at(_TODAY, i)] - (mode >= DELTA) * term
+    for i in range(_RUN):
+        if work[_at(_STEPPED, i)]:
+            work[_at(_GROWTH, i)] = _milstein(
+                work[_at(_DRIFT, i)], work[_at(_DEVIATION, i)], work[_at(_SHOCK, i)]
+            )
+            chance = to_uniform(next_word(state, i % LANES))
+            if chance < _ANY_LEVEL:
+                row, shared = work[i::_STRIDE].copy(), min(work[_at(_MODE, i)], 1.0)
+                work[_at(_GAIN, i)] += _level_correction(
+                    row, _lane_starts(work, i), shared, state, chance
+                )
+    for i in range(_RUN):
+        shared = min(work[_at(_MODE, i)], 1.0)
+        work[_at(_GAIN, i)] += _gain(
+            _lane_payoff(work, i), _lane_starts(work, i), shared, work[_at(_GROWTH, i)]
+        )
+
+
+@kernel
 def add_subsampled_gains(
     terms: Array,
     modes: Indices,
@@ -276,56 +349,36 @@ def add_subsampled_gains(
     scenarios: Indices,
     state: Words,
     out: Array,
-    others: Indices,
+    picks: Indices,
 ) -> None:
     """Add to each lane one random row's gain, less its `delta_exposure`, over its probability.
 
-    `alias` is Walker's table (cut-offs, aliases, one over probabilities). A draw past the last
-    row is left to the caller: `others` records it, and holds -1 elsewhere. Each lane's scenario
-    is a row of `spots`, shape (scenarios, assets).
+    `alias` is Walker's table (cut-offs, choices, one over probabilities). `picks` records the
+    draws; one past the last row is left to the caller. Each lane's scenario is a row of `spots`,
+    shape (scenarios, assets).
     """
-    cutoffs, aliases, weights = alias
-    work, picks = np.empty((6, _RUN)), np.empty(_RUN, np.intp)
-    shock, lead, chance, growth, up, down = work[0], work[1], work[2], work[3], work[4], work[5]
+    cutoffs, choices, weights = alias
+    work = np.ones(_at(_GAIN + 1, 0))
+    shock, lead = work[_at(_SHOCK, 0) : _at(_SHOCK, _RUN)], work[_at(_LEAD, 0) : _at(_LEAD, _RUN)]
+    work[_at(_STEPPED, 0) : _at(_STEPPED, _RUN)] = 0
     for first in range(0, len(out), _RUN):
-        lanes = min(_RUN, len(out) - first)
+        drawn, owners = picks[first : first + _RUN], scenarios[first : first + _RUN]
+        _draw_units(cutoffs, choices, state, shock, drawn)
+        if not len(terms):
+            continue
+        # Gathering the terms first leaves the arithmetic free to vectorise.
+        for i in range(len(drawn)):
+            pick = np.uint64(min(drawn[i], len(terms) - 1))
+            for column in range(_DELTA):
+                work[_at(column, i)] = terms[pick, column]
+            work[_at(_PRICE, i)] = spots[
+                np.uint64(owners[i]), np.uint64(np.intp(terms[pick, _ASSET]))
+            ]
+            work[_at(_MODE, i)] = modes[pick]
+            work[_at(_WEIGHT, i)] = weights[pick] * (drawn[i] < len(terms))
         draw_normals(state, shock)
         draw_normals(state, lead)
-        draw_uniforms(state, chance[:LANES])
-        draw_uniforms(state, chance[LANES:])
-        for i in range(lanes):
-            place = chance[i] * len(cutoffs)
-            cell = min(int(place), len(cutoffs) - 1)
-            picks[i] = cell + (aliases[cell] - cell) * (place - cell >= cutoffs[cell])
-        for i in range(lanes):
-            pick = picks[i]
-            others[first + i] = pick if pick >= len(terms) else -1
-            if pick < len(terms):
-                growth[i] = terms[pick, _DRIFT] + terms[pick, _DEVIATION] * shock[i]
-                move = terms[pick, _LEAD_DEVIATION] * lead[i]
-                up[i] = terms[pick, _LEAD_DRIFT] + move
-                down[i] = terms[pick, _LEAD_DRIFT] + (
-                    -move if modes[pick] & ANTITHETIC_PAIR else move
-                )
-        for logs in (growth, up, down):
-            for i in range(lanes):
-                logs[i] = exp(logs[i])
-        for i in range(lanes):
-            pick = picks[i]
-            if pick >= len(terms):
-                continue
-            payoff = (
-                terms[pick, _STRIKE], terms[pick, _SIGN], terms[pick, _HINGE],
-                terms[pick, _STEP], terms[pick, _SHARES], terms[pick, _CASH],
-            )  # fmt: skip
-            today, shared, grown = terms[pick, _SPOT], float(modes[pick] & SHARED_PATH), growth[i]
-            spot = spots[scenarios[first + i], int(terms[pick, _ASSET])]
-            starts = (spot, today * up[i], today * down[i])
-            gain = (shared - 1) * terms[pick, _TODAY]
-            gain -= ((modes[pick] & DELTA) > 0) * _delta_term(payoff, starts, grown, today)
-            if terms[pick, _STEPPED]:
-                grown = _milstein(terms[pick, _DRIFT], terms[pick, _DEVIATION], shock[i])
-                level = to_uniform(next_word(state, i % LANES))
-                if level < 1 / 7:
-                    gain += _level_correction(terms[pick], starts, shared, state, level)
-            out[first + i] += weights[pick] * (gain + _gain(payoff, starts, shared, grown))
+        _lane_gains(work, state)
+        total = out[first : first + _RUN]
+        for i in range(len(total)):
+            total[i] += work[_at(_WEIGHT, i)] * work[_at(_GAIN, i)]

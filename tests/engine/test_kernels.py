@@ -19,6 +19,11 @@ def test_exp_and_log_match_numpy_over_the_whole_range():
     assert elementary.exp_of(np.array([-1e300, -np.inf])).tolist() == [0, 0]
 
 
+def test_the_quick_exp_is_good_to_ten_digits():
+    for x in np.linspace(-700, 700, 2001):
+        assert elementary.quick_exp(x) == pytest.approx(np.exp(x), rel=1e-10, abs=0)
+
+
 def test_normal_cdf_keeps_its_relative_accuracy_in_the_far_tail():
     x = np.linspace(-37, 9, 100_001)
     np.testing.assert_allclose(elementary.normal_cdf_of(x), special.ndtr(x), rtol=1e-12)
@@ -139,7 +144,7 @@ def test_an_alias_table_gives_each_unit_its_probability():
     odds = np.random.default_rng(0).lognormal(0, 3, 500)
     table = alias_table(odds / odds.sum())
     kept = np.minimum(table["cutoffs"], 1)
-    given = kept + np.bincount(table["aliases"], 1 - kept, 500)
+    given = kept + np.bincount(table["choices"][:, 0], 1 - kept, 500)
     np.testing.assert_allclose(given / 500, odds / odds.sum(), atol=1e-12)
 
 
