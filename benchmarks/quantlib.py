@@ -54,7 +54,7 @@ def instrument(terms, source):
             _BARRIERS[terms["kind"]], terms["barrier"], 0, payoff(terms), exercise
         )
         engine = (
-            ql.FdHestonBarrierEngine(ql.HestonModel(source), 400, 100, 160)
+            ql.FdHestonBarrierEngine(ql.HestonModel(source), 400, 300, 100)
             if heston
             else ql.AnalyticBarrierEngine(source)
         )

@@ -62,26 +62,31 @@ def against_revaluation(request):
         "measures": [m for m in request["measures"] if m["type"] in ("var", "es")],
     }
     ours, book = typical(request, accuracy={"relative": 0.0025}), baselines.NumpyBook(request)
-    # The scenarios that the baseline needs, from the spread of its estimates in small runs.
-    size, runs = 2**13, 32
-    samples = [baselines.sobol_normals(len(book.spots), size, seed) for seed in range(runs)]
-    found = [
-        [baselines.figure(losses, m) for m in request["measures"]]
-        for losses in map(book.losses, samples)
-    ]
-    needed = (
-        size * np.max(1.96 * np.std(found, axis=0, ddof=1) / np.mean(found, axis=0) / 0.0025) ** 2
+    size, seeds, assets = 2**13, range(32), len(book.spots)
+
+    def needed(samples):
+        """The scenarios that the baseline needs, from the spread of its estimates in small runs."""
+        found = [
+            [baselines.figure(losses, m) for m in request["measures"]]
+            for losses in map(book.losses, samples)
+        ]
+        return (
+            size
+            * np.max(1.96 * np.std(found, axis=0, ddof=1) / np.mean(found, axis=0) / 0.0025) ** 2
+        )
+
+    samples = [np.random.default_rng(seed).standard_normal((size, assets)) for seed in seeds]
+    random, sobol = (
+        needed(samples),
+        needed(baselines.sobol_normals(assets, size, seed) for seed in seeds),
     )
     each, seconds = best_of(3, lambda: book.losses(samples[0])) / size, ours.work.cpu_seconds
     yield "`auto`", ours.work.scenarios, seconds, 1.0
     for name, scenarios, cost in [
-        ("NumPy closed forms, Sobol scenarios, to the same accuracy", needed, each),
-        (
-            "NumPy closed forms, given only as many scenarios as `auto` drew",
-            ours.work.scenarios,
-            each,
-        ),
-        ("A loop over QuantLib options, to the same accuracy", needed, quantlib_scenario(request)),
+        ("NumPy closed forms, random scenarios", random, each),
+        ("NumPy closed forms, Sobol scenarios", sobol, each),
+        ("NumPy closed forms, on only as many scenarios as `auto` drew", ours.work.scenarios, each),
+        ("A loop over QuantLib options, random scenarios", random, quantlib_scenario(request)),
     ]:
         yield name, round(scenarios), scenarios * cost, round(scenarios * cost / seconds)
 

@@ -31,9 +31,9 @@ ELEMENTS = 2**17
 """Of the arrays that a training block works on at once."""
 
 _STRETCH = 1.5
-_RATE = 1.5
+_RATE = 2.0
 """A fit's variance falls about as this power of the Sobol points behind it."""
-_MOST_GROWTH = 32
+_MOST_GROWTH = 8
 _MOST_SAMPLES = 2**30
 
 

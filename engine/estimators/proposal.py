@@ -1,8 +1,9 @@
 """Importance sampling of scenarios, from a mixture of three laws for the factors.
 
-`nominal` is the true law, and bounds every weight. `shifted` moves and stretches it toward the
+`nominal` is the true law. `shifted` moves and stretches it toward the
 tail that the pilot found. `widened` stretches one random factor a scenario, and so finds the
-losses that only a rare move in a single asset causes, even if the pilot missed them.
+losses that only a rare move in a single asset causes, even if the pilot missed them. It is always
+in the mixture, and bounds every weight.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +23,7 @@ QUARTERS = 4
 """A replicate's scenarios come in multiples of this, shared out among the three laws."""
 
 _STRETCH = 3.0
-_MIXES = ([3, 0, 1], [2, 0, 2], [1, 0, 3], [2, 1, 1], [1, 2, 1], [1, 1, 2])
+_MIXES = ([3, 0, 1], [2, 0, 2], [1, 0, 3], [2, 1, 1], [1, 2, 1], [1, 1, 2], [0, 3, 1])
 _LEAST_HITS = 100
 
 
@@ -31,7 +32,10 @@ class Proposal:
     quarters: list[int]
     """Of the scenarios, that are nominal, shifted and widened."""
     direction: Array
-    """The first Sobol dimension, which is the best stratified, moves the factors this way."""
+    """The first Sobol dimension, which is the best stratified, moves the factors this way.
+
+    If it is zero, the factors take the dimensions in the order of their `odds`.
+    """
     shift: Array
     scale: Array
     odds: Array
@@ -41,7 +45,7 @@ class Proposal:
     def plain(cls, factors: int, *, widened: int = 0) -> "Proposal":
         quarters = [QUARTERS - widened, 0, widened]
         ones = np.ones(factors)
-        return cls(quarters, np.eye(1, factors)[0], 0 * ones, ones, ones / factors)
+        return cls(quarters, 0 * ones, 0 * ones, ones, ones / factors)
 
     @property
     def largest_weight(self) -> float:
@@ -72,15 +76,17 @@ class Proposal:
             if not quarters:
                 continue
             normals = sequence.normals(start * quarters // QUARTERS, count * quarters // QUARTERS)
-            normals[:size] = turned(normals[:size], self.direction)
+            pick, normals = normals[0], normals[int(law == 2) :]
+            if self.direction.any():
+                normals[:size] = turned(normals[:size], self.direction)
+            else:
+                normals[np.argsort(-self.odds, kind="stable")] = normals[:size].copy()
             if law == 1:
-                normals[:size] = (
-                    self.shift[:, np.newaxis] + self.scale[:, np.newaxis] * normals[:size]
-                )
+                normals[:size] *= self.scale[:, np.newaxis]
+                normals[:size] += self.shift[:, np.newaxis]
             if law == 2:
-                chosen = np.searchsorted(np.cumsum(self.odds)[:-1], normal_cdf_of(normals[-1]))
+                chosen = np.searchsorted(np.cumsum(self.odds)[:-1], normal_cdf_of(pick))
                 normals[chosen, np.arange(len(chosen))] *= _STRETCH
-                normals = normals[:-1]
             parts.append(normals.reshape(len(normals), REPLICATES, -1))
         joined = np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
         normals = joined.reshape(len(joined), -1)

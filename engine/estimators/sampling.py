@@ -21,7 +21,7 @@ TWIN_EVERY = 4
 
 def batch_size(model: LossModel) -> int:
     """Scenarios of each replicate to draw at once: few enough to stay near the cache."""
-    return power_of_two(np.clip(2**22 / (REPLICATES * model.dimension), 4, 256))
+    return power_of_two(np.clip(2**22 / (REPLICATES * model.dimension), 4, 512))
 
 
 def drawer_for(

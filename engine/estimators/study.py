@@ -250,7 +250,7 @@ class Study:
             scale = np.sqrt(variances * seconds).sum() * growth / (variances / counts).sum()
             wanted = np.clip(scale * np.sqrt(variances / seconds), counts, 2 * _GROWTH * counts)
         # Sobol points are at their best in whole nets.
-        step = np.maximum(2 ** np.floor(np.log2(wanted) - 1), QUARTERS)
+        step = np.maximum(2 ** np.floor(np.log2(wanted) - 2), QUARTERS)
         rounded: Array = np.where(wanted > counts, np.ceil(wanted / step) * step, counts)
         return rounded
 

@@ -51,10 +51,14 @@ def _as_cubics(table: Array, slope: float, out: Array) -> None:
 
 
 @kernel
-def _add_curve(table: Array, points: Array, gate: Array, slope: float, out: Array) -> None:
+def add_curve(
+    table: Array, ends: tuple[float, float], points: Array, gate: Array, slope: float, out: Array
+) -> None:
+    """Add `gate` times a table of one dimension, whose range has these `ends`, at `points`."""
     cells, run = len(table) - 3, 512
     cubics, starts, offsets = np.empty(4 * cells + 8), np.empty(run, np.int32), np.empty(run)
     _as_cubics(table, slope, cubics)
+    low, scale = ends[0], cells / (ends[1] - ends[0])
     for first in range(0, len(out), run):
         point, total, factor = (
             points[first : first + run],
@@ -63,7 +67,7 @@ def _add_curve(table: Array, points: Array, gate: Array, slope: float, out: Arra
         )
         # Apart from the look-ups, which cannot be vectorised, so that this part can.
         for i in range(len(total)):
-            place = point[i] * cells + 1
+            place = (point[i] - low) * scale + 1
             cell = np.floor(min(max(place, 0.0), cells + 1.0))
             starts[i], offsets[i] = np.int32(4 * cell), place - cell
         for i in range(len(total)):
@@ -94,7 +98,7 @@ def add_lookups(
                 slice(part * each, (part + 1) * each),
                 tables[layer * size : (layer + 1) * size],
             )
-            _add_curve(table, points[0][lanes], gate[lanes], slope, out[lanes])
+            add_curve(table, (0.0, 1.0), points[0][lanes], gate[lanes], slope, out[lanes])
         return
     starts = np.repeat(layers * size, each)
     for i in range(len(out)):

@@ -38,8 +38,10 @@ class Gbm(Model):
     ) -> Track:
         by_date = (-1,) + (1,) * variance.ndim
         accumulated = (times - times[0]).reshape(by_date) * variance
-        log_growth = np.sqrt(variance) * motions[0]
-        log_growth += carry.reshape(by_date) - accumulated / 2
+        log_growth = np.empty(np.broadcast_shapes(motions[0].shape, variance.shape))
+        log_growth[0] = 0
+        np.multiply(np.sqrt(variance), motions[0][1:], out=log_growth[1:])
+        log_growth[1:] += carry[1:].reshape(by_date) - accumulated[1:] / 2
         constant = variance[np.newaxis].repeat(len(times), axis=0)
         return Track(
             log_growth, constant, accumulated[1:] - accumulated[:-1], np.zeros(len(times) - 1)

@@ -224,8 +224,11 @@ class Group:
                 mean = history.total(fixings) / len(fixings.times)
                 value = (mean if fixings.geometric else log_of(mean)) - self.lag * value
             point[:] = axis.coordinates(value)
-        gate = self.state.gate
-        return points, flat(history.survival(gate), (lanes,)) if gate else _open(lanes)
+        return points, self.gate(history, lanes)
+
+    def gate(self, history: History, lanes: int) -> Array:
+        watch = self.state.gate
+        return flat(history.survival(watch), (lanes,)) if watch else _open(lanes)
 
     def grid(self, nodes: Sequence[int]) -> list[Array]:
         """Evenly spaced coordinates, which broadcast to shape `nodes`."""
@@ -236,13 +239,23 @@ class Lookup:
     """A group's tables at some scenarios. The tables have shape (layers, coefficients...)."""
 
     def __init__(self, group: Group, tables: Array, history: History, lanes: int) -> None:
-        self._tables, self._sizes = tables.reshape(-1), np.array(tables.shape[1:], dtype=np.intp)
-        self._points, self._gate = group.coordinates(history, lanes)
+        self._group, self._tables, self._history, self._lanes = group, tables, history, lanes
+
+    @cached_property
+    def _place(self) -> tuple[Array, Array]:
+        return self._group.coordinates(self._history, self._lanes)
 
     def add(self, layers: Indices, out: Array, *, extrapolate: bool = True) -> None:
-        splines.add_lookups(
-            self._tables, self._sizes, layers, self._points, self._gate, float(extrapolate), out
-        )
+        """The lanes are split evenly among the `layers`."""
+        group, tables, slope = self._group, self._tables, float(extrapolate)
+        if group.dimensions == len(layers) == 1:
+            # The commonest case, spared the passes that make coordinates.
+            axis, gate = group.axes[0], group.gate(self._history, self._lanes)
+            points = flat(self._history.log_spot(axis.asset), out.shape)
+            splines.add_curve(tables[layers[0]], (axis.low, axis.high), points, gate, slope, out)
+        else:
+            sizes = np.array(tables.shape[1:], dtype=np.intp)
+            splines.add_lookups(tables.reshape(-1), sizes, layers, *self._place, slope, out)
 
 
 def _mixes_volatilities(market: Market, holding: Holding) -> bool:

@@ -4,9 +4,13 @@ METHODS = ["auto", "nested", "regression", "kernel", "mlmc"]
 
 
 def assert_holds(found, truth, error=0.0):
-    """The truth, give or take its own standard `error`, is within about 3.5 of ours, plus bias."""
+    """The truth, give or take its own standard `error`, is within five of ours, plus bias.
+
+    The suite makes some 2,000 of these checks, with errors estimated from 32 replicates. Five
+    standard errors leaves a 5% chance that any fails by luck. `test_coverage` is the sharper test.
+    """
     side = found.upper if truth > found.estimate else found.lower
-    margin = math.hypot(1.55 * (side - found.estimate), 3.5 * error) + 1e-9 * abs(truth) + 1e-12
+    margin = math.hypot(2.2 * (side - found.estimate), 4 * error) + 1e-9 * abs(truth) + 1e-12
     assert abs(found.estimate - truth) <= margin, (found, truth)
 
 

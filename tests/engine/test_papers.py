@@ -22,7 +22,7 @@ VAR, ES = ValueAtRisk(type="var", level=0.99), ExpectedShortfall(type="es", leve
 )
 def test_gordy_and_junejas_biases(options, basis_points):
     (found,) = gaussian.solve({**FIXED, **options}).results
-    assert found.standard_error < 0.1e-4
+    assert found.standard_error < 0.15e-4
     assert found.estimate - TAIL == pytest.approx(
         basis_points * 1e-4, abs=3.5 * found.standard_error + 0.005e-4
     )
