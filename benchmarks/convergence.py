@@ -17,8 +17,8 @@ METHODS = ("nested", "mlmc", "kernel", "regression")
 BUDGETS = (10**4, 10**5, 10**6, 10**7)
 PUBLISHED = {"nested": (16.98, 8.94), "jackknife": (8.32, 3.27), "regression": (3.09, 2.04)}
 """Relative RMSE in percent on `up-and-out`, at 10^5 and 10^6 inner samples."""
-QUADRATIC = {"single-put": "none", "hedged-barriers": "barriers"}
-"""The hinges in the basis of Broadie, Du and Moallemi."""
+QUADRATIC = {"single-put": ("none", 10**8), "hedged-barriers": ("barriers", 4 * 10**6)}
+"""The hinges in the basis of Broadie, Du and Moallemi, and a budget that reaches its floor."""
 
 
 def errors(name, kinds, method, samples, seeds):
@@ -102,11 +102,11 @@ def bias_floors(pool):
                     "weighted": weighted,
                 },
                 k,
-                30 if k < 10**6 else 4,
+                20 if k < floor_at else 4,
             )
-            for k in (4 * 10**3, 4 * 10**4, 4 * 10**5, 10**7)
+            for k in (10**4, 10**5, 10**6, floor_at)
         ]
-        for name, hinges in QUADRATIC.items()
+        for name, (hinges, floor_at) in QUADRATIC.items()
         for weighted in (False, True)
     }
     for (name, weighted), row in jobs.items():
@@ -173,7 +173,7 @@ def main():
             ("", "loss probability", "expected excess", "second moment"),
             mixed(pool),
         )
-        header = ("book", "fit", "4 10^3", "4 10^4", "4 10^5", "10^7", "bounds held")
+        header = ("book", "fit", "10^4", "10^5", "10^6", "10^8 or 4 10^6", "bounds held")
         show("Relative MSE of the expected excess, quadratic basis", header, bias_floors(pool))
     show(
         "`kernel` on four assets at 10^6",

@@ -232,6 +232,8 @@ class Study:
     def _affordable_share(self, extra: Array) -> float:
         """Of these scenarios, that can be drawn without passing the budget."""
         most = np.array([stratum.planned.inner_samples for stratum in self._strata])
+        if not most.any():
+            return 1.0
         usual = np.array([stratum.inner_samples for stratum in self._strata])
         # Adaptive schemes seldom spend their most. Twice the usual, with a reserve, is as safe.
         certain = self._unspent / max(REPLICATES * extra @ most, 1e-30)

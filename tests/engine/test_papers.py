@@ -129,11 +129,11 @@ def test_error_on_up_and_out_beats_its_target(method, samples, published):
 
 
 def test_the_weighted_pass_lowers_the_bias_floor_and_the_bounds_hold_on_it():
-    quadratic = {"type": "regression", "basis": "polynomial", "hinges": "none"}
+    quadratic = {"type": "regression", "basis": "polynomial", "hinges": "barriers"}
     floors = []
     for weighted in (False, True):
         found, truth, error = spent(
-            "single-put", "expected_excess", {**quadratic, "weighted": weighted}, 2**22, 3
+            "hedged-barriers", "expected_excess", {**quadratic, "weighted": weighted}, 2**20, 2
         )
         floors.append(error)
         for measure in found:

@@ -98,6 +98,7 @@ def test_the_inner_sample_budget_is_kept_and_without_a_target_is_spent(method, s
     }
     result = estimate(case("up-and-out", budget={"inner_samples": samples}, **changes))
     assert (0.1 if accuracy else 0.6) * samples <= result.work.inner_samples <= samples
+    assert result.work.scenarios > 8000 or method in ("nested", "mlmc")
     assert_matches(result, reference("up-and-out")["measures"])
 
 
