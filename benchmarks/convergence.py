@@ -88,6 +88,15 @@ def mixed(pool):
     yield "published best", 2.3, 2.9, 1.0
 
 
+def small_budgets(pool):
+    kinds, budgets = ["loss_probability"], (4000, 16_000, 64_000, 256_000)
+    jobs = {
+        m: [pool.submit(errors, "heston", kinds, {"type": m}, k, 60) for k in budgets]
+        for m in METHODS[2:]
+    }
+    yield from ((f"`{m}`", *(job.result()[0][0] for job in row)) for m, row in jobs.items())
+
+
 def bias_floors(pool):
     jobs = {
         (name, weighted): [
@@ -173,6 +182,8 @@ def main():
             ("", "loss probability", "expected excess", "second moment"),
             mixed(pool),
         )
+        header = ("", "4,000", "16,000", "64,000", "256,000")
+        show("Relative RMSE (%) of the loss probability on `heston`", header, small_budgets(pool))
         header = ("book", "fit", "10^4", "10^5", "10^6", "10^8 or 4 10^6", "bounds held")
         show("Relative MSE of the expected excess, quadratic basis", header, bias_floors(pool))
     show(

@@ -7,16 +7,20 @@ import numpy as np
 
 from engine.estimators.fitter import Fitter
 from engine.estimators.kernel import Smoother
-from engine.estimators.mlmc import MANY_UNITS, MultilevelScheme
+from engine.estimators.mlmc import MultilevelScheme
 from engine.estimators.nested import NestedScheme
 from engine.estimators.problem import Problem
 from engine.estimators.regression import Splines
-from engine.estimators.scheme import Scheme, cost_of
+from engine.estimators.scheme import Scheme
 from engine.estimators.study import Study
 from engine.rounds import Rounds
 from engine.schema.methods import AnyMethod, Auto, Kernel, Multilevel, Nested, Regression
 from engine.valuation.tables import resolving_nodes
 
+_MULTILEVEL_DRAWS = 400
+"""What a multilevel scenario costs in draws, for each unit of inner noise over the loss's."""
+_NESTED_SAMPLES = 2.5
+"""What a nested scenario costs at the least, in samples of each unit."""
 _TOO_SHARP = 40_000
 """Nodes that a group's shape would need, beyond which nested sampling values it better."""
 
@@ -54,14 +58,11 @@ def _as_named(
     return Splines(problem, groups, method), _shared_paths()
 
 
-def _subsampling_pays(study: Study) -> bool:
-    """Whether even the fewest samples of every position are far more than the noise calls for."""
-    inner, scheme, pilot = study.model.inner, study.scheme, study.pilot
-    if inner is None or scheme is None or len(scheme.plan["modes"]) < MANY_UNITS:
-        return False
+def _subsampling_pays(study: Study, units: int) -> bool:
+    """Whether a multilevel scenario takes fewer draws than the fewest samples of every unit."""
+    pilot = study.pilot
     noise = float(np.average(pilot.noise, weights=pilot.weights)) / pilot.signal
-    seconds = cost_of(inner, scheme.plan, scheme.plan["samples"]).seconds
-    return noise < 0.05 and seconds > 10 * pilot.outer_seconds
+    return _MULTILEVEL_DRAWS * max(noise, 1) < _NESTED_SAMPLES * units
 
 
 def choose(
@@ -94,22 +95,30 @@ def choose(
         for index, group in enumerate(problem.groups)
         if group.dimensions == 1 or math.prod(resolving_nodes(group, 1.0)) <= _TOO_SHARP
     ]
-    fitter = Splines(problem, smooth, Regression(type="regression")) if smooth else None
+    fitter: Fitter | None = None
+    how = "Splines are the quickest fit to"
+    if smooth:
+        fitter = splines = Splines(problem, smooth, Regression(type="regression"))
+        if problem.goal.inner_samples < math.inf and splines.starved():
+            fitter = Smoother(problem, smooth, Kernel(type="kernel"))
+            how = "The budget is too small for a grid of splines, so kernels smooth"
     study = Study(problem, fitter, _shared_paths(), tilt=tilt)
+    units = len(study.model.inner.sizes) if study.model.inner else 0
+    # The multilevel pilot goes first, since its cost does not grow with the units.
+    many = _NESTED_SAMPLES * units > _MULTILEVEL_DRAWS
+    if many:
+        study.use(MultilevelScheme(Multilevel(type="mlmc"), discretised=discretised))
     yield from study.prepare()
-    rest = "have too many dimensions to fit, and use nested sampling"
-    if _subsampling_pays(study):
-        study.scheme = MultilevelScheme(Multilevel(type="mlmc"), discretised=discretised)
-        study.setup["independent"] = True
-        yield from study.run_pilot()
-        rest = "are too many to sample each, and use multilevel sub-sampling"
+    rest = "cannot be fitted, and are so many that multilevel sub-sampling is quickest"
+    if not (many and _subsampling_pays(study, units)):
+        rest = "have too many dimensions to fit, and use nested sampling"
+        if many:
+            study.use(_shared_paths())
+            yield from study.run_pilot()
     if fitter is None:
         assert study.scheme is not None
         return Choice(study, study.scheme.name, f"The simulated positions {rest}.")
     most = max(problem.groups[index].dimensions for index in smooth)
     fitted = f"{_counted(len(smooth), 'group')} of at most {_counted(most, 'state variable')}"
-    if study.scheme is None:
-        reason = f"The simulated positions form {fitted}, which splines fit quickest."
-    else:
-        reason = f"Splines fit {fitted}; the other simulated positions {rest}."
-    return Choice(study, "regression", reason)
+    others = f"; the other simulated positions {rest}" if study.scheme else ""
+    return Choice(study, fitter.name, f"{how} {fitted}{others}.")

@@ -26,7 +26,7 @@ from engine.schema.methods import Multilevel
 from engine.valuation.subsampling import alias_table
 from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, MIRRORED, SHARED_PATH
 
-MANY_UNITS = 64
+_MANY_UNITS = 64
 """From which sub-sampling can save more work than its extra variance costs."""
 
 _HIGHEST_LEVEL = 10
@@ -82,10 +82,10 @@ class MultilevelScheme(Scheme):
         modes, sizes = inner.modes(wanted), inner.sizes.copy()
         self.plan = {"modes": modes, "shares": np.ones(len(modes)), "samples": options.base_samples}
         subsampling = (
-            len(modes) >= MANY_UNITS if options.subsampling is None else options.subsampling
+            len(modes) >= _MANY_UNITS if options.subsampling is None else options.subsampling
         )
         # Among many units, surveying those with a known size would make the work grow with them.
-        units = np.flatnonzero(np.isnan(sizes) | (len(modes) < MANY_UNITS))
+        units = np.flatnonzero(np.isnan(sizes) | (len(modes) < _MANY_UNITS))
         choices = [wanted]
         if not options.model_fields_set & {"shared_path", "antithetic_pair", "delta_control"}:
             choices += [0] if subsampling else [0, MIRRORED]

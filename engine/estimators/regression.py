@@ -131,6 +131,17 @@ class Splines(Fitter):
     def first_samples(self, group: Group) -> float:
         return _FIRST_PATHS * math.prod(self._grid_nodes(group, _SPACING))
 
+    def starved(self) -> bool:
+        """Whether the budget is too small for a grid in some group of several dimensions."""
+        problem = self.problem
+        each = sum(problem.group_sampler(index, 0).inner_samples for index in self.groups)
+        samples = problem.goal.inner_samples / (REPLICATES * each)
+        groups = (problem.groups[index] for index in self.groups)
+        return any(
+            g.dimensions > 1 and samples < _LEAST_PATHS * math.prod(self._grid_nodes(g, _SPACING))
+            for g in groups
+        )
+
     def design(self, group: Group, samples: float) -> Payload:
         spacing = _SPACING
         if self.problem.goal.spends_budget:

@@ -46,15 +46,13 @@ class Study:
     def __init__(
         self, problem: Problem, fitter: Fitter | None, scheme: Scheme | None, *, tilt: bool = True
     ) -> None:
-        self.problem, self.goal, self.fitter, self.scheme = problem, problem.goal, fitter, scheme
+        self.problem, self.goal, self.fitter = problem, problem.goal, fitter
         self.setup: Payload = {
             "refinement": 0,
             "epoch": 0,
             "fitted": fitter.groups if fitter else [],
-            "independent": scheme.independent if scheme else True,
         }
-        if self.model.inner is None:
-            self.scheme = None
+        self.use(scheme)
         self.scenarios, self.inner_samples = 0, 0.0
         self.checkpoints: list[Checkpoint] = []
         self.pilot: Pilot
@@ -62,6 +60,11 @@ class Study:
         self._strata: list[Stratum] = []
         self._best: Standing | None = None
         self._regrids = 0
+
+    def use(self, scheme: Scheme | None) -> None:
+        """Spend whatever inner samples the fit leaves in this way. A pilot must follow."""
+        self.setup["independent"] = scheme.independent if scheme else True
+        self.scheme = scheme if self.model.inner else None
 
     @property
     def model(self) -> LossModel:

@@ -54,7 +54,9 @@ def survey(
     lanes = power_of_two(min(_MOST_SCENARIOS, affordable))
     if lanes < _LEAST_SCENARIOS:
         return None
-    work = 2 * _MOST_SCENARIOS * seconds.sum(axis=0) + 2e-5
+    work = 2 * _MOST_SCENARIOS * seconds.sum(axis=0) + 1e-3 * len(choices) * np.isnan(
+        inner.sizes[units]
+    )
     blocks = [{"units": units[block]} for block in pack(work.tolist())]
     shared = {**setup, "lanes": lanes, "choices": choices}
     parts = yield from require(survey_block, blocks, shared, float(work.sum()))

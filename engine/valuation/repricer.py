@@ -23,6 +23,8 @@ from engine.valuation.subsampling import Alias
 from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, FROM_TODAY, MIRRORED, SHARED_PATH
 
 _LANES = 2**15
+_CALL_SECONDS = 4e-4
+"""Python's own work in sampling a bundle, however few the lanes."""
 _NORMALS = 2**19
 
 
@@ -79,7 +81,7 @@ class Repricer:
             [(2.2e-9 + 1.8e-9 * w, 1e-9 * w, 3.5e-9) for w in work]
             + [
                 (
-                    b.path_seconds + b.payoff_seconds,
+                    b.path_seconds + b.payoff_seconds + _CALL_SECONDS / _LANES,
                     b.payoff_seconds + b.path_seconds * b.approximate,
                     b.lead_in.seconds,
                 )

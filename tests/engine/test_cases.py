@@ -189,6 +189,33 @@ def test_a_wide_basket_is_nested_in_the_same_run(method):
         assert_holds(found, same.estimate, same.standard_error)
 
 
+def test_auto_subsamples_hundreds_of_wide_baskets():
+    """Four identical assets move as one, so each basket is four puts on it."""
+    assets, maturities = [asset(name) for name in "ABCD"], np.linspace(0.2, 1, 400).tolist()
+    basket = {
+        "type": "basket",
+        "assets": list("ABCD"),
+        "option": "put",
+        "strike": 440,
+        "quantity": -1,
+    }
+    changes = {"assets": assets, "market": {"correlation": 1}, "accuracy": {"relative": 0.1}}
+    result = estimate(request(*({**basket, "maturity": m} for m in maturities), **changes))
+    assert (result.method.type, result.method.subsampling) == ("mlmc", True)
+    puts = ({**PUT, "strike": 110, "maturity": m, "quantity": -4} for m in maturities)
+    for found, same in zip(result.measures, estimate(request(*puts)).measures, strict=True):
+        assert_holds(found, same.estimate, same.standard_error)
+
+
+@pytest.mark.parametrize(("samples", "method"), [(16_000, "kernel"), (500_000, "regression")])
+def test_auto_smooths_when_the_budget_is_too_small_for_a_grid(samples, method):
+    result = estimate(
+        case("heston", valuation="simulation", budget={"inner_samples": samples}, seed=1)
+    )
+    assert result.method.type == method
+    assert_matches(result, reference("heston")["measures"])
+
+
 def test_a_rare_move_in_one_asset_is_not_missed():
     """One scenario in 30,000 exercises this put, and those make nearly all of its ES."""
     horizon, strike = 10 / 252, 85.3
