@@ -27,7 +27,8 @@ from engine.paths import History, Leg
 STEP_CAUTION = 1.5
 """The error of a step over what doubling it changes: 1 for a first-order scheme, with a margin."""
 
-_LEAST_STEPS = 4
+_LEAST_STEPS = 8
+"""A leg from today takes half as many, since every scenario pays for it."""
 
 
 class Simulator:
@@ -87,7 +88,7 @@ class Simulator:
         if not (self.approximate and self.assets):
             return np.array(self.dates), list(range(len(self.dates)))
         longest = min(
-            (self.end - self.dates[0]) / _LEAST_STEPS,
+            (self.end - self.dates[0]) / (_LEAST_STEPS if self.dates[0] else _LEAST_STEPS // 2),
             *(self.market.assets[asset].model.longest_step for asset in self.assets),
         )
         times, places = [self.dates[0]], [0]

@@ -10,19 +10,16 @@ from engine.estimators.kernel import Smoother
 from engine.estimators.mlmc import MultilevelScheme
 from engine.estimators.nested import NestedScheme
 from engine.estimators.problem import Problem
-from engine.estimators.regression import Splines
+from engine.estimators.regression import Splines, resolvable
 from engine.estimators.scheme import Scheme
 from engine.estimators.study import Study
 from engine.rounds import Rounds
 from engine.schema.methods import AnyMethod, Auto, Kernel, Multilevel, Nested, Regression
-from engine.valuation.tables import resolving_nodes
 
 _MULTILEVEL_DRAWS = 400
 """What a multilevel scenario costs in draws, for each unit of inner noise over the loss's."""
 _NESTED_SAMPLES = 2.5
 """What a nested scenario costs at the least, in samples of each unit."""
-_TOO_SHARP = 40_000
-"""Nodes that a group's shape would need, beyond which nested sampling values it better."""
 
 
 class Choice(NamedTuple):
@@ -90,11 +87,7 @@ def choose(
         )
         return Choice(study, method.type, reason)
 
-    smooth = [
-        index
-        for index, group in enumerate(problem.groups)
-        if group.dimensions == 1 or math.prod(resolving_nodes(group, 1.0)) <= _TOO_SHARP
-    ]
+    smooth = [index for index, group in enumerate(problem.groups) if resolvable(group)]
     fitter: Fitter | None = None
     how = "Splines are the quickest fit to"
     if smooth:
@@ -111,7 +104,7 @@ def choose(
     yield from study.prepare()
     rest = "cannot be fitted, and are so many that multilevel sub-sampling is quickest"
     if not (many and _subsampling_pays(study, units)):
-        rest = "have too many dimensions to fit, and use nested sampling"
+        rest = "are too wide or too sharp to fit, and use nested sampling"
         if many:
             study.use(_shared_paths())
             yield from study.run_pilot()

@@ -48,6 +48,11 @@ _SPLINE_SHARE = 0.25
 """Of the budget, for the splines that check a global basis."""
 
 
+def resolvable(group: Group) -> bool:
+    """Whether a grid may have as many nodes as the group's shape calls for."""
+    return math.prod(resolving_nodes(group, _SPACING)) <= _MOST_GRID_NODES[group.dimensions]
+
+
 def _grid_sums(
     sampler: GroupSampler, nodes: Sequence[int], key: Key, start: int, count: int
 ) -> Payload:
@@ -123,9 +128,9 @@ class Splines(Fitter):
 
     def _grid_nodes(self, group: Group, spacing: float) -> list[int]:
         nodes = resolving_nodes(group, spacing / 1.5**self.sharpness)
-        if group.dimensions == 1:
-            # Nodes cost little here, and enough of them make the bias negligible.
-            nodes = [2 * nodes[0] - 1]
+        if len(group.state.assets) == 1 and group.dimensions < 3:
+            # Prices share their paths, so nodes cost little, and enough make the bias negligible.
+            nodes[0] = 2 * nodes[0] - 1
         return capped(nodes, _MOST_GRID_NODES[group.dimensions])
 
     def first_samples(self, group: Group) -> float:

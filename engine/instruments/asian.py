@@ -1,6 +1,7 @@
 """An Asian option on the average of discrete fixings."""
 
 import math
+from bisect import bisect_right
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -42,6 +43,10 @@ class AsianClaim(Claim):
         average = exp_of(mean) if self.fixings.geometric else mean
         paid: Array = np.maximum(self.sign * (average - self.strike), 0.0)
         return paid
+
+    def open_share(self, horizon: float) -> float:
+        seen = bisect_right(self.fixings.times, horizon)
+        return min((len(self.fixings.times) - seen) / max(seen, 1), 1.0)
 
     def state(self, horizon: float) -> State:
         observed = tuple(time for time in self.fixings.times if time <= horizon)

@@ -91,6 +91,10 @@ class Claim(ABC):
         """None if its value depends on more of the path than a `State` can hold."""
         return State(self.assets)
 
+    def open_share(self, horizon: float) -> float:
+        """How much later prices still count, beside those seen by the horizon: at most 1."""
+        return 1.0
+
     def pieces(self) -> list[tuple[float, "Claim"]]:
         """Weighted claims that add up to this one, and are likelier to have a `state`."""
         return [(1.0, self)]

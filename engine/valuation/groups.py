@@ -193,13 +193,23 @@ class Group:
             axes.append(self._average_axis(self.state.fixings, axes[0]))
         return axes
 
+    @cached_property
+    def _independence(self) -> float:
+        """The spread of the assets' least variable mix: correlated ones move little apart."""
+        least = np.linalg.eigvalsh(self.market.correlation.matrix(self.state.assets))[0]
+        return math.sqrt(max(float(least), 0.0))
+
     def _smoothness(self, holding: Holding, asset: int) -> float:
         """The spread of the log price over a typical wait for the claim's remaining dates."""
-        waits = [time - self.horizon for time in holding.claim.dates if time > self.horizon]
-        wait = waits[0] if holding.claim.watches else waits[len(waits) // 3]
-        return max(
-            math.sqrt(self.market.total_variance(asset, wait, holding.claim.volatility)), 1e-9
-        )
+        claim, model = holding.claim, self.market.assets[asset].model
+        waits = [time - self.horizon for time in claim.dates if time > self.horizon]
+        wait = waits[0] if claim.watches else waits[len(waits) // 3]
+        spread = math.sqrt(self.market.total_variance(asset, wait, claim.volatility))
+        if model.stochastic_variance:
+            # The value is sharpest where the variance has fallen.
+            low, usual = (model.volatility_range(self.horizon, reach)[0] for reach in (1, 0))
+            spread *= max(low / max(usual, 1e-100), 0.25)
+        return max(spread * self._independence * claim.open_share(self.horizon), 1e-9)
 
     def _average_axis(self, fixings: Fixings, price: Axis) -> Axis:
         elapsed = np.array(fixings.times) / self.horizon

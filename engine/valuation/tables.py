@@ -21,7 +21,7 @@ _CAUTION = 8
 def resolving_nodes(group: Group, spacing: float) -> list[int]:
     """For each axis, an odd count of nodes that are `spacing` of its smoothness apart."""
     counts = (axis.length / (spacing * axis.smoothness) for axis in group.axes)
-    least = (9 if axis.kind == "price" else 7 for axis in group.axes)
+    least = (7 if axis.kind == "average" else 9 for axis in group.axes)
     return [
         max(2 * math.ceil(min(n, 1e6) / 2) + 1, floor)
         for n, floor in zip(counts, least, strict=True)
