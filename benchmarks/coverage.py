@@ -1,10 +1,12 @@
 """How often the 95% intervals hold the true figure, with the stopping rule on.
 
-python -m benchmarks.coverage [seeds] [cases] [methods]
+python -m benchmarks.coverage [seeds] [cases] [methods], with commas in the lists. A case is a name
+in tests/cases, or the absolute path of another such pair of files without their endings.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 
@@ -26,19 +28,23 @@ SMALL = (
     "basket",
 )
 SEEDS = 400
+LARGE = {"mixed-200": 10}
+"""Each with its own, smaller number of seeds."""
 
 
 def accuracy(name, method):
     """Looser where every scenario needs inner samples, so that the study takes minutes."""
-    return 0.2 if method in ("nested", "mlmc") or name == "basket" else 0.04
+    nested = method in ("nested", "mlmc") or name == "basket"
+    slow = name not in SMALL or (name, method) == ("heston", "kernel")
+    return (0.2 if nested else 0.04) * (2.5 if slow else 1)
 
 
-def trials(name, method, seeds, relative=None):
+def trials(name, method, seeds):
     """Whether each interval held, its half-width and its error: shape (3, seeds, measures)."""
     options = {
         "valuation": "simulation",
         "method": {"type": method},
-        "accuracy": {"relative": relative or accuracy(name, method)},
+        "accuracy": {"relative": accuracy(name, method)},
     }
     request, truths = only(name, *MEASURES, **options)
     truth = np.array([measure["value"] for measure in truths])
@@ -56,11 +62,20 @@ def row(name, method, seeds):
     (held, half, error), seconds = trials(name, method, range(seeds))
     ratio = half.mean(axis=0) / np.sqrt((error**2).mean(axis=0))
     coverage = " ".join(f"{100 * share:.1f}" for share in held.mean(axis=0))
-    return name, method, seeds, coverage, " ".join(f"{r:.1f}" for r in ratio), f"{seconds:.3f}"
+    return (
+        Path(name).name,
+        method,
+        seeds,
+        coverage,
+        " ".join(f"{r:.1f}" for r in ratio),
+        f"{seconds:.3f}",
+    )
 
 
-def main(seeds=SEEDS, cases=SMALL, methods=METHODS):
-    cells = [(name, method, seeds) for name in cases for method in methods]
+def main(seeds=SEEDS, cases=(*SMALL, *LARGE), methods=METHODS):
+    cells = [
+        (name, method, min(LARGE.get(name, seeds), seeds)) for name in cases for method in methods
+    ]
     header = (
         "book",
         "method",

@@ -33,8 +33,11 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _shared_paths() -> NestedScheme:
-    """For groups with many dimensions, where a path costs far more than a payoff."""
-    return NestedScheme(Nested(type="nested", independent_repricing=False))
+    """For groups with many dimensions, where a path costs far more than a payoff.
+
+    It takes more samples than `nested` would, so that the bias bound is a small part of the width.
+    """
+    return NestedScheme(Nested(type="nested", independent_repricing=False), settled=28)
 
 
 def _as_named(

@@ -61,8 +61,8 @@ def _combinations(means: Array, plan: Payload) -> dict[str, list[tuple[Array, fl
 class NestedScheme(Scheme):
     name: ClassVar[str] = "nested"
 
-    def __init__(self, options: Nested) -> None:
-        self._options = options
+    def __init__(self, options: Nested, *, settled: float = _SETTLED) -> None:
+        self._options, self._settled = options, settled
         self.independent, self.fixed_scenarios = options.independent_repricing, options.scenarios
         self.decay = Decay(0.0, 2.5, 1.5) if options.jackknife else Decay(1.0, 2.5, 2.5)
         self._stop_below: tuple[float, float] | None = None
@@ -139,7 +139,7 @@ class NestedScheme(Scheme):
                 enough = bias <= goal.target(measure, estimate) / size / (
                     5 if options.jackknife else 3
                 )
-                enough &= sizes >= _SETTLED * ratio * (theta > 0)
+                enough &= sizes >= self._settled * ratio * (theta > 0)
                 best = min(sizes[np.argmax(enough)], 2 * best) if enough.any() else best
             chosen = max(chosen, min(best, sizes[usable][-1]))
         return int(chosen)
