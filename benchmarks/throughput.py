@@ -46,9 +46,10 @@ def subsampled_evaluation():
     book = hedged_options(1000, routes=(0, 1, 0))
     results = [
         on_one_core(book, method={"type": "mlmc"}, budget={"inner_samples": 300_000})
-        for _ in range(2)
+        for _ in range(3)
     ]
-    draws = sum(level["cost"] * level["samples"] for level in results[0].method.levels)
+    # A draw evaluates three payoffs, and an inner sample is one payoff of every position.
+    draws = results[0].work.inner_samples * len(book["portfolio"]) / 3
     return min(result.work.cpu_seconds for result in results) / draws
 
 

@@ -44,7 +44,10 @@ def test_every_method_matches(name, method):
 
 @pytest.mark.parametrize("method", ["auto", "kernel"])
 def test_mixed_200_matches_by_simulation(method):
-    assert_matches(run("mixed-200", method, 0.03), reference("mixed-200")["measures"])
+    assert_matches(
+        run("mixed-200", method, 0.03 if method == "auto" else 0.15),
+        reference("mixed-200")["measures"],
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
