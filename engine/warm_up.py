@@ -17,14 +17,14 @@ _MARKET = {
 _PUT = {"type": "european", "option": "put", "strike": 1, "maturity": 0.1, "quantity": 1}
 
 
-def _risk(method: str, portfolio: list[dict[str, Any]]) -> RiskRequest:
+def _risk(method: str, portfolio: list[dict[str, Any]], **options: bool) -> RiskRequest:
     request = {
         "market": _MARKET,
         "portfolio": portfolio,
         "horizon": 0.02,
         "measures": [{"type": "var", "level": 0.9}],
         "valuation": "simulation",
-        "method": {"type": method},
+        "method": {"type": method, **options},
         "accuracy": {"relative": 0.5},
         "seed": 0,
     }
@@ -43,6 +43,9 @@ def warm_up() -> None:
     puts = [{**_PUT, "asset": "G"}, {**_PUT, "asset": "G", "strike": 0.9}]
     american = {**puts[0], "type": "american", "valuation": "auto"}
     run(_risk("auto", [*puts, {**_PUT, "asset": "H"}, american]), threads=1)
-    run(_risk("nested", puts), threads=1)
-    run(_risk("mlmc", puts), threads=1)
+    run(
+        _risk("nested", [*puts, {**puts[0], "type": "barrier", "kind": "up_out", "barrier": 1.05}]),
+        threads=1,
+    )
+    run(_risk("mlmc", puts, subsampling=True), threads=1)
     run(_early_exercise(), threads=1)
