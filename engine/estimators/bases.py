@@ -140,8 +140,8 @@ def basis_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
             distance = (predict(problem, setup, scenarios, lanes) - basis["threshold"]) / basis[
                 "blur"
             ]
-            # Never quite zero, so that the fit stays defined if no scenario is in the tail.
-            rows *= np.sqrt(normal_cdf_of(distance) + 1e-9)
+            # With no weight outside the tail, a noisy fit could swing back up there and invent one.
+            rows *= np.sqrt(normal_cdf_of(distance) + basis["floor"])
         sums += rows @ rows.T
     return {"sums": sums}
 
@@ -155,9 +155,8 @@ def threshold_block(problem: Problem, setup: Payload, block: Payload) -> Payload
     )
     sample = Sample(predict(problem, setup, scenarios, lanes), np.ones(lanes))
     levels = [float(sample.quantile(tail)) for tail in figures.tails(measures)]
-    return {
-        "threshold": min([*levels, *figures.thresholds(measures)], default=float(sample.losses[0]))
-    }
+    threshold = min([*levels, *figures.thresholds(measures)], default=float(sample.losses[0]))
+    return {"threshold": threshold, "deviation": sample.deviation}
 
 
 def _solve(sums: Array) -> tuple[Array, int]:
@@ -226,6 +225,8 @@ class GlobalFit:
                     **basis,
                     "threshold": found[0]["threshold"],
                     "blur": max(self._blur, problem.rounding),
+                    "floor": min(self._blur / (found[0]["deviation"] + problem.rounding), 1) ** 2
+                    + 1e-9,
                 }
             # The second pass draws the same samples again, which is cheaper than keeping them.
             parts = yield from gather(
