@@ -1,11 +1,10 @@
 """Published cases, over HTTP, against independently computed references."""
 
-import json
-import math
-
 import pytest
 
-from benchmarks.service_harness import ROOT
+from benchmarks.books import case, reference
+from engine import RiskResult
+from tests.engine.support import assert_matches
 
 NESTED = {"valuation": "simulation", "method": {"type": "nested"}}
 
@@ -15,13 +14,7 @@ NESTED = {"valuation": "simulation", "method": {"type": "nested"}}
     [("single-put", {}), ("hedged-barriers", {}), ("up-and-out", {}), ("single-put", NESTED)],
 )
 def test_a_case_matches_its_reference_at_the_default_accuracy(service, name, options):
-    request, reference = (
-        json.loads((ROOT / "tests" / "cases" / f"{name}{suffix}").read_text())
-        for suffix in (".json", ".reference.json")
-    )
-    result = service.result(request | options | {"seed": 1})
-    assert result["portfolio_value"] == pytest.approx(reference["portfolio_value"], rel=1e-6)
-    for ours, truth in zip(result["measures"], reference["measures"], strict=True):
-        noise = math.hypot(ours["standard_error"], truth["standard_error"])
-        assert ours["converged"]
-        assert abs(ours["estimate"] - truth["value"]) <= 4 * noise + ours["bias_bound"]
+    result = RiskResult(**service.result(case(name, seed=1, **options)))
+    assert result.portfolio_value == pytest.approx(reference(name)["portfolio_value"], rel=1e-6)
+    assert all(measure.converged for measure in result.measures)
+    assert_matches(result, reference(name)["measures"])
