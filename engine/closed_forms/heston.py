@@ -40,12 +40,33 @@ def _exponents(model: Heston, years: float, u: Array) -> tuple[Complex, Complex]
     return constant, -size * elapsed / (2 * root * (1 + x))
 
 
+def _real_products(left: Complex, right: Complex) -> Array:
+    """The real part of `left @ right.T`, for half the work."""
+    return left.conj().view(np.float64) @ right.view(np.float64).T
+
+
+def _waves(x: Array, u: Array) -> Complex:
+    """exp(i x u), shape (x, u), for evenly spaced u. A product costs far less than a sine."""
+    factors = np.empty((len(x), len(u)), dtype=np.complex128)
+    factors[:] = np.exp(1j * x * (u[-1] - u[0]) / max(len(u) - 1, 1))[:, np.newaxis]
+    factors[:, 0] = np.exp(1j * x * u[0])
+    return np.cumprod(factors, axis=1, out=factors)
+
+
 class _Integral:
     """Heston's price less Black's, over the square root of forward times strike."""
 
     def __init__(self, model: Heston, years: float, logs: Array, variance: Array, strikes: Array):
         self.model, self.years, self.strikes = model, years, strikes
-        self.logs, self.variances = logs, variance
+        self.lanes = len(logs)
+        (some_logs, by_log), (variances, by_variance) = (
+            np.unique(values, return_inverse=True) for values in (logs, variance)
+        )
+        # The integrand is a function of the price times one of the variance, so a whole grid of
+        # states is one matrix product.
+        self.on_grid = len(some_logs) * len(variances) <= 2 * self.lanes
+        self.logs, self.variances = (some_logs, variances) if self.on_grid else (logs, variance)
+        self._places = by_variance, by_log
         total = model.total_variance(years) + (variance.mean() - model.v0) * model.memory(years)
         self.control = max(float(total), 1e-12)
 
@@ -62,32 +83,34 @@ class _Integral:
 
     def total(self, points: Array) -> Array:
         """The integrands summed over `points`: shape (2, strikes, lanes), hinge then step."""
-        total = np.zeros((len(self.logs), 2 * len(self.strikes)))
-        lanes, done = np.arange(len(total)), 0
-        while done < len(points) and len(lanes):
-            u = points[done : done + max(_CHUNK // max(len(lanes), total.shape[1]), 16)]
+        logs, variances, columns = self.logs, self.variances, 2 * len(self.strikes)
+        total = np.zeros((len(variances), *[len(logs)] * self.on_grid, columns))
+        live, done = np.arange(len(variances)), 0
+        while done < len(points) and len(live):
+            rows = max(len(live), columns * (len(logs) if self.on_grid else 1))
+            u = points[done : done + max(_CHUNK // rows, 16)]
             constant, slope = _exponents(self.model, self.years, u)
             size, done = u * u + 0.25, done + len(u)
-            (logs, by_log), (variances, by_variance) = (
-                # States on a grid repeat few values, and exponentials are the cost.
-                np.unique(values[lanes], return_inverse=True)
-                for values in (self.logs, self.variances)
-            )
-            gap = np.exp(constant + np.outer(variances, slope)) - np.exp(-self.control * size / 2)
-            state = np.exp(np.outer(logs, 1j * u))[by_log] * gap[by_variance]
-            phase = np.exp(np.outer(-1j * u, self.strikes)) / size[:, np.newaxis]
-            total[lanes] += (
-                state @ np.hstack([-phase, phase * (0.5 - 1j * u)[:, np.newaxis]])
-            ).real
+            gap = np.exp(constant + np.outer(variances[live], slope))
+            gap -= np.exp(-self.control * size / 2)
+            phase = _waves(-self.strikes, u) / size
+            kernels = np.vstack([-phase, phase * (0.5 - 1j * u)])
+            if self.on_grid:
+                waves = _waves(logs, u)[:, np.newaxis] * kernels
+                sums = _real_products(gap, waves.reshape(-1, len(u)))
+                total[live] += sums.reshape(len(live), len(logs), columns)
+            else:
+                total[live] += _real_products(_waves(logs[live], u) * gap, kernels)
             # Only states of low variance need the far part of the integral.
-            lanes = lanes[self._matters(u[-1], constant[-1], slope[-1], self.variances[lanes])]
-        return total.T.reshape(2, len(self.strikes), -1) / np.pi
+            live = live[self._matters(u[-1], constant[-1], slope[-1], variances[live])]
+        by_lane: Array = total[self._places] if self.on_grid else total
+        return by_lane.T.reshape(2, len(self.strikes), -1) / np.pi
 
     def value(self) -> Array:
         moneyness = max(self.logs.max() - self.strikes.min(), self.strikes.max() - self.logs.min())
         cutoff = self.cutoff()
         step = 2 * np.pi / (min(moneyness, 40.0) + 8 * np.sqrt(self.control))
-        most = _MOST_POINTS if len(self.logs) <= 64 else _MOST_POINTS // 16
+        most = _MOST_POINTS if self.lanes <= 64 else _MOST_POINTS // 16
         count = min(int(cutoff / step) + 1, most // 4)
         value: Array = step * (
             self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
