@@ -10,7 +10,7 @@ from engine.arrays import Array
 from engine.estimators.problem import Baseline
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.paths import Today
-from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, gather, pack
+from engine.rounds import Payload, Round, Rounds, block_task, essential_seconds, gather, pack
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle
 from engine.valuation.tables import tabulate, tabulation_seconds
@@ -18,10 +18,10 @@ from engine.valuation.tables import tabulate, tabulation_seconds
 if TYPE_CHECKING:
     from engine.portfolio import Portfolio
 
-_FIRST_PATHS = 256
 _BUDGET_SHARE = 0.05
 _TABLE_SHARE = 1e-3
 """Of the relative accuracy, that a table may be off by at first."""
+_MOST_HASTE = 900.0
 
 
 @block_task
@@ -54,20 +54,22 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
     goal, bundles = portfolio.goal, portfolio.unpriced_bundles(refinement)
     items: list[Payload] = [{"group": index} for index in range(len(portfolio.exact_groups))]
     costs = [tabulation_seconds(group) for group in portfolio.exact_groups]
+    seconds = essential_seconds(goal.seconds)
+    # Half the nodes each way would take a quarter of the time, for 16 times the error.
+    haste = min(max(sum(costs) / seconds, 1.0) ** 2, _MOST_HASTE)
     each = sum(map(revaluation.path_payoffs, bundles)) / portfolio.simulated_positions
     affordable = _BUDGET_SHARE * goal.inner_samples / max(each, 1e-9)
-    paths = max(power_of_two(min(_FIRST_PATHS * 8**precision, affordable)), 2)
+    in_time = seconds / max(sum(map(revaluation.path_seconds, bundles)), 1e-9)
+    paths = revaluation.first_paths(in_time, affordable) * 8**precision
+    paths = max(power_of_two(min(paths, affordable)), 2)
     for index, bundle in enumerate(bundles):
-        seconds = revaluation.path_seconds(bundle)
-        step = min(max(power_of_two(BLOCK_SECONDS / seconds), 2), paths)
-        items += [
-            {"bundle": index, "start": start, "count": step} for start in range(0, paths, step)
-        ]
-        costs += [step * seconds + 5e-4] * (paths // step)
+        for start, count, cost in revaluation.spans(bundle, 0, paths):
+            items.append({"bundle": index, "start": start, "count": count})
+            costs.append(cost)
     done: list[Payload] = []
     if items:
         blocks = [{"items": [items[index] for index in block]} for block in pack(costs)]
-        tolerance = goal.relative * _TABLE_SHARE / 30**precision
+        tolerance = goal.relative * _TABLE_SHARE * haste / 30**precision
         shared, first = (
             {"refinement": refinement, "tolerance": tolerance},
             not precision + refinement,

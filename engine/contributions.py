@@ -21,7 +21,7 @@ from engine.measures.figures import AtLevel
 from engine.measures.intervals import critical_value, jackknife_error, leave_one_out
 from engine.paths import History, Today
 from engine.portfolio import Portfolio
-from engine.rounds import Payload, Rounds, block_task, require
+from engine.rounds import Payload, Round, Rounds, attempt, block_task, require
 from engine.schema.measures import ValueAtRisk
 from engine.schema.results import Contribution, MeasureResult
 from engine.valuation import revaluation
@@ -30,10 +30,12 @@ from engine.valuation.exact import ExactBook, known_today
 from engine.valuation.vanilla import FROM_TODAY
 
 _BATCHES = 16
+_LEAST_BATCHES = 4
+"""Those that run whatever the time."""
 _WINDOW = 1.25
 """VaR's scenarios are those whose tail probability is within this factor of its own."""
 _SECONDS = 0.1
-"""Of counted work a batch, on picking scenarios and again on revaluing them."""
+"""The most counted work a batch, on picking scenarios and again on revaluing them."""
 
 
 def keys_of(portfolio: Portfolio) -> tuple[list[str], Indices]:
@@ -86,9 +88,11 @@ class _Parts:
                 float(self._inner.seconds(self._modes).sum()),
                 float(self._inner.inner_samples(self._modes).sum()),
             )
-        self.today_samples = (
-            sum(map(revaluation.path_payoffs, self._unpriced)) / portfolio.simulated_positions
+        self.today = Cost(
+            sum(map(revaluation.path_seconds, self._unpriced)),
+            sum(map(revaluation.path_payoffs, self._unpriced)) / portfolio.simulated_positions,
         )
+        """Of one path in every replicate, for the values today that have no closed form."""
 
     def offsets(self, key: Key, paths: int) -> Array:
         """What today's values add to each part's loss."""
@@ -204,61 +208,55 @@ def reconciled(
 
 
 def _sizes(
-    portfolio: Portfolio, setup: Payload, tails: int, allowance: float
+    portfolio: Portfolio, setup: Payload, tails: int, allowance: float, seconds: float
 ) -> tuple[Payload, Cost]:
-    """How much one batch should draw, and what that costs at most."""
+    """How much one batch should draw, and what that costs at most.
+
+    Its budget is split in three: picking scenarios, revaluing them, and today's values.
+    """
     model, parts = portfolio.model(setup), _parts(portfolio, setup["refinement"])
-    third = allowance / (3 * _BATCHES)
+    third = Cost(min(seconds / (3 * _LEAST_BATCHES), _SECONDS), allowance / (3 * _BATCHES))
+
+    def affordable(cost: Cost, least: int, most: int) -> float:
+        """`least` overrules the seconds, but not the inner samples."""
+        in_time = max(third.seconds / max(cost.seconds, 1e-12), least)
+        return min(in_time, most, third.inner_samples / max(cost.inner_samples, 1e-9))
+
     picking, picking_samples = Cost(0.0, 0.0), 0
     if model.inner and "plan" in setup:
         picking_samples = setup["plan"]["samples"]
         while (
             picking := cost_of(model.inner, setup["plan"], picking_samples)
-        ).inner_samples * REPLICATES * 16 > third and picking_samples > 1:
+        ).inner_samples * REPLICATES * 16 > third.inner_samples and picking_samples > 1:
             picking_samples //= 2
-    each = REPLICATES * ((model.seconds(setup) if "baseline" in setup else 1e-5) + picking.seconds)
-    count = max(
-        power_of_two(
-            min(
-                max(_SECONDS / each, 16),
-                1024,
-                third / max(REPLICATES * picking.inner_samples, 1e-9),
-            )
-        ),
-        QUARTERS,
+    outer = model.seconds(setup) if "baseline" in setup else 1e-5
+    point = Cost(REPLICATES * (outer + picking.seconds), REPLICATES * picking.inner_samples)
+    count = max(power_of_two(affordable(point, 16, 1024)), QUARTERS)
+    sample = parts.sample
+    samples = max(
+        int(affordable(Cost(32 * sample.seconds, 256 * tails * sample.inner_samples), 2, 16)), 1
     )
-    samples = int(np.clip(third / max(tails * 256 * parts.sample.inner_samples, 1e-9), 1, 16))
-    lane = parts.exact_seconds + samples * parts.sample.seconds
-    most = int(
-        max(
-            min(
-                max(_SECONDS / lane, 32),
-                2048,
-                third / max(samples * parts.sample.inner_samples, 1e-9),
-            )
-            / tails,
-            4,
-        )
-    )
-    today_paths = max(power_of_two(min(64, third / max(parts.today_samples, 1e-9))), 2)
-    spent = (
-        REPLICATES * count * picking.inner_samples
-        + tails * most * samples * parts.sample.inner_samples
-    )
+    lane = Cost(parts.exact_seconds + samples * sample.seconds, samples * sample.inner_samples)
+    most = max(int(affordable(lane, 32, 2048) / tails), 4)
+    paths = max(power_of_two(affordable(parts.today, 4, 64)), 2)
     sizes = {
         "count": count,
         "picking_samples": picking_samples,
         "samples": samples,
         "most": most,
-        "today_paths": today_paths,
+        "today_paths": paths,
     }
-    return sizes, Cost(
-        2 * count * each + tails * most * lane, spent + today_paths * parts.today_samples
-    )
+    total = np.array([count, tails * most, paths]) @ np.array([point, lane, parts.today])
+    # The scenarios are drawn a second time to be revalued.
+    return sizes, Cost(total[0] + count * REPLICATES * outer, total[1])
 
 
 def with_contributions(
-    portfolio: Portfolio, setup: Payload | None, results: list[MeasureResult], allowance: float
+    portfolio: Portfolio,
+    setup: Payload | None,
+    results: list[MeasureResult],
+    allowance: float,
+    seconds: float,
 ) -> Rounds[tuple[list[MeasureResult], float]]:
     """`setup` is the study's, or None for a riskless book. Also returns the inner samples spent."""
     tails = {place: m for place, m in enumerate(portfolio.goal.measures) if isinstance(m, AtLevel)}
@@ -268,7 +266,7 @@ def with_contributions(
     if setup is None:
         setup = {"fitted": [], "refinement": 0, "independent": True}
         setup["proposal"] = vars(Proposal.plain(portfolio.model(setup).factors))
-    sizes, cost = _sizes(portfolio, setup, len(tails), allowance)
+    sizes, cost = _sizes(portfolio, setup, len(tails), allowance, seconds)
     windows = [
         [(1 - m.level) / _WINDOW, (1 - m.level) * _WINDOW]
         if isinstance(m, ValueAtRisk)
@@ -278,7 +276,10 @@ def with_contributions(
     figures = [results[place].estimate for place in tails]
     shared = {"setup": setup, "riskless": riskless, "windows": windows, "figures": figures, **sizes}
     blocks = [{"batch": batch} for batch in range(_BATCHES)]
-    batches = yield from require(contribution_block, blocks, shared, _BATCHES * cost.seconds)
+    first, rest = blocks[:_LEAST_BATCHES], blocks[_LEAST_BATCHES:]
+    batches = yield from require(contribution_block, first, shared, len(first) * cost.seconds)
+    more = yield from attempt(Round(contribution_block, rest, shared, len(rest) * cost.seconds))
+    batches += filter(None, more)
     # The first row has all the batches, and each other row leaves one out.
     parts, total = (
         np.concatenate([[np.mean(each, axis=0)], leave_one_out(np.array(each))])
@@ -291,11 +292,11 @@ def with_contributions(
         varies, (parts[:, 1] - gap * parts[:, 0]) / np.where(varies, variance, 1.0), 0.0
     )
     moved = parts[:, 0] - slopes * gap
-    noise = critical_value(portfolio.goal.confidence, _BATCHES) * jackknife_error(moved[1:])
+    noise = critical_value(portfolio.goal.confidence, len(batches)) * jackknife_error(moved[1:])
     results, keys = list(results), keys_of(portfolio)[0]
     for row, place in enumerate(tails):
         result = results[place]
         margins = np.hypot(noise[row], slopes[0, row] * (result.upper - result.lower) / 2)
         found = reconciled(keys, moved[0, row], margins, result.estimate)
         results[place] = result.model_copy(update={"contributions": found})
-    return results, _BATCHES * cost.inner_samples
+    return results, len(batches) * cost.inner_samples

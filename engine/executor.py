@@ -38,7 +38,7 @@ def execute(
     """Drive an algorithm to its end. `deadline` is a reading of `time.monotonic`."""
 
     def run_block(work: Round, block: Payload) -> Payload | None:
-        if not work.essential and time.monotonic() > deadline:
+        if not work.essential and time.monotonic() > deadline - work.reserve:
             return None
         return work.task(prepared, work.shared, block)
 
@@ -69,6 +69,5 @@ def run(
         prepared = job.prepared
     deadline = started + request.budget.seconds
     result = execute(job.rounds(), prepared, deadline=deadline, threads=threads, on_round=on_round)
-    return with_times(
-        result, seconds=time.monotonic() - started, cpu_seconds=time.process_time() - cpu_started
-    )
+    seconds, cpu_seconds = time.monotonic() - started, time.process_time() - cpu_started
+    return with_times(result, seconds=seconds, cpu_seconds=cpu_seconds)

@@ -11,18 +11,17 @@ from engine.arrays import Array
 from engine.book import Book, Holding, condensed
 from engine.exercise.prices import exercise_prices
 from engine.instruments.exercisable import Exercisable
-from engine.kernels.sobol import REPLICATES, power_of_two
+from engine.kernels.sobol import REPLICATES
 from engine.market import Market
 from engine.measures.intervals import critical_value, score_margins
 from engine.paths import Today
-from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, pack
+from engine.rounds import Payload, Round, Rounds, block_task, essential_seconds, pack
 from engine.schema.requests import PricingRequest
 from engine.schema.results import Notice, PositionPrice, PricingResult, Work
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import known_today
 
-_FIRST_PATHS = 256
 _MOST_PATHS = 2**30
 _GROWTH = 4
 _MOST_REFINEMENT = 5
@@ -137,11 +136,10 @@ def _payoffs(bundle: Bundle) -> int:
 def _round(pricing: Pricing, runs: Sequence[_Run]) -> tuple[list[list[int]], list[float]]:
     items, costs = [], []
     for run in runs:
-        seconds = revaluation.path_seconds(pricing.bundle(run.index, run.refinement))
-        step = max(power_of_two(BLOCK_SECONDS / seconds), 2)
-        for start in range(run.drawn, run.wanted, step):
-            items.append([run.index, run.refinement, start, min(step, run.wanted - start)])
-            costs.append(items[-1][-1] * seconds + 5e-4)
+        bundle = pricing.bundle(run.index, run.refinement)
+        for start, count, seconds in revaluation.spans(bundle, run.drawn, run.wanted):
+            items.append([run.index, run.refinement, start, count])
+            costs.append(seconds)
     return items, costs
 
 
@@ -151,9 +149,9 @@ def simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, PositionP
     positions = max(sum(len(bundle.holdings) for bundle in bundles), 1)
     budget = (request.budget.inner_samples or math.inf) * positions
     most = min(budget / max(sum(map(_payoffs, bundles)), 1), _MOST_PATHS)
-    runs = [
-        _Run(index, max(int(min(_FIRST_PATHS, most)) // 2 * 2, 2)) for index in range(len(bundles))
-    ]
+    work = max(sum(map(revaluation.path_seconds, bundles)), 1e-9)
+    first = revaluation.first_paths(essential_seconds(request.budget.seconds) / work, most)
+    runs = [_Run(index, first) for index in range(len(bundles))]
     prices: dict[int, PositionPrice] = {}
     spent, in_time = 0.0, True
     while in_time and (active := [run for run in runs if run.wanted > run.drawn]):

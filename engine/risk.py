@@ -10,13 +10,14 @@ from engine.contributions import with_contributions
 from engine.estimators import bases
 from engine.estimators.auto import choose
 from engine.estimators.standing import Standing
+from engine.exercise.bracket import trained_holder
 from engine.exercise.gaps import rule_reports
 from engine.measures import figures, histogram
 from engine.measures.sketch import Sample
 from engine.own_scenarios import OwnScenarioRun
 from engine.portfolio import EXTRA_SHARE, Portfolio
 from engine.riskless import certain_loss, is_riskless
-from engine.rounds import Payload, Rounds, showing
+from engine.rounds import Payload, Rounds, essential_seconds, leaving, showing
 from engine.schema.errors import refuse
 from engine.schema.methods import Auto, Regression
 from engine.schema.requests import RiskRequest
@@ -33,6 +34,8 @@ from engine.schema.results import (
 from engine.stress import stress_losses
 
 _FEW_IN_TAIL = 10
+_EXTRA_SECONDS = 5.0
+"""The most of the cap that is kept back for each optional part of the result."""
 
 
 @dataclass
@@ -113,9 +116,9 @@ def _simulated(portfolio: Portfolio) -> Rounds[_Found]:
     )
 
 
-def _given(portfolio: Portfolio) -> Rounds[_Found]:
+def _given(portfolio: Portfolio, reserve: float) -> Rounds[_Found]:
     run, request, warnings = OwnScenarioRun(portfolio), portfolio.request, []
-    yield from run.converge()
+    yield from leaving(run.converge(), reserve)
     if request.contributions:
         yield from run.add_contributions()
     for place, measure in enumerate(request.measures):
@@ -176,36 +179,36 @@ def _shortfalls(request: RiskRequest, found: _Found) -> list[Notice]:
     return warnings
 
 
-def _extras(portfolio: Portfolio, found: _Found) -> Rounds[Payload]:
-    """The result's optional parts. Each has its own share of the budget."""
-    request = portfolio.request
-    extras: Payload = {}
+def _extras(portfolio: Portfolio, found: _Found, seconds: float) -> Rounds[Payload]:
+    """The result's optional parts. Each has those `seconds`, and a share of the inner samples."""
+    request, goal = portfolio.request, portfolio.goal
     allowance = EXTRA_SHARE * (request.budget.inner_samples or math.inf)
-    if request.contributions and request.scenarios is None:
-        found.measures, spent = yield from with_contributions(
-            portfolio, found.setup, found.measures, allowance
-        )
-        found.inner_samples += spent
-    rules, notices = yield from rule_reports(
-        portfolio.book, portfolio.goal.seed, portfolio.goal.confidence
-    )
-    extras["exercise_rules"] = rules or None
+    rules, notices = yield from rule_reports(portfolio.book, goal.seed, goal.confidence, seconds)
+    extras: Payload = {"exercise_rules": rules or None}
     found.warnings += notices
+    if request.contributions and request.scenarios is None:
+        rounds = with_contributions(portfolio, found.setup, found.measures, allowance, seconds)
+        found.measures, spent = yield from leaving(rounds, seconds * bool(request.stress))
+        found.inner_samples += spent
     if request.stress:
-        extras["stress"], spent = yield from stress_losses(portfolio, allowance)
+        extras["stress"], spent = yield from stress_losses(portfolio, allowance, seconds)
         found.inner_samples += spent
     return extras
 
 
 def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
     request = portfolio.request
+    each = min(essential_seconds(request.budget.seconds), _EXTRA_SECONDS)
+    ruled = any(map(trained_holder, portfolio.book.positions))
+    reserve = each * (bool(request.contributions) + bool(request.stress) + ruled)
     if request.scenarios:
-        found = yield from _given(portfolio)
+        found = yield from _given(portfolio, reserve)
     elif is_riskless(portfolio):
         found = _certain(portfolio)
     else:
-        found = yield from _simulated(portfolio)
-    extras = yield from showing(_extras(portfolio, found), 0.99, Interim(measures=found.measures))
+        found = yield from leaving(_simulated(portfolio), reserve)
+    interim = Interim(measures=found.measures)
+    extras = yield from showing(_extras(portfolio, found, each), 0.99, interim)
     return RiskResult(
         portfolio_value=found.value,
         portfolio_value_standard_error=found.value_error,

@@ -52,6 +52,8 @@ class Round:
     seconds: float = 0.0
     """The whole round's work on one core, from counted operations and never from a clock."""
     essential: bool = False
+    reserve: float = 0.0
+    """For this round the cap comes so many seconds early, since later ones need that time."""
     progress: float = 0.0
     interim: Interim | None = None
 
@@ -80,15 +82,29 @@ def require(
     return [summary for summary in summaries if summary is not None]
 
 
-def showing(rounds: Rounds[T], progress: float, interim: Interim | None) -> Rounds[T]:
-    """The same rounds, with these figures on show while they run."""
+def _amended(rounds: Rounds[T], **changes: Any) -> Rounds[T]:
     try:
         work = next(rounds)
         while True:
-            work = rounds.send((yield replace(work, progress=progress, interim=interim)))
+            work = rounds.send((yield replace(work, **changes)))
     except StopIteration as finished:
         result: T = finished.value
         return result
+
+
+def showing(rounds: Rounds[T], progress: float, interim: Interim | None) -> Rounds[T]:
+    """The same rounds, with these figures on show while they run."""
+    return _amended(rounds, progress=progress, interim=interim)
+
+
+def leaving(rounds: Rounds[T], seconds: float) -> Rounds[T]:
+    """The same rounds, stopping that long before the cap."""
+    return _amended(rounds, reserve=seconds)
+
+
+def essential_seconds(cap: float) -> float:
+    """The counted work that an essential round should keep within, as far as it can."""
+    return cap / 6
 
 
 def block_seconds(total: float) -> float:

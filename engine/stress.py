@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from engine.arrays import Array
-from engine.kernels.sobol import REPLICATES, power_of_two
+from engine.arrays import Array, Indices
+from engine.kernels.sobol import REPLICATES
 from engine.measures.intervals import critical_value
 from engine.paths import Today
 from engine.portfolio import Portfolio
-from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, gather, pack, require
+from engine.rounds import Payload, Round, Rounds, block_task, gather, pack, require
 from engine.schema.results import StressLoss
 from engine.valuation import revaluation
+from engine.valuation.bundles import Bundle
 from engine.valuation.exact import ExactBook
 
-_FIRST_PATHS = 256
 _MOST_PATHS = 2**16
 
 
@@ -43,42 +43,60 @@ def simulated_stress_block(portfolio: Portfolio, shared: Payload, block: Payload
     return {"items": done}
 
 
-def stress_losses(portfolio: Portfolio, allowance: float) -> Rounds[tuple[list[StressLoss], float]]:
-    """Also returns the inner samples spent."""
+def _paths_round(
+    bundles: list[Bundle], states: int, drawn: Indices, wanted: Indices, *, essential: bool
+) -> Round:
+    items, costs = [], []
+    for index in np.flatnonzero(wanted > drawn).tolist():
+        spans = revaluation.spans(bundles[index], int(drawn[index]), int(wanted[index]), states)
+        for start, count, seconds in spans:
+            items.append([index, start, count])
+            costs.append(seconds)
+    blocks = [{"items": [items[place] for place in block]} for block in pack(costs)]
+    return Round(simulated_stress_block, blocks, {}, sum(costs), essential)
+
+
+def stress_losses(
+    portfolio: Portfolio, allowance: float, seconds: float
+) -> Rounds[tuple[list[StressLoss], float]]:
+    """`seconds` is for a first estimate. Also returns the inner samples spent."""
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
     (exact,) = yield from require(exact_stress_block, [{}], {}, 1e-5 * len(portfolio.holdings))
     bundles, states = portfolio.unpriced_bundles(1), len(names) + 1
-    each = sum(revaluation.path_payoffs(b, states) for b in bundles) / portfolio.simulated_positions
-    most = max(power_of_two(min(allowance / max(each, 1e-9), _MOST_PATHS)), 2)
+    shocked = {*portfolio.stresses.growth, *portfolio.stresses.shifts}
+    active = np.array([not shocked.isdisjoint(b.holdings[0].claim.assets) for b in bundles], bool)
+    each = np.array([revaluation.path_payoffs(b, states) for b in bundles], np.float64)
+    each /= portfolio.simulated_positions
+    work = float(active @ np.array([revaluation.path_seconds(b, states) for b in bundles]))
+    first = revaluation.first_paths(
+        seconds / max(work, 1e-9), allowance / max(float(active @ each), 1e-9)
+    )
     sums = np.zeros((len(bundles), 2, len(names), REPLICATES))
     weights = np.zeros((len(bundles), REPLICATES))
     losses: Array = exact["losses"]
-    margins, drawn = np.zeros(len(names)), 0
-    while (
-        bundles and drawn < most and (not drawn or (margins > goal.relative * np.abs(losses)).any())
-    ):
-        wanted, items, costs = min(max(4 * drawn, _FIRST_PATHS), most), [], []
-        for index, bundle in enumerate(bundles):
-            seconds = revaluation.path_seconds(bundle, states)
-            step = max(power_of_two(BLOCK_SECONDS / seconds), 2)
-            for start in range(drawn, wanted, step):
-                items.append([index, start, min(step, wanted - start)])
-                costs.append(items[-1][-1] * seconds + 5e-4)
-        blocks = [{"items": [items[place] for place in block]} for block in pack(costs)]
+    margins, drawn, wanted = np.zeros(len(names)), np.zeros(len(bundles), np.intp), first * active
+    while (wanted > drawn).any() and (not drawn.any() or wanted @ each <= allowance):
         summaries = yield from gather(
-            Round(simulated_stress_block, blocks, {}, sum(costs), not drawn)
+            _paths_round(bundles, states, drawn, wanted, essential=not drawn.any())
         )
         if summaries is None:
             break
         for item in (item for summary in summaries for item in summary["items"]):
             sums[item["bundle"]] += item["sums"]
             weights[item["bundle"]] += item["weight"]
-        fine, coarse = np.sum(list(map(revaluation.replicate_means, sums, weights)), axis=0)
-        drawn, losses = wanted, exact["losses"] + fine.mean(axis=1)
-        margins = critical_value(goal.confidence) * fine.std(axis=1, ddof=1) / math.sqrt(REPLICATES)
-        margins += revaluation.step_bias(fine, coarse)
+        means = np.array(list(map(revaluation.replicate_means, sums[active], weights[active])))
+        fine, coarse = means.sum(axis=0)
+        drawn, losses = wanted.copy(), exact["losses"] + fine.mean(axis=1)
+        noise = critical_value(goal.confidence) * fine.std(axis=1, ddof=1) / math.sqrt(REPLICATES)
+        margins = noise + revaluation.step_bias(fine, coarse)
+        # More paths go to the bundles behind the noise of a loss that is not yet known well enough.
+        variances = means[:, 0].var(axis=-1)
+        noisy = variances >= variances.mean(axis=0) / 2
+        short = (margins > goal.relative * np.abs(losses)) & (noise > margins / 4)
+        wanted[active] *= np.where((noisy & short).any(axis=1), 4, 1)
+        wanted = np.minimum(wanted, _MOST_PATHS)
     results = [
         StressLoss(name=name, estimate=loss, lower=loss - margin, upper=loss + margin)
         for name, loss, margin in zip(names, losses.tolist(), margins.tolist(), strict=True)
     ]
-    return results, each * drawn
+    return results, float(drawn @ each)

@@ -125,6 +125,8 @@ class OpenRound:
     interim: bytes
     content: bytes
     """The task's name, the shared data and the blocks' descriptions."""
+    reserve: float = 0.0
+    """Its blocks stop this many seconds before the job's cap."""
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,8 @@ class Stopwatch:
     def step_cpu_seconds(self) -> float:
         return time.process_time() - self._cpu_start
 
-    @property
-    def out_of_time(self) -> bool:
-        return self._lease.seconds + self.step_seconds >= self._lease.budget_seconds
+    def out_of_time(self, reserve: float) -> bool:
+        return self._lease.seconds + self.step_seconds + reserve >= self._lease.budget_seconds
 
     def stamp(self, result: Outcome) -> Outcome:
         return with_times(
@@ -91,7 +90,7 @@ class LoadedJob:
             self._round = decode(_present(self._store.round_content(step.job_id)))
         work = self._round
         summary = None
-        if work["essential"] or not watch.out_of_time:
+        if work["essential"] or not watch.out_of_time(work["reserve"]):
             block = work["blocks"][step.block]
             summary = encode(self._job.run_block(work["task"], work["shared"], block))
         self._store.finish_block(step, summary, watch.step_cpu_seconds)
@@ -126,7 +125,7 @@ class LoadedJob:
         small = watch.step_seconds + work.seconds <= PLANNING_SECONDS
         summaries: list[Payload | None] = []
         for block in work.blocks:
-            if watch.out_of_time and not work.essential:
+            if watch.out_of_time(work.reserve) and not work.essential:
                 summaries.append(None)
             elif small and watch.step_seconds <= PLANNING_SECONDS:
                 summaries.append(self._job.run_block(task_name(work.task), work.shared, block))
@@ -140,6 +139,7 @@ def _opened(work: Round, number: int, *, first_block: int) -> OpenRound:
         "number": number,
         "task": task_name(work.task),
         "essential": work.essential,
+        "reserve": work.reserve,
         "shared": work.shared,
         "blocks": list(work.blocks),
     }
@@ -151,6 +151,7 @@ def _opened(work: Round, number: int, *, first_block: int) -> OpenRound:
         progress=float(work.progress),
         interim=work.interim.model_dump_json().encode() if work.interim else b"",
         content=encode(content),
+        reserve=work.reserve,
     )
 
 

@@ -172,6 +172,7 @@ class Store:
                 blocks=opened.blocks,
                 first_block=opened.first_block,
                 essential=opened.essential,
+                reserve=_milliseconds(opened.reserve),
                 progress=opened.progress,
                 cpu_seconds=cpu_seconds,
             )

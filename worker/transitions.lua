@@ -78,7 +78,8 @@ end
 local function drop_work(id)
   for _, step in ipairs(call('HKEYS', key('job', id, 'steps'))) do withdraw(step) end
   call('UNLINK', key('job', id, 'steps'), key('job', id, 'work'))
-  call('HDEL', key('job', id), 'interim', 'round', 'blocks', 'next_block', 'essential', 'stored')
+  call('HDEL', key('job', id), 'interim', 'round', 'blocks', 'next_block', 'essential',
+    'reserve', 'stored')
 end
 
 local function keep_summary(id, place, summary)
@@ -91,9 +92,10 @@ end
 local function advance(id)
   local round, blocks, block = number(id, 'round'), number(id, 'blocks'), number(id, 'next_block')
   local live = call('HLEN', key('job', id, 'steps'))
-  local spent = (now - number(id, 'run_started_at')) / number(id, 'budget')
+  local elapsed, budget = now - number(id, 'run_started_at'), number(id, 'budget')
+  local has_time = elapsed + (number(id, 'reserve') or 0) < budget
   local has_room = (number(id, 'stored') or 0) < args.max_job_bytes
-  if (spent < 1 and has_room) or get(id, 'essential') == '1' then
+  if (has_time and has_room) or get(id, 'essential') == '1' then
     local workers = math.max(1, call('ZCOUNT', key('workers'), now, '+inf'))
     while block < blocks and live < workers do
       add_step(id, round, block)
@@ -101,7 +103,7 @@ local function advance(id)
     end
   end
   if live == 0 then add_step(id, round + 1, 'plan') end
-  local progress = math.max(number(id, 'progress'), spent, args.progress or 0)
+  local progress = math.max(number(id, 'progress'), elapsed / budget, args.progress or 0)
   set(id, 'next_block', block, 'progress', math.min(progress, 0.99))
 end
 
@@ -224,7 +226,7 @@ function transitions.open_round()
   if ARGV[4] ~= '' then set(id, 'interim', ARGV[4]) end
   for index = 5, #ARGV, 2 do keep_summary(id, ARGV[index], ARGV[index + 1]) end
   set(id, 'round', args.round, 'blocks', args.blocks, 'next_block', args.first_block,
-    'essential', args.essential and 1 or 0)
+    'essential', args.essential and 1 or 0, 'reserve', args.reserve)
   advance(id)
   return 1
 end

@@ -21,7 +21,16 @@ from engine.estimators.problem import Problem
 from engine.kernels import splines
 from engine.kernels.elementary import exp_of, normal_cdf_of
 from engine.kernels.sobol import REPLICATES, Sobol, balanced, power_of_two
-from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, gather, pack
+from engine.rounds import (
+    BLOCK_SECONDS,
+    Payload,
+    Round,
+    Rounds,
+    block_task,
+    essential_seconds,
+    gather,
+    pack,
+)
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
 from engine.valuation.tables import likelihood
@@ -35,6 +44,8 @@ _RATE = 2.0
 """A fit's variance falls about as this power of the Sobol points behind it."""
 _MOST_GROWTH = 8
 _MOST_SAMPLES = 2**30
+_MOST_HASTE = 4
+"""By how much a first fit may be cut for lack of time, and still show its own error."""
 
 
 @dataclass
@@ -181,8 +192,13 @@ class Fitter(ABC):
         growth *= (1.5 * excess**2 * (variances[noisy] * growth[noisy] ** -_RATE).sum()) ** (
             1 / _RATE
         )
+        growth = np.clip(growth, 1, _MOST_GROWTH)
+        # A fit that the cap interrupts is lost, so near the cap the steps are smaller.
+        room = max(self.problem.goal.seconds / 4, self.seconds / 2) / max(
+            (growth - 1) @ seconds, 1e-9
+        )
         # Doubling keeps each replicate a whole Sobol net.
-        growth = 2 ** np.rint(np.log2(np.clip(growth, 1, _MOST_GROWTH)))
+        growth = 2 ** np.rint(np.log2(1 + (growth - 1) * min(room, 1)))
         growth[np.argmax(variances)] = max(growth[np.argmax(variances)], 2)
         for training, wanted in zip(self.trainings, samples * growth, strict=True):
             training.samples = min(wanted, _MOST_SAMPLES)
@@ -233,8 +249,18 @@ class Fitter(ABC):
         )
         yield {**item, "anchor": count}, count * lead + 3e-4, 0.0
 
+    def _hasten(self, refinement: int) -> None:
+        """Make a first fit smaller if the cap is short."""
+        plans = zip(self.trainings, self._plan(refinement, math.inf, first=False), strict=True)
+        seconds = sum(item[1] for training, plan in plans for item in self._items(training, *plan))
+        haste = power_of_two(2 * seconds / essential_seconds(self.problem.goal.seconds))
+        for training in self.trainings:
+            training.samples /= min(haste, _MOST_HASTE)
+
     def fit(self, setup: Payload, allowance: float, *, essential: bool) -> Rounds[Payload | None]:
         """What to add to the setup; None if the time or the allowance does not suffice."""
+        if essential and not self.problem.goal.spends_budget:
+            self._hasten(setup["refinement"])
         plans = self._plan(setup["refinement"], allowance, first=essential)
         work = [
             (training, *item)

@@ -114,10 +114,11 @@ class MultilevelScheme(Scheme):
             *figures.thresholds(goal.measures),
         ]
         noise = max(map(pilot.noise_near, thresholds or [pilot.sample.mean])) / pilot.signal
-        each = cost_of(inner, self.plan, 1024).inner_samples / 1024
+        seconds, each = np.array(cost_of(inner, self.plan, 1024)) / 1024
+        draws = min(budget / each, 2 * goal.seconds / seconds)
 
         def affordable(level: int, scenarios: int) -> bool:
-            return bool(scenarios * 3 * base * 4**level * each <= budget)
+            return bool(scenarios * 3 * base * 4**level <= draws)
 
         while (
             "base_samples" not in options.model_fields_set
@@ -163,8 +164,9 @@ class MultilevelScheme(Scheme):
         deciding = 0.625 if plan["adaptive"] and stratum > 1 else 0.0
         apart = 0.25 * (not plan["antithetic"])
         seconds, inner_samples = cost_of(inner, plan, most)
-        typical = 2.0 ** -max(stratum - 2, 0) if plan["adaptive"] else 1.0
-        return Cost(seconds * typical, inner_samples * (1 + deciding + apart))
+        # Near the starting level the noise hides which scenarios are far from a threshold.
+        typical = 2.0 ** -max(stratum - plan["start"] - 2, 0) if plan["adaptive"] else 1.0
+        return Cost(seconds * typical * (1 + deciding), inner_samples * (1 + deciding + apart))
 
     @staticmethod
     def entries(drawer: Drawer, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:

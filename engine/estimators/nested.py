@@ -10,7 +10,7 @@ the loss probability. The same sections show how much bias is left.
 """
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import ClassVar
 
 import numpy as np
@@ -113,7 +113,10 @@ class NestedScheme(Scheme):
         )
         if options.scenarios:
             scenarios = np.minimum(scenarios, options.scenarios)
-        usable = scenarios >= min(512, scenarios[0])
+        # The first round cannot be cut short, so it should take no more than half the cap.
+        usable = (scenarios >= min(512, scenarios[0])) & (
+            1024 * (sizes - step) * seconds <= goal.seconds
+        )
         weights = pilot.weights / pilot.weights.sum()
         curvature = (
             (pilot.losses - pilot.sample.mean) / max(pilot.sample.deviation, 1e-300)
@@ -178,11 +181,14 @@ class NestedScheme(Scheme):
         bounds, first = plan["bounds"], plan["first"]
         sums, rows = np.zeros((len(bounds) - 1, len(direct))), everyone
         early, stopped = direct, np.zeros(len(direct), dtype=bool)
-        for start, end in pairwise(sorted({*bounds, first})):
-            sums[np.searchsorted(bounds, start, "right") - 1, rows] += (end - start) * drawer.mean(
-                rows, end - start
-            )
-            if end == first:
+        # Parts of one size are drawn together, since a call has a cost of its own.
+        parts = pairwise(sorted({*bounds, first}))
+        for (size, _), alike in groupby(parts, lambda part: (part[1] - part[0], part[0] < first)):
+            starts = [start for start, _ in alike]
+            drawn = drawer.mean(np.tile(rows, len(starts)), size).reshape(len(starts), -1)
+            for start, mean in zip(starts, drawn, strict=True):
+                sums[np.searchsorted(bounds, start, "right") - 1, rows] += size * mean
+            if starts[-1] + size == first:
                 early = direct + sums.sum(axis=0) / first
                 stopped = early < plan["stop_below"]
                 rows = everyone[~stopped | (drawer.stream.uniforms(len(direct)) < 1 / _AUDIT)]

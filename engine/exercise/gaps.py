@@ -16,7 +16,7 @@ from engine.rounds import BLOCK_SECONDS, Rounds, require
 from engine.schema.results import ExerciseRuleReport, Notice
 
 _SECONDS = 2.0
-"""Counted work that all the positions share."""
+"""The most counted work that all the positions share."""
 _LEAST_PATHS, _LEAST_INNER, _MOST_INNER = 48, 4, 128
 
 
@@ -37,9 +37,11 @@ def _terms(
     return [(term, max(int(seconds / term.guess), _LEAST_PATHS)) for term in terms]
 
 
-def _gaps(holdings: list[Holding], seed: int, confidence: float) -> Rounds[list[float]]:
+def _gaps(
+    holdings: list[Holding], seed: int, confidence: float, seconds: float
+) -> Rounds[list[float]]:
     """An upper confidence bound on the duality gap of one unit of each claim."""
-    seconds = min(_SECONDS / len(holdings), BLOCK_SECONDS)
+    seconds = min(min(seconds, _SECONDS) / len(holdings), BLOCK_SECONDS)
     plans = [
         _terms(holding.position, holder, seed, seconds)
         for holding in holdings
@@ -73,7 +75,7 @@ def _exercised_today(book: Book) -> list[Notice]:
 
 
 def rule_reports(
-    book: Book, seed: int, confidence: float
+    book: Book, seed: int, confidence: float, seconds: float
 ) -> Rounds[tuple[list[ExerciseRuleReport], list[Notice]]]:
     """`book` must be the `book` of the prepared request that the rounds are run with."""
     ruled = [(h, holder) for h in book.positions if (holder := trained_holder(h))]
@@ -83,7 +85,7 @@ def rule_reports(
     distinct: dict[Claim, Holding] = {}
     for holding, _ in ruled:
         distinct.setdefault(holding.claim, holding)
-    found = yield from _gaps(list(distinct.values()), seed, confidence)
+    found = yield from _gaps(list(distinct.values()), seed, confidence, seconds)
     gaps = dict(zip(distinct, found, strict=True))
     for holding, holder in ruled:
         claim, where = holding.claim, f"/portfolio/{holding.position}"

@@ -1,8 +1,10 @@
 """Measures of a finite list of losses, each known only to within some error."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from engine.arrays import Array
@@ -10,7 +12,7 @@ from engine.estimators.problem import Goal
 from engine.measures import figures
 from engine.measures.intervals import critical_value, spread
 from engine.measures.sketch import Sample
-from engine.schema.measures import AnyMeasure, LossProbability, SecondMoment, ValueAtRisk
+from engine.schema.measures import AnyMeasure, LossProbability, Mean, SecondMoment, ValueAtRisk
 from engine.schema.results import MeasureResult, SamplingRange
 
 
@@ -22,7 +24,7 @@ class ListedLosses:
 
         A row holds every scenario's bridges in turn. `weights` has one entry a scenario.
         """
-        self.losses, self._errors, self._biases = losses, errors, biases
+        self.losses, self.errors, self.biases = losses, errors, biases
         self._scenario_weights, self._confidence = weights, confidence
         self._critical = critical_value(confidence)
         each = weights.repeat(losses.shape[1] // len(weights))
@@ -32,6 +34,16 @@ class ListedLosses:
 
     def _sample(self, losses: Array) -> Sample:
         return Sample(losses[self.weights > 0], self.weights[self.weights > 0])
+
+    def mattering(self, measures: Sequence[AnyMeasure]) -> NDArray[np.bool_]:
+        """Which losses might be near or above a threshold or a quantile; at least the largest."""
+        if any(isinstance(measure, Mean | SecondMoment) for measure in measures):
+            return self.weights > 0
+        margins = 2 * self._critical * self.errors + self.biases
+        least = self._sample(self.losses - margins)
+        quantiles = least.quantile(np.array([0.0, *(1.25 * t for t in figures.tails(measures))]))
+        floor = min([*quantiles.tolist(), *figures.thresholds(measures)])
+        return np.asarray((self.losses + margins >= floor) & (self.weights > 0))
 
     def _moved(self, measure: AnyMeasure, margins: Array) -> Array:
         """How far the measure falls, and rises, if every loss does so by its margin."""
@@ -76,8 +88,8 @@ class ListedLosses:
     def _errors_by_source(self, measure: AnyMeasure) -> dict[str, Array]:
         return {
             "bridges": self._bridge_margins(measure),
-            "paths": self._moved(measure, self._critical * self._errors),
-            "steps": self._moved(measure, self._biases),
+            "paths": self._moved(measure, self._critical * self.errors),
+            "steps": self._moved(measure, self.biases),
         }
 
     def largest_error(self, measure: AnyMeasure) -> str:
@@ -101,7 +113,7 @@ class ListedLosses:
         estimate = float(np.clip(figures.of_sample(measure, self.sample), *figures.limits(measure)))
         errors = self._errors_by_source(measure)
         below, above = errors["bridges"] + self._moved(
-            measure, self._critical * self._errors + self._biases
+            measure, self._critical * self.errors + self.biases
         )
         lower, upper = np.clip([estimate - below, estimate + above], *figures.limits(measure))
         return MeasureResult(

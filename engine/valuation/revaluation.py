@@ -4,6 +4,8 @@ Half the paths have their first normal stretched, with likelihood weights, so th
 out of the money is seen to pay.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from engine.arrays import Array
@@ -11,11 +13,16 @@ from engine.kernels.elementary import exp_of
 from engine.kernels.random import Key, Stream
 from engine.kernels.sobol import REPLICATES, Sobol, power_of_two
 from engine.paths import History
+from engine.rounds import BLOCK_SECONDS
 from engine.simulator import STEP_CAUTION
 from engine.valuation.bundles import Bundle
 
 _STRETCH = 2.5
 _ELEMENTS = 2**18
+_FIRST_PATHS = 256
+_LEAST_PATHS = 16
+"""For lack of time. With fewer, the spread of the replicates is a poor guide to the error."""
+_CALL_SECONDS = 1e-3
 
 
 def path_seconds(bundle: Bundle, states: int = 1) -> float:
@@ -28,6 +35,22 @@ def path_seconds(bundle: Bundle, states: int = 1) -> float:
 def path_payoffs(bundle: Bundle, states: int = 1) -> int:
     """The payoffs that one path in every replicate evaluates."""
     return REPLICATES * states * len(bundle.holdings) * (1 + bundle.approximate)
+
+
+def first_paths(in_time: float, in_budget: float, usual: int = _FIRST_PATHS) -> int:
+    """For a first estimate, given how many paths the seconds and the inner samples would bear."""
+    return max(power_of_two(min(max(in_time, _LEAST_PATHS), in_budget, usual)), 2)
+
+
+def spans(
+    bundle: Bundle, start: int, end: int, states: int = 1
+) -> Iterator[tuple[int, int, float]]:
+    """Those paths in parts that fit a block: each one's start, count and counted seconds."""
+    seconds = path_seconds(bundle, states)
+    step = max(power_of_two(BLOCK_SECONDS / seconds), 2)
+    for first in range(start, end, step):
+        count = min(step, end - first)
+        yield first, count, count * seconds + _CALL_SECONDS
 
 
 def revalue(

@@ -235,3 +235,14 @@ def test_offsetting_positions_keep_their_own_contributions():
         )
         assert_holds(parts[0], -parts[1].estimate, parts[1].upper - parts[1].estimate)
     assert parts[0].lower > 0.5
+
+
+def test_only_the_scenarios_in_the_tail_get_more_paths():
+    book = request(*OPTIONS, assets=TWO, measures=LEVELS[2:4], scenarios={"returns": RETURNS})
+    simulated = {**book, "valuation": "simulation", "accuracy": {"relative": 1e-4}}
+    tail = estimate(simulated)
+    whole = estimate({**simulated, "measures": [*LEVELS[2:4], {"type": "mean", "tolerance": 1e3}]})
+    assert tail.work.inner_samples < whole.work.inner_samples / 4
+    for found, truth in zip(tail.measures, estimate(book).measures, strict=True):
+        assert found.converged
+        assert_holds(found, truth.estimate)

@@ -1,15 +1,17 @@
 """What executors rely on, and what budgets promise."""
 
+import time
+
 import pytest
 from threadpoolctl import threadpool_limits
 
 from benchmarks.books import case, reference
 from engine import RiskRequest, codec, estimate
-from engine.executor import run
+from engine.executor import execute, run
 from engine.jobs import Job
-from engine.rounds import task_name
+from engine.rounds import Round, task_name
 from engine.schema.reader import dump_request, read_request
-from tests.engine.support import METHODS, assert_matches
+from tests.engine.support import METHODS, assert_holds, assert_matches
 from tests.ordinary_inputs import FELLER_BROKEN, PUT, asset, request
 
 TIMES = {"work": {"seconds", "cpu_seconds"}}
@@ -84,6 +86,44 @@ def test_a_job_out_of_time_keeps_bounds_that_hold(method, last_round):
     assert_matches(result, reference("single-put")["measures"])
     assert seen[-1].interim.measures[0].type == "var"
     assert 0 < seen[-1].progress < 1
+
+
+def test_the_extras_have_time_kept_for_them_and_hold_with_no_more():
+    """The geometric Asian is simulated, and so has its closed form to be held against."""
+    asian = {**PUT, "type": "asian", "average": "geometric", "fixings": 10, "quantity": -3}
+    book = request(
+        asian, {**PUT, "asset": "B"}, assets=[asset(), asset("B")], contributions="asset"
+    )
+    book["stress"] = [{"name": "down", "returns": {"A": -0.1}}]
+    hurried = RiskRequest(**book, valuation="simulation", budget={"seconds": 0.3})
+    (result, seen), exact = remotely(hurried, lambda *_: False), estimate(book)
+    reserves = {task_name(work.task).split(".")[-1]: work.reserve for work in seen}
+    assert reserves["scenario_block"] > reserves["contribution_block"] > 0
+    assert reserves["exact_stress_block"] == 0
+    for found, truth in zip(result.measures, exact.measures, strict=True):
+        for part, true_part in zip(found.contributions, truth.contributions, strict=True):
+            assert_holds(part, true_part.estimate, (true_part.upper - true_part.lower) / 4)
+
+
+def test_an_executor_stops_a_round_early_by_its_reserve():
+    def rounds():
+        for reserve, essential in ((0, False), (2e3, False), (2e3, True)):
+            ran.append((yield Round(lambda *_: {}, [{}], essential=essential, reserve=reserve)))
+
+    ran = []
+    execute(rounds(), None, deadline=time.monotonic() + 1e3)
+    assert ran == [[{}], [None], [{}]]
+
+
+@pytest.mark.parametrize("method", ["regression", "kernel"])
+def test_a_short_cap_makes_the_first_estimate_cheaper(method):
+    def first(seconds):
+        changes = {"valuation": "simulation", "method": {"type": method}, "seed": 1}
+        book = RiskRequest(**case("mixed-200", budget={"seconds": seconds}, **changes))
+        return next(Job(book).rounds())
+
+    assert first(0.5).essential
+    assert first(0.5).seconds < first(60).seconds / 2
 
 
 @pytest.mark.parametrize("method", METHODS)

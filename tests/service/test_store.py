@@ -82,6 +82,14 @@ def test_a_job_that_would_fill_the_store_ends_with_what_it_has(store_url):
     assert not result["measures"][0]["converged"]
 
 
+@pytest.mark.parametrize(("reserve", "following"), [(0, 0), (600, None)])
+def test_a_round_whose_reserve_has_begun_sends_no_block(bench, reserve, following):
+    first = Step(bench.submit(small_job()), 0, 0, None)
+    bench.store.claim(first, "engine")
+    bench.store.open_round(first, OpenRound(0, 3, 0, False, 0.1, b"", b"", reserve), {}, 0)
+    assert [step.block for step in bench.sent()] == [following]
+
+
 def test_a_step_is_leased_once_and_its_first_answer_stands(bench):
     step = Step(bench.submit(small_job()), 0, 0, None)
     assert isinstance(bench.store.claim(step, "engine"), Lease)
