@@ -31,7 +31,7 @@ _FIRST_SAMPLES = 2**15
 def kind(options: Regression) -> str | None:
     """The global basis that the options ask for, if any."""
     if options.basis is None:
-        return "polynomial" if options.weighted or options.degree else None
+        return "polynomial" if options.weighted or options.degree or options.hinges else None
     return None if options.basis == "spline" else options.basis
 
 
@@ -56,7 +56,9 @@ def variables(problem: Problem, fitted: Sequence[int], options: Regression) -> l
                 for holding in group.holdings:
                     claim = holding.claim
                     levels = (
-                        claim.kinks if options.hinges == "all" else [w.level for w in claim.watches]
+                        [w.level for w in claim.watches]
+                        if options.hinges == "barriers"
+                        else claim.kinks
                     )
                     near = (
                         level

@@ -41,6 +41,9 @@ _VALIDATED = 256
 _UNDERSMOOTH = 0.6
 """Cross-validation suits the value at a point. A measure averages over many, which cuts the
 noise but not the bias, so it wants less smoothing."""
+_CAUTION = 1.5
+"""Smoothing more says little of a fit that is already too smooth. So where the caller asks for
+more than cross-validation would, the bias includes this many times the gap between the two."""
 
 
 def _scenarios(group: Group, count: int) -> Array:
@@ -121,38 +124,39 @@ class Smoother(Fitter):
 
     def _by_bandwidth(self, x: Array, y: Array, at: Array, found: Payload) -> tuple[Array, Array]:
         x, at, pooled, linear = x[:, 0], at[:, 0], y[:, :1], self._linear
-        bandwidth = self._options.bandwidth
-        if bandwidth is None:
-            errors = [
-                np.square(
-                    epanechnikov(x, pooled, x, h, linear=linear, leave_out=True) - pooled
-                ).sum()
-                for h in _BANDWIDTHS
-            ]
-            bandwidth = float(_BANDWIDTHS[np.argmin(errors)]) * _UNDERSMOOTH ** (1 + self.sharpness)
-        found["bandwidth"] = bandwidth
+        errors = [
+            np.square(epanechnikov(x, pooled, x, h, linear=linear, leave_out=True) - pooled).sum()
+            for h in _BANDWIDTHS
+        ]
+        suited = float(_BANDWIDTHS[np.argmin(errors)]) * _UNDERSMOOTH ** (1 + self.sharpness)
+        found["bandwidth"] = bandwidth = self._options.bandwidth or suited
         fitted = epanechnikov(x, y, at, bandwidth, linear=linear)
+        fine, wider = (
+            epanechnikov(x, pooled, at, min(bandwidth, suited), linear=linear, stretch=stretch)[
+                :, 0
+            ]
+            for stretch in (1.0, 2.0)
+        )
         # Twice the bandwidth has four times the bias, so the change is three times ours.
-        wider = epanechnikov(x, pooled, at, bandwidth, linear=linear, stretch=2.0)
-        return fitted, (wider[:, 0] - fitted[:, 0]) / (2 if linear else 1)
+        return fitted, (wider - fine) / (2 if linear else 1) + _CAUTION * (fitted[:, 0] - fine)
 
     def _by_neighbours(self, x: Array, y: Array, at: Array, found: Payload) -> tuple[Array, Array]:
-        pooled, linear, count = y[:, :1], self._linear, self._options.neighbours
-        if count is None:
-            others = Neighbours(x, x[:_VALIDATED], max(_NEIGHBOURS), leave_out=True)
-            errors = [
-                np.square(others.smooth(pooled, k, linear=linear) - pooled[:_VALIDATED]).sum()
-                for k in _NEIGHBOURS
-            ]
-            count = max(
-                round(_NEIGHBOURS[int(np.argmin(errors))] * _UNDERSMOOTH**self.sharpness), 8
-            )
-        found["neighbours"] = count = max(min(count, len(x) // 3), 2)
-        near = Neighbours(x, at, 3 * count)
+        pooled, linear = y[:, :1], self._linear
+        others = Neighbours(x, x[:_VALIDATED], max(_NEIGHBOURS), leave_out=True)
+        errors = [
+            np.square(others.smooth(pooled, k, linear=linear) - pooled[:_VALIDATED]).sum()
+            for k in _NEIGHBOURS
+        ]
+        suited = max(round(_NEIGHBOURS[int(np.argmin(errors))] * _UNDERSMOOTH**self.sharpness), 8)
+        found["neighbours"] = count = max(min(self._options.neighbours or suited, len(x) // 3), 2)
+        few = min(count, suited)
+        near = Neighbours(x, at, max(count, 3 * few))
         fitted = near.smooth(y, count, linear=linear)
+        fine = fitted[:, 0] if few == count else near.smooth(pooled, few, linear=linear)[:, 0]
         # The bias grows as k^(2 / dimensions).
-        change = near.smooth(pooled, 3 * count, linear=linear)[:, 0] - fitted[:, 0]
-        return fitted, change * (1.5 if linear else 3) / (3 ** (2 / x.shape[1]) - 1)
+        change = near.smooth(pooled, 3 * few, linear=linear)[:, 0] - fine
+        bias = change * (1.5 if linear else 3) / (3 ** (2 / x.shape[1]) - 1)
+        return fitted, bias + _CAUTION * (fitted[:, 0] - fine)
 
     def report(self) -> Payload:
         found: Payload = {"form": self._options.form, "groups": len(self.trainings)}

@@ -8,6 +8,7 @@ The levels' sketches add up to the whole distribution function. VaR is its root,
 from the minimisation formula of section 6.
 """
 
+import math
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -21,7 +22,6 @@ from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
 from engine.measures.intervals import Decay
 from engine.rounds import Payload, Rounds
-from engine.schema.measures import SecondMoment
 from engine.schema.methods import Multilevel
 from engine.valuation.subsampling import alias_table
 from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, MIRRORED, SHARED_PATH
@@ -67,6 +67,8 @@ def _sample_counts(drawer: Drawer, direct: Array, level: int) -> Indices:
 class MultilevelScheme(Scheme):
     name: ClassVar[str] = "mlmc"
     additive: ClassVar[bool] = True
+    decay = Decay(0.5, 1.0, 1.25)
+    """In the limit, a quarter of the samples adds three times the bias."""
 
     def __init__(self, options: Multilevel, *, discretised: bool = False) -> None:
         """Randomised levels have few finite moments, and so need a lower exponent (17)."""
@@ -140,9 +142,6 @@ class MultilevelScheme(Scheme):
             and goal.spends_budget
         ):
             self._last += 1
-        # The bias falls 4 times a level, but only twice in scenarios that are far from thresholds.
-        whole_range = options.adaptive and any(isinstance(m, SecondMoment) for m in goal.measures)
-        self.decay = Decay(1.0 if whole_range else 0.5, 1.0, 1.25)
         self.plan.update(
             base=base,
             start=start,
@@ -177,8 +176,16 @@ class MultilevelScheme(Scheme):
         for counts in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
             rows = np.flatnonzero((fine == counts[0]) & (coarse == counts[1]))
             # Kernels want many lanes, so a few scenarios with many samples are cut finer.
-            each = min(counts) // np.gcd(min(counts), 2 ** max(9 - len(rows).bit_length(), 0))
+            part = counts[0] if first else math.gcd(counts[1], counts[0] // 4)
+            each = part // math.gcd(part, 2 ** max(9 - len(rows).bit_length(), 0))
             means = _batch_means(drawer, rows, max(counts) // each, each)
+            if not first:
+                # Far from a threshold two levels may take as many samples as each other. Their
+                # difference then hides the bias, which a quarter of the samples always shows.
+                quarters = means[:, : counts[0] // each].reshape(len(rows), 4, -1).mean(axis=2)
+                quarters += direct[rows, np.newaxis]
+                entries.append(Entry("fewer", rows.repeat(4), quarters.ravel(), 0.25))
+                entries.append(Entry("fewer", rows, quarters.mean(axis=1), -1.0))
             for count, sign in zip(counts[: 1 if first else 2], (1.0, -1.0), strict=False):
                 if sign < 0 and not plan["antithetic"]:
                     means = _batch_means(drawer, rows, count // each, each)

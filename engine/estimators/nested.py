@@ -193,13 +193,15 @@ class NestedScheme(Scheme):
                 stopped = early < plan["stop_below"]
                 rows = everyone[~stopped | (drawer.stream.uniforms(len(direct)) < 1 / _AUDIT)]
         audited = stopped[rows]
-        drawer.draws -= int(audited.sum()) * (bounds[-1] - first)
+        if first and not plan["corrected"]:
+            # Here the audit serves only the bounds, and is no part of the estimator's cost.
+            drawer.draws -= int(audited.sum()) * (bounds[-1] - first)
         means = direct[rows] + sums[:, rows] / np.diff(bounds)[:, np.newaxis]
         combinations = _combinations(means, plan)
         plain = early.copy()
         plain[rows[~audited]] = combinations["main"][0][0][~audited]
         entries = [
-            Entry(sketch, rows, losses, sign * ~audited)
+            Entry(sketch, rows, losses, sign * np.where(audited, _AUDIT * (sketch != "main"), 1))
             for sketch, terms in combinations.items()
             for losses, sign in terms
         ]

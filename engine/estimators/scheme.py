@@ -149,9 +149,9 @@ class Scheme(ABC):
     def entries(drawer: Drawer, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:
         """Each scenario's plain loss, and what to record.
 
-        `main` is the estimate. A scheme with one stratum also records `fewer`, what halving the
-        samples adds to the plain estimate, and may record direct estimates of its bias: `inner`
-        and `dropped`.
+        `main` is the estimate. The last stratum also records `fewer`, what fewer samples add to
+        the plain estimate. The first may record direct estimates of the bias: `inner` and
+        `dropped`.
         """
 
     @abstractmethod

@@ -93,12 +93,8 @@ def evidence_of(
     }
     if "steps" in differences:
         differences["steps"] *= STEP_CAUTION
-    coarsening = None
-    if decay:
-        plain, change = (
-            (base, first.sketch("fewer")) if last is first else (main, -last.sketch("main"))
-        )
-        coarsening = Coarsening(plain, change, decay)
+    plain = base if last is first else main
+    coarsening = Coarsening(plain, last.sketch("fewer"), decay) if decay else None
     return Evidence(
         edges,
         main=main,

@@ -213,7 +213,7 @@ class Study:
         counts = np.array([stratum.count for stratum in strata], dtype=np.float64)
         seconds = REPLICATES * np.array([stratum.seconds for stratum in strata])
         if fixed:
-            wanted = np.full(len(strata), fixed / REPLICATES)
+            wanted = np.full(len(strata), QUARTERS * math.ceil(fixed / (QUARTERS * REPLICATES)))
         elif standing is None:
             least = np.clip(BLOCK_SECONDS / seconds, 16, 64 if len(strata) == 1 else 32)
             affordable = np.clip(_FIRST_SECONDS / seconds, least, 256)

@@ -25,7 +25,9 @@ class Nested(Method):
 
     type: Literal["nested"]
     inner_samples: _Samples | None = Field(None, description="Inner samples a scenario.")
-    scenarios: Annotated[int, Field(ge=128, le=10**11), AsWhole] | None = None
+    scenarios: Annotated[int, Field(ge=128, le=10**11), AsWhole] | None = Field(
+        None, description="Rounded up to a multiple of 128."
+    )
     independent_repricing: Flag = Field(True, description="Give each position its own paths.")
     allocation: Flag = Field(True, description="Share samples out by variance and cost.")
     controls: Flag = Field(
@@ -40,7 +42,10 @@ class Nested(Method):
     margin: _Positive | None = Field(None, description="How far under the threshold is far.")
 
     @model_validator(mode="after")
-    def _divisible(self) -> Self:
+    def _consistent(self) -> Self:
+        for name in ("first_samples", "margin"):
+            if getattr(self, name) and not self.dynamic_allocation:
+                raise faults({name: "applies only with dynamic_allocation"})
         if self.inner_samples is None:
             return self
         if self.jackknife and self.inner_samples % self.sections:
@@ -56,7 +61,8 @@ class Regression(Method):
 
     type: Literal["regression"]
     basis: Annotated[Literal["spline", "polynomial", "laguerre"], AsWord] | None = Field(
-        None, description="Default: spline, or polynomial if `weighted` or `degree` is given."
+        None,
+        description="Default: spline, or polynomial if `weighted`, `degree` or `hinges` is given.",
     )
     design: Annotated[Literal["grid", "scattered"], AsWord] | None = Field(
         None,
@@ -67,8 +73,8 @@ class Regression(Method):
     degree: Annotated[int, Field(ge=1, le=8), AsWhole] | None = Field(
         None, description="Default: 2 for polynomial, 4 for laguerre."
     )
-    hinges: Annotated[Literal["all", "barriers", "none"], AsWord] = Field(
-        "all", description="Where the polynomial basis has hinge terms: strikes and barriers."
+    hinges: Annotated[Literal["all", "barriers", "none"], AsWord] | None = Field(
+        None, description="Of the polynomial basis. Default: all, at strikes and barriers."
     )
     weighted: Flag = Field(False, description="Add the second, weighted pass.")
 
@@ -77,6 +83,8 @@ class Regression(Method):
         if self.basis == "spline" and (self.weighted or self.degree):
             name = "weighted" if self.weighted else "degree"
             raise faults({name: "applies to the polynomial and laguerre bases, not to splines"})
+        if self.hinges and self.basis in ("spline", "laguerre"):
+            raise faults({"hinges": "applies only to the polynomial basis"})
         return self
 
 

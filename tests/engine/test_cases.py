@@ -83,6 +83,7 @@ OPTIONS = [
     {"type": "regression", "weighted": True},
     {"type": "kernel", "form": "nadaraya_watson"},
     {"type": "kernel", "bandwidth": 0.8, "anchor": False},
+    {"type": "kernel", "bandwidth": 5},
 ]
 
 
@@ -96,6 +97,27 @@ def test_the_bounds_hold_under_every_option(method):
         "seed": 1,
     }
     assert_matches(estimate({**request, **changes}), truths)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"type": "mlmc"},
+        {"type": "mlmc", "confidence_constant": 0.3},
+        {
+            "type": "nested",
+            "jackknife": False,
+            "inner_samples": 32,
+            "first_samples": 16,
+            "margin": 0.1,
+        },
+    ],
+)
+def test_the_bias_of_scenarios_that_stop_early_is_bounded(method):
+    request, truths = only("single-put", "es", "second_moment", valuation="simulation", seed=1)
+    result = estimate({**request, "method": method, "budget": {"inner_samples": 10**8}})
+    assert_matches(result, truths)
+    assert result.measures[1].bias_bound > result.measures[1].standard_error
 
 
 @pytest.mark.parametrize("method", METHODS)
