@@ -24,6 +24,8 @@ SMALL = (
     "strangle",
     "near-barrier",
     "far-tail",
+    "long-put",
+    "straddle",
     "heston",
     "basket",
 )

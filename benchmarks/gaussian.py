@@ -24,7 +24,7 @@ class Gaussian:
     """A problem, its model and its inner sampler in one. A scenario is its own true loss."""
 
     rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
-    sizes = np.ones(1)
+    sizes, moves = np.ones(1), None
 
     def __init__(self, goal, *, sobol=True):
         self.goal, self.inner, self._sobol = goal, self, sobol

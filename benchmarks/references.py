@@ -81,6 +81,26 @@ def far_tail():
     return [gbm()], portfolio, today, 1, lambda u: today - later(horizon_spots(u[:, 0])), 0.999
 
 
+def long_put():
+    """In the tail hardly any inner sample pays."""
+    portfolio = [option("put", 80, 90, 1)]
+    today, later = value(portfolio, gbm()), curve(portfolio)
+    return [gbm()], portfolio, today, 1, lambda u: today - later(horizon_spots(u[:, 0])), 0.99
+
+
+def straddle():
+    """Long and hedged, so that the tail is pressed against the largest loss."""
+    options = [option("call", 100, 90, 1), option("put", 100, 90, 1)]
+    today, later = value(options, gbm()) - 15, curve(options)
+
+    def losses(uniforms):
+        spots = horizon_spots(uniforms[:, 0])
+        return today - later(spots) + 0.15 * spots
+
+    hedge = {"type": "stock", "asset": "A", "quantity": -0.15}
+    return [gbm()], [*options, hedge], today, 1, losses, 0.99
+
+
 def heston():
     v0, kappa, theta, xi, rho, steps = 0.04, 1.5, 0.05, 0.6, -0.7, 16  # Feller's condition fails
     model = {"type": "heston", "v0": v0, "kappa": kappa, "theta": theta, "xi": xi, "rho": rho}
@@ -150,7 +170,9 @@ def write(name, book):
     samples = [
         losses(qmc.Sobol(dimension, rng=seed).random(POINTS) + 2**-31) for seed in range(scrambles)
     ]
-    threshold = float(f"{np.quantile(samples[0], 1 - 5 * (1 - level)):.3g}")
+    # Where the loss has a ceiling, a threshold as far out would round to beyond it.
+    tail = 0.25 if book in (long_put, straddle) else 5 * (1 - level)
+    threshold = float(f"{np.quantile(samples[0], 1 - tail):.3g}")
     found = np.array([figures(sample, level, threshold) for sample in samples])
     measures = [
         {"type": "var", "level": level},
@@ -178,7 +200,7 @@ def write(name, book):
 
 
 def main():
-    for book in (strangle, near_barrier, far_tail, heston, basket):
+    for book in (strangle, near_barrier, far_tail, long_put, straddle, heston, basket):
         write(book.__name__.replace("_", "-"), book)
 
 

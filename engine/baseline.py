@@ -11,6 +11,7 @@ from engine.estimators.problem import Baseline
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.paths import Today
 from engine.rounds import Payload, Round, Rounds, block_task, essential_seconds, gather, pack
+from engine.slivers import slivers
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle
 from engine.valuation.tables import tabulate, tabulation_seconds
@@ -93,4 +94,6 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
     }
     bias = abs(portfolio.loss_per_gain) * sum(item["error"] for item in tables)
     noise = float(fine.std(ddof=1)) / math.sqrt(REPLICATES)
-    return Baseline(payload, bias, noise, float(revaluation.step_bias(fine, coarse)), each * paths)
+    step_bias = float(revaluation.step_bias(fine, coarse))
+    narrow = slivers(portfolio.market, portfolio.holdings, portfolio.horizon)
+    return Baseline(payload, bias, noise, step_bias, each * paths, narrow)

@@ -18,7 +18,7 @@ from engine.estimators.scheme import Cost, cost_of
 from engine.kernels.random import Key, Stream
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.measures.figures import AtLevel
-from engine.measures.intervals import critical_value, jackknife_error, leave_one_out
+from engine.measures.replicates import critical_value, jackknife_error, leave_one_out
 from engine.paths import History, Today
 from engine.portfolio import Portfolio
 from engine.rounds import Payload, Round, Rounds, attempt, block_task, require
@@ -139,6 +139,16 @@ def tail_weights(losses: Array, weights: Array, beyond: float, within: float) ->
     return shares
 
 
+def _centred(shares: Array, gaps: Array) -> Array:
+    """Those no further from VaR on one side than on the other, where the loss may have jumped."""
+    within = gaps[shares > 0]
+    reach = max(
+        min(-within.min(), within.max()), np.quantile(np.abs(within), 0.25, method="higher")
+    )
+    kept: Array = shares * (np.abs(gaps) <= reach)
+    return kept / float(kept.sum())
+
+
 def _thinned(shares: Array, most: int, offset: float) -> Array:
     """Systematic resampling, to no more than so many scenarios."""
     if np.count_nonzero(shares) <= most:
@@ -169,9 +179,11 @@ def contribution_block(portfolio: Portfolio, shared: Payload, block: Payload) ->
         drawn.append([total, weights])
     totals, weights = np.concatenate(drawn, axis=1)
     offset, most = float(stream.uniforms(1)[0]), shared["most"]
-    tails = (tail_weights(totals, weights, *window) for window in shared["windows"])
+    gaps, tails = totals - np.array(shared["figures"])[:, np.newaxis], []
+    for (beyond, within), gap in zip(shared["windows"], gaps, strict=True):
+        tail = tail_weights(totals, weights, beyond, within)
+        tails.append(_centred(tail, gap) if beyond else tail)
     shares = np.array([_thinned(tail, most, offset) for tail in tails])
-    gaps = totals - np.array(shared["figures"])[:, np.newaxis]
     parts = _parts(portfolio, setup["refinement"])
     offsets, sums = (
         parts.offsets(key, shared["today_paths"]),
@@ -265,7 +277,7 @@ def with_contributions(
     riskless = setup is None
     if setup is None:
         setup = {"fitted": [], "refinement": 0, "independent": True}
-        setup["proposal"] = vars(Proposal.plain(portfolio.model(setup).factors))
+        setup["proposal"] = vars(Proposal.plain(portfolio.model(setup)))
     sizes, cost = _sizes(portfolio, setup, len(tails), allowance, seconds)
     windows = [
         [(1 - m.level) / _WINDOW, (1 - m.level) * _WINDOW]

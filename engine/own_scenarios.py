@@ -17,8 +17,8 @@ from engine.arrays import Indices
 from engine.contributions import keys_of, reconciled, tail_weights
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.measures.figures import AtLevel
-from engine.measures.intervals import critical_value
 from engine.measures.listed import ListedLosses
+from engine.measures.replicates import critical_value
 from engine.own_blocks import own_block, own_parts_block, revaluer_of, standard_error
 from engine.portfolio import Portfolio
 from engine.rounds import Payload, Round, Rounds, block_seconds, essential_seconds, gather, require

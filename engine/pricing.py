@@ -13,7 +13,7 @@ from engine.exercise.prices import exercise_prices
 from engine.instruments.exercisable import Exercisable
 from engine.kernels.sobol import REPLICATES
 from engine.market import Market
-from engine.measures.intervals import critical_value, score_margins
+from engine.measures.replicates import critical_value, score_margins
 from engine.paths import Today
 from engine.rounds import Payload, Round, Rounds, block_task, essential_seconds, pack
 from engine.schema.requests import PricingRequest
@@ -100,10 +100,15 @@ def _review(pricing: Pricing, run: _Run, exact: Array) -> dict[int, PositionPric
             ** 0.5
         )
         scale = abs(holding.weight) * max(pricing.market.assets[a].spot for a in claim.assets)
+        payment = scale * min(spread, 1) + abs(holding.weight * getattr(claim, "step", 0.0))
+        unseen = 8 * payment / float(run.weight.sum())
+        if holding.route == "discretised":
+            # The corrections that remove the scheme's bias are far rarer than payments.
+            error = math.hypot(error, min(unseen, abs(mean)))
         near, far = (float(margin) for margin in score_margins(critical * error, abs(mean) + error))
         if mean == 0:
             # It never paid, which does not show that it cannot.
-            far = 8 * scale * min(spread, 1) / float(run.weight.sum())
+            far = unseen
         slack = bias + 1e-14 * abs(estimate)
         below, above = (near, far) if (mean or holding.weight) > 0 else (far, near)
         target = max(request.relative * abs(estimate), 1e-13 * scale)

@@ -132,6 +132,14 @@ def _given(portfolio: Portfolio, reserve: float) -> Rounds[_Found]:
                 warnings.append(
                     Notice(code="few_tail_scenarios", detail=detail, pointer=f"/measures/{place}")
                 )
+        if not run.results[place].converged and run.listed.in_gap(measure):
+            detail = (
+                "This level falls exactly between two scenarios, so the rarest path to the horizon "
+                "decides which is VaR, and the bounds span both. A level a little off would not."
+            )
+            warnings.append(
+                Notice(code="level_between_scenarios", detail=detail, pointer=f"/measures/{place}")
+            )
     if not isinstance(request.method, Auto):
         detail = (
             "The caller's scenarios are always revalued one by one, so the method was not used."

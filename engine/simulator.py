@@ -10,14 +10,14 @@ Brownian paths with steps twice as long, which shows the size of the error.
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import pairwise
 
 import numpy as np
 
 from engine.arrays import Array
 from engine.instruments.claim import Claim
-from engine.kernels.bridge import Bridge, turned
+from engine.kernels.bridge import Bridge, Moves, turned
 from engine.kernels.elementary import log_of, normal_cdf_of
 from engine.market import Market
 from engine.models.gbm import Gbm
@@ -122,6 +122,19 @@ class Simulator:
             for place, asset in enumerate(self._stochastic):
                 motions[asset].append(own[:, place])
         return motions
+
+    def moves(self, dated: Collection[tuple[int, float]]) -> Moves:
+        """For each asset and date before the end, the direction of its own motion to then."""
+        by_date = {time: self._bridge.loadings(self._rows[time]) for time in {t for _, t in dated}}
+        shape = (max(map(len, by_date.values())), len(dated))
+        rows, loadings = np.zeros(shape, dtype=np.intp), np.zeros(shape)
+        stride = len(self.on_path) + len(self._stochastic)
+        for column, (asset, time) in enumerate(dated):
+            for term, (point, loading) in enumerate(by_date[time].items()):
+                between = self.factors + point * stride + self._path_places[asset]
+                rows[term, column] = self._places[asset] if point < 0 else between
+                loadings[term, column] = loading
+        return Moves(rows, loadings / np.linalg.norm(loadings, axis=0))
 
     def carry(self, asset: int) -> Array:
         if asset not in self._carries:

@@ -6,7 +6,7 @@ import numpy as np
 
 from engine.arrays import Array, Indices
 from engine.kernels.sobol import REPLICATES
-from engine.measures.intervals import critical_value
+from engine.measures.replicates import critical_value
 from engine.paths import Today
 from engine.portfolio import Portfolio
 from engine.rounds import Payload, Round, Rounds, block_task, gather, pack, require

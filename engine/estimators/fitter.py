@@ -138,6 +138,8 @@ class Fitter(ABC):
     """Lives with the algorithm. Blocks call `statistics` on its class."""
 
     name: ClassVar[str]
+    window: ClassVar[float] = 1.25
+    """See `FitEvidence`."""
 
     def __init__(self, problem: Problem, groups: Sequence[int], *, anchor: bool) -> None:
         self.problem, self.groups, self._anchor = problem, list(groups), anchor

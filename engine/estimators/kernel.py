@@ -59,6 +59,7 @@ def _standardised(group: Group, points: Sequence[Array]) -> Array:
 
 class Smoother(Fitter):
     name: ClassVar[str] = "kernel"
+    window: ClassVar[float] = 1.03
 
     def __init__(self, problem: Problem, groups: Sequence[int], options: Kernel) -> None:
         self._options, self._linear = options, options.form == "local_linear"

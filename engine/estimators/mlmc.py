@@ -16,11 +16,21 @@ import numpy as np
 
 from engine.arrays import Array, Indices
 from engine.estimators.problem import Goal, InnerSampler, Problem
-from engine.estimators.scheme import SCHEMES, Cost, Drawer, Entry, Pilot, Scheme, Tally, cost_of
+from engine.estimators.scheme import (
+    SCHEMES,
+    Cost,
+    Drawer,
+    Entry,
+    Pilot,
+    Scheme,
+    Tally,
+    cost_of,
+    crossed,
+)
 from engine.estimators.survey import survey
 from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
-from engine.measures.intervals import Decay
+from engine.measures.evidence import Decay
 from engine.rounds import Payload, Rounds
 from engine.schema.methods import Multilevel
 from engine.valuation.subsampling import alias_table
@@ -50,6 +60,8 @@ def _sample_counts(drawer: Drawer, direct: Array, level: int) -> Indices:
         batches = max(np.gcd(samples, _BATCHES), 2)
         means = _batch_means(drawer, rows, batches, samples // batches)
         deviation = means.std(axis=1, ddof=1) * np.sqrt(samples // batches)
+        # Samples that all agree may just not have paid yet.
+        deviation[deviation < 1e-6 * plan["deviation"]] = plan["deviation"]
         loss = direct[rows] + means.mean(axis=1)
         distance = np.abs(loss[:, np.newaxis] - plan["thresholds"]).min(axis=1, initial=np.inf)
         # Inequality 16, solved for the distance.
@@ -67,7 +79,7 @@ def _sample_counts(drawer: Drawer, direct: Array, level: int) -> Indices:
 class MultilevelScheme(Scheme):
     name: ClassVar[str] = "mlmc"
     additive: ClassVar[bool] = True
-    decay = Decay(0.5, 1.0, 1.25)
+    decay = Decay(0.5, 1.0, 1.25, 4 / 3)
     """In the limit, a quarter of the samples adds three times the bias."""
 
     def __init__(self, options: Multilevel, *, discretised: bool = False) -> None:
@@ -132,7 +144,7 @@ class MultilevelScheme(Scheme):
         if start is None:
             # Below this the noise swamps the loss, and criterion 19 would only move us here.
             start = int(np.clip(np.ceil(np.log(max(2 * noise / base, 1)) / np.log(4)), 0, 6))
-            while start and not affordable(start + 1, 16 * REPLICATES):
+            while start and not affordable(start + (options.levels or 2) - 1, 16 * REPLICATES):
                 start -= 1
         self._last = start + (options.levels or 2) - 1
         while (
@@ -147,6 +159,7 @@ class MultilevelScheme(Scheme):
             start=start,
             samples=base * 4**start,
             thresholds=np.array(thresholds),
+            deviation=math.sqrt(np.average(pilot.noise, weights=pilot.weights)) / 4,
             adaptive=options.adaptive,
             antithetic=options.antithetic_levels,
             exponent=self._exponent,
@@ -186,6 +199,7 @@ class MultilevelScheme(Scheme):
                 quarters += direct[rows, np.newaxis]
                 entries.append(Entry("fewer", rows.repeat(4), quarters.ravel(), 0.25))
                 entries.append(Entry("fewer", rows, quarters.mean(axis=1), -1.0))
+                entries += crossed(rows, list(quarters.T[:2] / 2 + quarters.T[2:] / 2), 1.0)
             for count, sign in zip(counts[: 1 if first else 2], (1.0, -1.0), strict=False):
                 if sign < 0 and not plan["antithetic"]:
                     means = _batch_means(drawer, rows, count // each, each)

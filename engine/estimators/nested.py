@@ -17,10 +17,20 @@ import numpy as np
 
 from engine.arrays import Array
 from engine.estimators.problem import Goal, InnerSampler, Problem
-from engine.estimators.scheme import SCHEMES, Cost, Drawer, Entry, Pilot, Scheme, Tally, cost_of
+from engine.estimators.scheme import (
+    SCHEMES,
+    Cost,
+    Drawer,
+    Entry,
+    Pilot,
+    Scheme,
+    Tally,
+    cost_of,
+    crossed,
+)
 from engine.estimators.survey import survey
 from engine.measures import figures
-from engine.measures.intervals import Decay
+from engine.measures.evidence import Decay
 from engine.rounds import Payload, Rounds
 from engine.schema.measures import Mean, SecondMoment
 from engine.schema.methods import Nested
@@ -64,7 +74,7 @@ class NestedScheme(Scheme):
     def __init__(self, options: Nested, *, settled: float = _SETTLED) -> None:
         self._options, self._settled = options, settled
         self.independent, self.fixed_scenarios = options.independent_repricing, options.scenarios
-        self.decay = Decay(0.0, 2.5, 1.5) if options.jackknife else Decay(1.0, 2.5, 2.5)
+        self.decay = Decay(0.0, 2.5, 1.5, 4.0) if options.jackknife else Decay(1.0, 2.5, 2.5, 4.0)
         self._stop_below: tuple[float, float] | None = None
 
     def prepare(self, problem: Problem, setup: Payload, allowance: float) -> Rounds[float]:
@@ -200,11 +210,14 @@ class NestedScheme(Scheme):
         combinations = _combinations(means, plan)
         plain = early.copy()
         plain[rows[~audited]] = combinations["main"][0][0][~audited]
+        counted = np.where(audited, float(_AUDIT), 1.0)
         entries = [
-            Entry(sketch, rows, losses, sign * np.where(audited, _AUDIT * (sketch != "main"), 1))
+            Entry(sketch, rows, losses, sign * (~audited if sketch == "main" else counted))
             for sketch, terms in combinations.items()
             for losses, sign in terms
         ]
+        halves = [part.mean(axis=0) for part in np.array_split(means, 2)]
+        entries += crossed(rows, halves, counted)
         if first:
             entries.append(Entry("main", everyone[stopped], early[stopped], 1.0))
             sketch = "main" if plan["corrected"] else "dropped"

@@ -23,14 +23,14 @@ _MOST_SECONDS = 0.6
 def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
     """Sample, and if asked to tilt, fit the proposal to what was seen and do both again."""
     goal, model = problem.goal, problem.model(setup)
-    proposal = Proposal.plain(model.factors, widened=2 * block["tilt"])
+    proposal = Proposal.plain(model, widened=2 * block["tilt"])
     inner_samples = 0.0
     for stage in range(1 + block["tilt"]):
         key = (goal.seed, "pilot", block["half"], stage)
         normals, weights = proposal.draw(
             proposal.sequences(model.dimension, key), 0, block["count"]
         )
-        factors, lanes = normals[: model.factors], len(weights)
+        lanes = len(weights)
         scenarios = model.scenarios(normals)
         (losses,) = model.direct(setup, scenarios, lanes, ["main"])
         noise = np.zeros(lanes)
@@ -39,9 +39,9 @@ def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
             losses, noise = losses + (first + second) / 2, (first - second) ** 2 * block["half"] / 2
             inner_samples += drawer.inner_samples
         if stage == 0:
-            proposal = proposal.aligned(factors, weights, losses)
+            proposal = proposal.aligned(normals[: model.factors], weights, losses)
         if block["tilt"]:
-            proposal = proposal.tilted(goal, factors, weights, losses)
+            proposal = proposal.tilted(goal, proposal.observed(normals), weights, losses)
     seen = {"losses": losses, "weights": weights, "noise": noise}
     return {**seen, "proposal": asdict(proposal), "inner_samples": inner_samples}
 

@@ -8,7 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
+
 from engine.arrays import Array, Indices
+from engine.kernels.bridge import Moves
 from engine.kernels.random import Stream
 from engine.rounds import Payload, Rounds
 from engine.schema.measures import AnyMeasure, LossProbability, SecondMoment
@@ -46,6 +49,8 @@ class Baseline:
     step_bias: float = 0.0
     """A further bound, that only shorter time steps reduce."""
     inner_samples: float = 0.0
+    slivers: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    """The sizes and probabilities of jumps in the loss that scenarios may have missed."""
 
 
 class InnerLosses(Protocol):
@@ -95,6 +100,10 @@ class LossModel(Protocol):
     @property
     def factors(self) -> int:
         """How many leading normals decide most of a scenario."""
+
+    @property
+    def moves(self) -> Moves | None:
+        """Further directions in which a rare scenario may hold a large loss."""
 
     @property
     def approximate(self) -> bool:

@@ -82,7 +82,8 @@ class _Recorder:
                 Entry("steps", rows, direct + self._twin(scenarios, rows, key, coarse=False), -1.0)
             )
             self.totals["twin_count"] += lanes // REPLICATES
-        bins = sketch.record(self._edges, replicates, plain, weights, self.sketches["base"])
+        bins = sketch.bins_of(self._edges, plain)
+        sketch.accumulate(bins, replicates, plain, weights, self.sketches["base"])
         self.grain += [np.bincount(bins, w, len(self._edges) + 1) for w in (weights, weights**2)]
         if varied:
             own, rough = (variant - direct for variant in variants)
@@ -94,9 +95,14 @@ class _Recorder:
             ):
                 sketch.accumulate(bins, replicates, amounts, weights, self.sketches[name])
             self.totals["varied_count"] += lanes // REPLICATES
-        for name, chosen, losses, coefficient in entries:
-            signed = weights[chosen] * coefficient
-            sketch.record(self._edges, replicates[chosen], losses, signed, self.sketches[name])
+        for name, chosen, losses, coefficient, instead in entries:
+            sketch.accumulate(
+                sketch.bins_of(self._edges, losses),
+                replicates[chosen],
+                losses if instead is None else instead,
+                weights[chosen] * coefficient,
+                self.sketches[name],
+            )
         self.totals["count"] += lanes // REPLICATES
 
     def _twin(

@@ -9,7 +9,7 @@ import numpy as np
 from engine.arrays import Array, Indices
 from engine.estimators.problem import Goal, InnerLosses, InnerSampler, Problem
 from engine.kernels.random import Stream
-from engine.measures.intervals import Decay
+from engine.measures.evidence import Decay
 from engine.measures.sketch import Sample
 from engine.rounds import Payload, Rounds
 
@@ -21,6 +21,17 @@ class Entry(NamedTuple):
     rows: Indices
     losses: Array
     coefficient: Array | float
+    amounts: Array | None = None
+    """What to add to the losses' bins, if not the losses themselves."""
+
+
+def crossed(rows: Indices, halves: Sequence[Array], coefficient: Array | float) -> list[Entry]:
+    """From the losses by two halves of the samples: in each's bin, its excess over the other."""
+    first, second = halves
+    return [
+        Entry("crossed", rows, one, coefficient / 2, one - other)
+        for one, other in ((first, second), (second, first))
+    ]
 
 
 class Cost(NamedTuple):
@@ -150,8 +161,8 @@ class Scheme(ABC):
         """Each scenario's plain loss, and what to record.
 
         `main` is the estimate. The last stratum also records `fewer`, what fewer samples add to
-        the plain estimate. The first may record direct estimates of the bias: `inner` and
-        `dropped`.
+        the plain estimate, and `crossed`. The first may record direct estimates of the bias:
+        `inner` and `dropped`.
         """
 
     @abstractmethod

@@ -8,7 +8,9 @@ import numpy as np
 from engine.arrays import Array
 from engine.estimators.problem import Goal
 from engine.estimators.scheme import Tally
-from engine.measures.intervals import Evidence, Interval
+from engine.measures.evidence import Evidence
+from engine.measures.figures import AtLevel
+from engine.measures.intervals import Interval
 from engine.rounds import Payload
 from engine.schema.measures import AnyMeasure, ValueAtRisk
 from engine.schema.results import MeasureResult
@@ -63,6 +65,13 @@ class Standing:
             math.log(min(max(ratio, 0.5), 1 / self.goal.relative)) for ratio in self._ratios
         ) - 1e-3 * math.log(1 / self.evidence.grain.max())
 
+    def supersedes(self, earlier: "Standing") -> bool:
+        """Whether it is tighter, or shows that the earlier bounds were wrong."""
+        pairs = zip(self.intervals, earlier.intervals, strict=True)
+        return self.score <= earlier.score or any(
+            new.lower > old.upper or new.upper < old.lower for new, old in pairs
+        )
+
     @cached_property
     def results(self) -> list[MeasureResult]:
         rows = zip(self.goal.measures, self.intervals, self._ratios, strict=True)
@@ -115,11 +124,17 @@ class Standing:
         return growth
 
     def finer_edges(self) -> Array:
-        edges = self.evidence.edges
+        edges, pooled = self.evidence.edges, self.evidence.pooled
         added = [edges]
         for measure, interval in zip(self.goal.measures, self.intervals, strict=True):
-            if isinstance(measure, ValueAtRisk):
-                first, last = np.searchsorted(edges, [interval.lower, interval.upper])
-                low, high = edges[max(first - 2, 0)], edges[min(last + 1, len(edges) - 1)]
-                added.append(np.linspace(low, high, 65))
+            if not isinstance(measure, AtLevel):
+                continue
+            tail, ends = 1 - measure.level, np.array([interval.lower, interval.upper])
+            if not isinstance(measure, ValueAtRisk):
+                ends = np.array([pooled.quantile(tail * 1.1), pooled.quantile(tail / 1.1)])
+            first, last = np.searchsorted(edges, ends)
+            low, high = edges[max(first - 2, 0)], edges[min(last + 1, len(edges) - 1)]
+            added.append(np.linspace(low, high, 65))
+            if pooled.tail[-1] > tail / 2:
+                added.append(edges[-1] + pooled.excess[-1] / tail * np.geomspace(1e-4, 4, 65))
         return np.unique(np.concatenate(added))

@@ -10,14 +10,8 @@ from engine.estimators.problem import Baseline
 from engine.estimators.scheme import Cost, Tally
 from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
-from engine.measures.intervals import (
-    Coarsening,
-    Decay,
-    Evidence,
-    FitEvidence,
-    jackknife_error,
-    leave_one_out,
-)
+from engine.measures.evidence import Coarsening, Decay, Evidence, FitEvidence
+from engine.measures.replicates import jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
 from engine.rounds import Payload
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
@@ -82,6 +76,7 @@ def evidence_of(
     largest_weight: float,
     baseline: Baseline,
     decay: Decay | None,
+    window: float,
 ) -> Evidence:
     first, last = strata[0], strata[-1]
     main, base = (
@@ -93,19 +88,29 @@ def evidence_of(
     }
     if "steps" in differences:
         differences["steps"] *= STEP_CAUTION
-    plain = base if last is first else main
-    coarsening = Coarsening(plain, last.sketch("fewer"), decay) if decay else None
+    coarsening = None
+    if decay:
+        plain = base if last is first else main
+        coarsening = Coarsening(plain, last.sketch("fewer"), last.sketch("crossed"), decay)
+    fit = None
+    if first.has("own"):
+        unvaried, own, own_change, rough_change = map(first.sketch, _FIT_SKETCHES)
+        fit = FitEvidence(unvaried, own, own_change, rough_change, window)
+    grains = np.array([stratum.grain(largest_weight) for stratum in strata])
+    # Finer levels have thinner tails, so what they have not seen is no more than the first's tail.
+    grains = np.minimum(grains, grains[0] + Distribution(edges, base.mean(axis=0)).tail)
     return Evidence(
         edges,
         main=main,
-        grain=np.linalg.norm([stratum.grain(largest_weight) for stratum in strata], axis=0),
-        fit=FitEvidence(*map(first.sketch, _FIT_SKETCHES)) if first.has("own") else None,
+        grain=np.linalg.norm(grains, axis=0),
+        fit=fit,
         differences=differences,
         coarsening=coarsening,
         reported=first.sketch("reported") - base if first.has("reported") else None,
         loss_bias=baseline.bias,
         loss_step_bias=baseline.step_bias,
         loss_noise=baseline.noise,
+        slivers=baseline.slivers,
     )
 
 

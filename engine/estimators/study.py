@@ -20,7 +20,8 @@ from engine.estimators.standing import Standing
 from engine.estimators.strata import Stratum, evidence_of, tallies_of
 from engine.kernels.sobol import REPLICATES, power_of_two
 from engine.measures import figures, sketch
-from engine.measures.intervals import assess, critical_value
+from engine.measures.intervals import assess
+from engine.measures.replicates import critical_value
 from engine.rounds import (
     BLOCK_SECONDS,
     Payload,
@@ -303,14 +304,15 @@ class Study:
             return None
         decay = scheme.decay if scheme else None
         largest_weight = Proposal(**self.setup["proposal"]).largest_weight
-        evidence = evidence_of(strata, self.setup["edges"], largest_weight, self._baseline, decay)
+        edges, window = self.setup["edges"], (self.fitter or Fitter).window
+        evidence = evidence_of(strata, edges, largest_weight, self._baseline, decay, window)
         intervals = [
             assess(measure, evidence, self.goal.confidence) for measure in self.goal.measures
         ]
         standing = Standing(self.goal, evidence, intervals, self.problem.rounding, dict(self.setup))
         standing.tallies = tallies_of(strata, evidence, self.goal.measures[standing.worst])
         standing.details = self._details(standing.tallies)
-        if self._best is None or standing.score <= self._best.score:
+        if self._best is None or standing.supersedes(self._best):
             self._best = standing
         checkpoint = Checkpoint.of(self.scenarios, self.inner_samples, standing.results)
         if not self.checkpoints or self.checkpoints[-1] != checkpoint:

@@ -1,6 +1,7 @@
 """What a risk result says about early exercise: what rests on a rule, and how good that is."""
 
 import math
+from collections.abc import Iterator
 
 from engine.book import Book, Holding
 from engine.exercise.bracket import GAP_SCALE, describe, term_block, trained_holder
@@ -11,13 +12,15 @@ from engine.exercise.tally import Tally
 from engine.exercise.trained import TrainedHolder
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable
-from engine.measures.intervals import critical_value
+from engine.measures.replicates import critical_value
 from engine.rounds import BLOCK_SECONDS, Rounds, require
 from engine.schema.results import ExerciseRuleReport, Notice
 
 _SECONDS = 2.0
 """The most counted work that all the positions share."""
 _LEAST_PATHS, _LEAST_INNER, _MOST_INNER = 48, 4, 128
+_LIKELY = 3.0
+"""Standard deviations of the price."""
 
 
 def _terms(
@@ -60,18 +63,26 @@ def _gaps(
     ]
 
 
-def _exercised_today(book: Book) -> list[Notice]:
-    detail = (
-        "Exercise today is optimal, so it is taken to be exercised: from then on it is cash, "
-        "and adds no risk."
-    )
-    return [
-        Notice(code="exercised_today", detail=detail, pointer=f"/portfolio/{holding.position}")
-        for holding in book.positions
-        if isinstance(holding.claim, Exercisable)
-        and isinstance(holder := holding.claim.holder, OptimalHolder)
-        and holder.exercises_today(book.market.assets[holder.asset].spot)
-    ]
+def _early_notices(book: Book) -> Iterator[Notice]:
+    for holding in book.positions:
+        claim, where = holding.claim, f"/portfolio/{holding.position}"
+        if not (
+            isinstance(claim, Exercisable) and isinstance(holder := claim.holder, OptimalHolder)
+        ):
+            continue
+        spot = book.market.assets[holder.asset].spot
+        if holder.exercises_today(spot):
+            detail = (
+                "Exercise today is optimal, so it is taken to be exercised: from then on it is "
+                "cash, and adds no risk."
+            )
+            yield Notice(code="exercised_today", detail=detail, pointer=where)
+        elif claim.right.continuous and holder.within_reach(spot, _LIKELY):
+            detail = (
+                "It may well be exercised by the horizon. That is decided once a trading day, "
+                "and it is then cash; exercise within the day would give other figures."
+            )
+            yield Notice(code="daily_exercise", detail=detail, pointer=where)
 
 
 def rule_reports(
@@ -79,7 +90,7 @@ def rule_reports(
 ) -> Rounds[tuple[list[ExerciseRuleReport], list[Notice]]]:
     """`book` must be the `book` of the prepared request that the rounds are run with."""
     ruled = [(h, holder) for h in book.positions if (holder := trained_holder(h))]
-    reports, notices = [], _exercised_today(book)
+    reports, notices = [], list(_early_notices(book))
     if not ruled:
         return [], notices
     distinct: dict[Claim, Holding] = {}
@@ -92,7 +103,7 @@ def rule_reports(
         gap, rule, standing_in = gaps[claim], holder.recipe.type, ""
         if isinstance(claim, Exercisable) and claim.right.continuous:
             gap += continuous_premium(holder.problem)[1]
-            standing_in = f" as a Bermudan on {len(holder.dates)} dates,"
+            standing_in = f" as a Bermudan on {len(holder.dates)} dates, also before the horizon,"
         gap *= abs(holding.weight)
         detail = (
             f"It is valued{standing_in} under a trained {rule} rule. Optimal exercise would change "

@@ -20,7 +20,7 @@ from engine.kernels.elementary import flat
 from engine.market import Market, snap
 from engine.schema.fields import TRADING_DAYS
 
-_MOST_LOOKS = 64
+_MOST_LOOKS = TRADING_DAYS
 """An American is looked at once a trading day up to the horizon, or else this many times."""
 _LATENESS = 0.589
 """The mean time that a Brownian motion has spent past a level when first seen there, in gaps
@@ -51,8 +51,8 @@ class OptimalHolder:
         self._discount, self._horizon = market.discount, horizon
         underlying = market.assets[self.asset]
         self._rate, self._yield = -market.discount.log_factor(0, 1), underlying.dividend_yield
-        usual = math.sqrt(underlying.model.variance_today)
-        self._volatility = usual if right.volatility is None else right.volatility
+        self._usual = math.sqrt(underlying.model.variance_today)
+        self._volatility = self._usual if right.volatility is None else right.volatility
         times = right.exercises
         if right.continuous and horizon:
             count = min(max(math.ceil(horizon * TRADING_DAYS - 1e-6), 1), _MOST_LOOKS)
@@ -163,6 +163,14 @@ class OptimalHolder:
         if self.right.sign < 0:
             return float(strike * table.error(spot / strike))
         return float(spot * table.error(strike / spot))
+
+    def within_reach(self, spot: float, deviations: float) -> bool:
+        """Whether so large a move would bring exercise on a look after today."""
+        for time, (low, high, _, _) in zip(self.looks, self._settlements.tolist(), strict=False):
+            move = math.exp(deviations * self._usual * math.sqrt(time))
+            if time and low <= spot * move and spot / move <= high:
+                return True
+        return False
 
     def exercises_today(self, spot: float) -> bool:
         if 0.0 not in self.looks or self.right.sign * (spot - self.right.strike) <= 0:

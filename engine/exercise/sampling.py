@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from engine.exercise.branching import Calibration
 from engine.exercise.problem import batches
 from engine.exercise.tally import Tally
-from engine.measures.intervals import critical_value
+from engine.measures.replicates import critical_value
 from engine.rounds import BLOCK_SECONDS, Payload, Round, Rounds, Task
 from engine.schema.limits import MAX_INNER_SAMPLES
 from engine.schema.requests import Request

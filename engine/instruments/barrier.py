@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 from engine.arrays import Array
-from engine.instruments.claim import Claim, Path, State, Watch
+from engine.instruments.claim import Claim, Jump, Path, State, Watch
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import AsWord, Flag, Name, Price, Time
@@ -40,6 +40,13 @@ class BarrierClaim(Claim):
         if self.watch.start > horizon:
             return State(self.assets)
         return None if self.knocks_in else State(self.assets, self.watch._replace(end=horizon))
+
+    def jumps(self, horizon: float) -> tuple[Jump, ...]:
+        if self.watch.start >= horizon:
+            return ()
+        level, side = self.watch.level, 1.0 if self.knocks_in else -1.0
+        intrinsic = max(self.vanilla.sign * (level - self.vanilla.strike), 0.0)
+        return (Jump(level, min(self.maturity, horizon), True, side * intrinsic, side),)
 
     def pieces(self) -> list[tuple[float, Claim]]:
         if self.knocks_in:

@@ -25,6 +25,17 @@ class Fixings(NamedTuple):
     geometric: bool
 
 
+class Jump(NamedTuple):
+    """What a claim gains as its asset passes a level: by `time` if `touched`, or else at it."""
+
+    level: float
+    time: float
+    touched: bool
+    payment: float
+    options: float = 0.0
+    """How many options' time value it gains as well."""
+
+
 class Path(Protocol):
     """What a claim may observe, along many paths at once. The arrays broadcast together."""
 
@@ -90,6 +101,10 @@ class Claim(ABC):
     def state(self, horizon: float) -> State | None:
         """None if its value depends on more of the path than a `State` can hold."""
         return State(self.assets)
+
+    def jumps(self, horizon: float) -> tuple[Jump, ...]:
+        """In its value at the horizon."""
+        return ()
 
     def open_share(self, horizon: float) -> float:
         """How much later prices still count, beside those seen by the horizon: at most 1."""

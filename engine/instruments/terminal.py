@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from engine.arrays import Array
-from engine.instruments.claim import Claim, Path
+from engine.instruments.claim import Claim, Jump, Path
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +33,11 @@ class Terminal(Claim):
         if self.shares or self.cash:
             paid += self.shares * spot + self.cash
         return paid
+
+    def jumps(self, horizon: float) -> tuple[Jump, ...]:
+        if self.step and self.strike and 0 < self.maturity <= horizon:
+            return (Jump(self.strike, self.maturity, False, self.sign * self.step),)
+        return ()
 
     def by_parity(self) -> tuple["Terminal", "Terminal"]:
         """The option on the other side of the strike, and the linear claim that makes it up."""

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ def _bisect(places: Indices, weights: Array, normals: Array, motion: Array) -> N
         share, spread, fresh = weights[point, 0], weights[point, 1], normals[point]
         for i in range(len(middle)):
             middle[i] = left[i] + share * (right[i] - left[i]) + spread * fresh[i]
+
+
+class Moves(NamedTuple):
+    """Unit directions among normals, each made of a few: both have shape (terms, directions)."""
+
+    rows: Indices
+    loadings: Array
 
 
 class Bridge:
@@ -46,6 +54,19 @@ class Bridge:
             normals = np.ascontiguousarray(between).reshape(len(between), -1)
             _bisect(self._places, self._weights, normals, motion.reshape(len(motion), -1))
         return motion
+
+    def loadings(self, place: int) -> dict[int, float]:
+        """How the motion at one time rests on each normal: -1 for `last`, or a row of `between`."""
+        amounts, found = {place: 1.0}, {}
+        for point in reversed(range(len(self._places))):
+            left, middle, right = self._places[point].tolist()
+            if middle in amounts:
+                share, spread = self._weights[point].tolist()
+                found[point] = amounts[middle] * spread
+                amounts[left] = amounts.get(left, 0.0) + amounts[middle] * (1 - share)
+                amounts[right] = amounts.get(right, 0.0) + amounts[middle] * share
+        found[-1] = amounts[len(self._times) - 1] * math.sqrt(self._times[-1] - self._times[0])
+        return found
 
 
 def turned(normals: Array, direction: Array) -> Array:

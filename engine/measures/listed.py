@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from engine.arrays import Array
 from engine.estimators.problem import Goal
 from engine.measures import figures
-from engine.measures.intervals import critical_value, spread
+from engine.measures.replicates import critical_value, spread
 from engine.measures.sketch import Sample
 from engine.schema.measures import AnyMeasure, LossProbability, Mean, SecondMoment, ValueAtRisk
 from engine.schema.results import MeasureResult, SamplingRange
@@ -73,17 +73,22 @@ class ListedLosses:
         )
         return np.array([at - low, high - at])
 
-    def _bridge_margins(self, measure: AnyMeasure) -> Array:
+    def _bridge_margins(self, measure: AnyMeasure, share: float = 1.0) -> Array:
+        """Were the noise that `share` of what it is."""
         if len(self.losses) == 1:
             return np.zeros(2)
         terms = self._terms(measure)
         noise = float(spread(len(terms) * (terms * self.weights).sum(axis=1))) / math.sqrt(
             len(terms)
         )
-        if not isinstance(measure, ValueAtRisk):
-            # Bridges that all agree do not rule out a rare one that touches a barrier.
-            noise = math.hypot(noise, 1.3 * self.weights.max() * np.ptp(terms))
-        return self._margins(measure, self._critical * noise)
+        # Bridges that all agree do not rule out a rare one that touches a barrier.
+        noise = math.hypot(noise, 1.3 * self.weights.max() * np.ptp(terms))
+        return self._margins(measure, share * self._critical * noise)
+
+    def in_gap(self, measure: AnyMeasure) -> bool:
+        """Whether VaR's level falls just between two scenarios, so that one bridge decides it."""
+        now, later = (self._bridge_margins(measure, share).sum() for share in (1, 1e-3))
+        return bool(later > now / 2)
 
     def _errors_by_source(self, measure: AnyMeasure) -> dict[str, Array]:
         return {
@@ -94,6 +99,8 @@ class ListedLosses:
 
     def largest_error(self, measure: AnyMeasure) -> str:
         errors = self._errors_by_source(measure)
+        if self.in_gap(measure):
+            errors["gap"] = errors.pop("bridges")
         return max(errors, key=lambda source: errors[source].max())
 
     def _history_range(self, measure: AnyMeasure, estimate: float) -> SamplingRange:

@@ -20,13 +20,13 @@ from engine.schema.measures import (
     ValueAtRisk,
 )
 
-_WINDOW = 1.25
-"""Scenarios are at a quantile if their tail probability is within this factor of its own."""
 
-
-def mean_changes(measure: AnyMeasure, losses: Distribution, changes: Array) -> Array:
+def mean_changes(
+    measure: AnyMeasure, losses: Distribution, changes: Array, window: float = 1.0
+) -> Array:
     """For each replicate of `changes`, the change in the measure.
 
+    Scenarios are at a quantile if their tail probability is within a factor `window` of its own.
     For a loss probability it is the change in the losses at the threshold: see `as_change`.
     """
     size = len(losses.edges) + 1
@@ -49,14 +49,14 @@ def mean_changes(measure: AnyMeasure, losses: Distribution, changes: Array) -> A
 
     match measure:
         case ValueAtRisk():
-            return between((1 - measure.level) / _WINDOW, (1 - measure.level) * _WINDOW)
+            return between((1 - measure.level) / window, (1 - measure.level) * window)
         case ExpectedShortfall():
             return between(0.0, 1 - measure.level)
         case LossProbability():
             tail = max(
                 float(above[losses.place(measure.threshold) + 1]), float(masses[masses > 0][-1])
             )
-            return between(tail / _WINDOW, tail * _WINDOW)
+            return between(tail / window, tail * window)
         case ExpectedExcess():
             return beyond(measure.threshold)
         case Tranche():

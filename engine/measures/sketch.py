@@ -32,7 +32,7 @@ def _locate(edges: Array, losses: Array, bins: Indices) -> None:
 def accumulate(
     bins: Indices, replicates: Indices, losses: Array, weights: Array, out: Array
 ) -> None:
-    """Add amounts to the bins given, which need not be their own."""
+    """Add to the replicates' sketches, shape (replicates, width), in bins that may be others'."""
     size = out.shape[1] // 2
     for i in range(len(losses)):
         row, amount = replicates[i], weights[i] * losses[i]
@@ -45,11 +45,9 @@ def width(edges: Array) -> int:
     return 2 * (len(edges) + 1) + 1
 
 
-def record(edges: Array, replicates: Indices, losses: Array, weights: Array, out: Array) -> Indices:
-    """Add losses to their replicates' sketches, shape (replicates, width). Returns their bins."""
+def bins_of(edges: Array, losses: Array) -> Indices:
     bins = np.zeros(len(losses), dtype=np.intp)
     _locate(edges, losses, bins)
-    accumulate(bins, replicates, losses, weights, out)
     return bins
 
 
@@ -141,6 +139,11 @@ def choose_edges(
     wanted = [np.geomspace(0.95, min(tails) / 30, 32)] if tails else []
     wanted += [np.minimum(tail * np.exp(np.linspace(-0.8, 0.8, 49)), 0.999) for tail in set(tails)]
     losses = pilot.losses
+    # A fit's error is read from the scenarios next to a threshold.
+    beyond = (float(pilot.weights @ (losses > threshold)) for threshold in thresholds)
+    wanted += [
+        np.minimum(tail * np.exp([-0.2, -0.05, 0.05, 0.2]), 0.999) for tail in beyond if tail
+    ]
     quantiles = np.unique(pilot.quantile(np.concatenate([[0.5], *wanted])))
     close = np.searchsorted(losses, quantiles + rounding, "right") - np.searchsorted(
         losses, quantiles - rounding

@@ -11,7 +11,7 @@ from tests.engine.support import METHODS, assert_holds, assert_matches
 from tests.ordinary_inputs import PUT, asset, black_scholes, put_var, request
 
 SMALL = ["single-put", "up-and-out", "hedged-barriers"]
-HARD = ["strangle", "near-barrier", "far-tail", "heston"]
+HARD = ["strangle", "near-barrier", "far-tail", "long-put", "straddle", "heston"]
 
 
 def run(name, method="auto", relative=0.05, valuation="simulation", **changes):

@@ -15,6 +15,8 @@ from benchmarks.coverage import trials
         ("far-tail", "mlmc"),
         ("near-barrier", "regression"),
         ("strangle", "auto"),
+        ("straddle", "auto"),
+        ("long-put", "nested"),
     ],
 )
 def test_coverage(name, method):

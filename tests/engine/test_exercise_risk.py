@@ -143,6 +143,12 @@ def test_an_american_best_exercised_today_is_riskless_and_says_so():
     assert [warning.code for warning in result.warnings] == ["exercised_today"]
 
 
+@pytest.mark.parametrize(("strike", "codes"), [(125, ["daily_exercise"]), (90, [])])
+def test_an_american_near_its_boundary_says_how_exercise_is_decided(strike, codes):
+    result = risk([american(strike=strike)], "10d", [{"type": "var", "level": 0.99}])
+    assert [warning.code for warning in result.warnings] == codes
+
+
 @pytest.mark.parametrize(
     "position", [american(strike=110), american("call", asset="B"), bermudan()]
 )

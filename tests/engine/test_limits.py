@@ -82,3 +82,18 @@ def test_every_bad_position_is_named_at_once():
         "/portfolio/0/asset",
         "/portfolio/2/maturity",
     ]
+
+
+@pytest.mark.parametrize(
+    ("method", "field"),
+    [
+        ({"type": "mlmc", "levels": 10}, "levels"),
+        ({"type": "mlmc", "starting_level": 8}, "starting_level"),
+        ({"type": "nested", "dynamic_allocation": False, "margin": 1}, "margin"),
+        ({"type": "regression", "basis": "laguerre", "hinges": "all"}, "hinges"),
+    ],
+)
+def test_a_method_option_that_cannot_be_honoured_is_refused(method, field):
+    with pytest.raises(InvalidRequest) as refusal:
+        read_request(RiskRequest, request(PUT, method=method))
+    assert refusal.value.errors[0].pointer == f"/method/{field}"

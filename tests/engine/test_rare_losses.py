@@ -1,0 +1,109 @@
+"""Books whose tails hide from a plain sample. Each truth is a quadrature over one or two prices."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr, ndtri
+from scipy.stats import binomtest
+
+from benchmarks.books import only
+from engine import estimate, price
+from engine.measures.biases import grid_error
+from engine.measures.sketch import Distribution, accumulate, bins_of, width
+from engine.schema.measures import ExpectedShortfall, ValueAtRisk
+from tests.engine.support import assert_holds, assert_matches
+from tests.ordinary_inputs import DOWN_OUT, PUT, STOCK, asset, black_scholes, request
+
+DAY, HORIZON = 1 / 252, 10 / 252
+SHARES = {**STOCK, "quantity": 10}
+ES = [{"type": "es", "level": 0.99}]
+
+
+def spots(years, normals):
+    return 100 * np.exp(0.01 * years + 0.2 * years**0.5 * normals)
+
+
+def chance_below(level, years):
+    return ndtr((np.log(level / 100) - 0.01 * years) / (0.2 * years**0.5))
+
+
+def shortfall(losses, weights):
+    order = np.argsort(-losses, axis=None)
+    reached = np.minimum(np.cumsum(weights.ravel()[order]) / weights.sum(), 0.01)
+    return losses.ravel()[order] @ np.diff(reached, prepend=0) / 0.01
+
+
+def assert_covers(book, truth, seeds=20):
+    found = [estimate({**book, "seed": seed}).measures[0] for seed in range(seeds)]
+    held = sum(measure.lower <= truth <= measure.upper for measure in found)
+    assert binomtest(held, seeds, 0.95, alternative="less").pvalue > 0.005
+
+
+def test_a_rare_move_before_an_early_expiry_is_not_missed():
+    put = {**PUT, "maturity": 2 * DAY, "strike": 93, "quantity": -10_000}
+    first, rest = np.meshgrid(np.linspace(-7, 5, 4001), np.linspace(-6, 5, 401), sparse=True)
+    early = spots(2 * DAY, first)
+    paid = np.maximum(93 - early, 0) * np.exp(0.03 * 8 * DAY) - black_scholes(-1, 100, 93, 2 * DAY)
+    losses = 10_000 * paid + 10 * (100 - early * spots(8 * DAY, rest) / 100)
+    truth = shortfall(losses, np.exp(-(first**2 + rest**2) / 2))
+    assert truth > 1.05 * estimate(request(SHARES, measures=ES)).measures[0].upper
+    assert_covers(request(put, SHARES, measures=ES), truth)
+
+
+def test_the_sliver_between_two_digitals_is_not_missed():
+    digital = {**PUT, "type": "digital", "maturity": HORIZON, "payout": 2000}
+    pair = {**digital, "strike": 103}, {**digital, "strike": 103.002, "quantity": -1}
+    sliver = chance_below(103.002, HORIZON) - chance_below(103, HORIZON)
+    count = 10**6
+    losses = np.append(10 * (100 - spots(HORIZON, ndtri((np.arange(count) + 0.5) / count))), 1970)
+    truth = shortfall(losses, np.append(np.full(count, 1 / count), sliver))
+    truth -= 2000 * sliver * np.exp(-0.03 * HORIZON)
+    assert_covers(request(*pair, SHARES, measures=ES, accuracy={"relative": 0.1}), truth)
+
+
+@pytest.mark.parametrize("kind", [ValueAtRisk, ExpectedShortfall])
+@pytest.mark.parametrize("last", [2.0, 2.4, 30.0])
+def test_a_bin_too_wide_for_its_quantile_is_in_the_bounds(kind, last):
+    """The 1% tail of a standard normal begins at 2.326, and its mean is 2.665."""
+    losses, edges = ndtri((np.arange(10**5) + 0.5) / 10**5), np.array([0, 1.5, last])
+    sketch, zeros = np.zeros((1, width(edges))), np.zeros(len(losses), dtype=np.intp)
+    accumulate(bins_of(edges, losses), zeros, losses, np.ones(len(losses)), sketch)
+    found = Distribution(edges, sketch[0])
+    error = found.quantile(0.01) - 2.326 if kind is ValueAtRisk else found.shortfall(0.01) - 2.665
+    measure = kind(type="var" if kind is ValueAtRisk else "es", level=0.99)
+    assert abs(error) <= grid_error(measure, found, np.full(3, 1e-5))
+
+
+@pytest.mark.parametrize("method", ["nested", "mlmc"])
+@pytest.mark.parametrize("name", ["long-put", "straddle"])
+def test_inner_noise_next_to_the_largest_loss_is_bounded(name, method):
+    book, truths = only(name, "var", "es", valuation="simulation", method={"type": method}, seed=1)
+    assert_matches(estimate({**book, "budget": {"inner_samples": 3 * 10**7}}), truths)
+
+
+def test_a_jump_just_beyond_var_is_no_part_of_its_contributions():
+    digital = {**PUT, "type": "digital", "maturity": HORIZON, "strike": 91, "payout": 30}
+    assert 0.008 < chance_below(91, HORIZON) < 0.01
+    book = request({**digital, "quantity": -1}, SHARES, contributions="position")
+    premium = 30 * chance_below(91, HORIZON) * np.exp(-0.03 * HORIZON)
+    assert_holds(estimate(book).measures[0].contributions[0], -premium)
+
+
+def test_a_rare_touch_decides_var_when_the_level_falls_between_two_scenarios():
+    """The chance of a touch tips the 25% tail past the worst scenario, on to the next."""
+    barrier = {**DOWN_OUT, "barrier": 91, "strike": 90}
+    scenarios = {"returns": {"A": [-0.02, 0.01, 0.02, 0.03]}}
+    between, off = (
+        estimate(request(barrier, scenarios=scenarios, measures=[{"type": "var", "level": level}]))
+        for level in (0.75, 0.8)
+    )
+    assert between.measures[0].upper >= off.measures[0].estimate
+    assert "level_between_scenarios" in [warning.code for warning in between.warnings]
+    assert off.measures[0].converged
+
+
+def test_time_stepping_allows_for_corrections_not_yet_seen():
+    digital = {**PUT, "type": "digital", "strike": 64, "payout": 1e6, "valuation": "discretised"}
+    market, budget = {"rate": 0.03, "assets": [asset()]}, {"inner_samples": 50_000}
+    truth = 1e6 * chance_below(64, 0.25) * np.exp(-0.03 * 0.25)
+    book = {"market": market, "portfolio": [digital], "budget": budget, "seed": 1}
+    assert_holds(price(book).positions[0], truth)
