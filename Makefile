@@ -10,8 +10,10 @@ PIN := $(BIN)/pip-compile --quiet --strip-extras --allow-unsafe --no-header --no
 run: $(VENV)/.runtime
 	$(BIN)/nestrisk serve --port $(PORT) --example
 
+# The service's tests run alone, since their short leases need the cores.
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest tests/engine --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest tests/service
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

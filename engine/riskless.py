@@ -49,12 +49,20 @@ def _exposures(portfolio: Portfolio, holding: Holding) -> Iterator[tuple[Hashabl
         yield ("shares", claim.assets, until), amount * shares * math.exp(growth)
 
 
-def is_riskless(portfolio: Portfolio) -> bool:
+def _cancel(portfolio: Portfolio, holdings: list[Holding]) -> bool:
     amounts = defaultdict(list)
-    for holding in portfolio.holdings:
+    for holding in holdings:
         for name, amount in _exposures(portfolio, holding):
             amounts[name].append(amount)
     return all(abs(math.fsum(parts)) <= 1e-14 * max(map(abs, parts)) for parts in amounts.values())
+
+
+def is_riskless(portfolio: Portfolio) -> bool:
+    # Asset by asset, so that an ordinary book is told at the first.
+    by_assets = defaultdict(list)
+    for holding in portfolio.holdings:
+        by_assets[holding.claim.assets].append(holding)
+    return all(_cancel(portfolio, holdings) for holdings in by_assets.values())
 
 
 def _value(portfolio: Portfolio, history: History) -> float:

@@ -1,6 +1,6 @@
 """The claim behind stocks, forwards, Europeans and digitals: a function of one final price."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,7 +41,8 @@ class Terminal(Claim):
 
     def by_parity(self) -> tuple["Terminal", "Terminal"]:
         """The option on the other side of the strike, and the linear claim that makes it up."""
-        mirrored = replace(self, sign=-self.sign, step=-self.step, shares=0.0, cash=0.0)
+        basics = self.assets, self.maturity, self.volatility, self.strike
+        mirrored = Terminal(*basics, -self.sign, self.hinge, -self.step)
         shares = self.sign * self.hinge
         cash = self.cash + self.step - shares * self.strike
         return mirrored, Terminal(
