@@ -1,4 +1,4 @@
-# NESTRISK_API_KEYS=desk:SECRET docker compose up --build --scale worker=4
+# NESTRISK_API_KEYS=desk:YOUR-SECRET docker compose up --build --scale worker=4
 
 x-nestrisk: &nestrisk
   build: .

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
+from engine.directions import Directions
 from engine.estimators.mlmc import MultilevelScheme
 from engine.estimators.nested import NestedScheme
 from engine.estimators.problem import Baseline, Goal
@@ -24,7 +25,7 @@ class Gaussian:
     """A problem, its model and its inner sampler in one. A scenario is its own true loss."""
 
     rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
-    sizes, moves = np.ones(1), None
+    sizes, directions = np.ones(1), Directions(1)
 
     def __init__(self, goal, *, sobol=True):
         self.goal, self.inner, self._sobol = goal, self, sobol

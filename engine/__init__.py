@@ -26,6 +26,8 @@ __all__ = [
 
 
 def _solved(model: type[AnyRequest], request: AnyRequest | Mapping[str, Any]) -> Outcome:
+    if not isinstance(request, model | Mapping):
+        raise TypeError(f"expected a {model.__name__} or a dict, not {type(request).__name__}")
     return _run(_validate(model, request) if isinstance(request, Mapping) else request)
 
 

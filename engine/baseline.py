@@ -41,14 +41,15 @@ def baseline_block(portfolio: "Portfolio", shared: Payload, block: Payload) -> P
     return {"items": done}
 
 
-def _simulated_values(bundles: Sequence[Bundle], items: Sequence[Payload]) -> Array:
-    """Shape (bundles, 2, replicates): with fine and with coarse time steps."""
+def _simulated_values(bundles: Sequence[Bundle], items: Sequence[Payload]) -> tuple[Array, Array]:
+    """Shape (bundles, fine and coarse steps, replicates); and each bundle's `unseen` error."""
     sums, weights = np.zeros((len(bundles), 2, REPLICATES)), np.zeros((len(bundles), REPLICATES))
     for item in items:
         sums[item["bundle"]] += item["sums"]
         weights[item["bundle"]] += item["weight"]
     values = [revaluation.replicate_means(*pair) for pair in zip(sums, weights, strict=True)]
-    return np.array(values).reshape(sums.shape)
+    unseen = map(revaluation.unseen, bundles, sums[:, 0], weights)
+    return np.array(values).reshape(sums.shape), np.array(list(unseen))
 
 
 def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Baseline | None]:
@@ -80,10 +81,11 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
             return None
         done = [item for summary in summaries for item in summary["items"]]
     tables = done[: len(portfolio.exact_groups)]
-    values = _simulated_values(bundles, done[len(tables) :])
+    values, unseen = _simulated_values(bundles, done[len(tables) :])
     factor = portfolio.today_factor
     known = np.nan_to_num(portfolio.today)
-    fine, coarse = np.tensordot([factor(bundle.holdings[0]) for bundle in bundles], values, 1)
+    factors = [factor(bundle.holdings[0]) for bundle in bundles]
+    fine, coarse = np.tensordot(factors, values, 1)
     value = values[:, 0].sum(axis=0)
     payload = {
         "tables": [item["table"] for item in tables],
@@ -93,7 +95,7 @@ def settle(portfolio: "Portfolio", precision: int, refinement: int) -> Rounds[Ba
         "value_error": float(value.std(ddof=1)) / math.sqrt(REPLICATES),
     }
     bias = abs(portfolio.loss_per_gain) * sum(item["error"] for item in tables)
-    noise = float(fine.std(ddof=1)) / math.sqrt(REPLICATES)
+    noise = math.hypot(fine.std(ddof=1) / math.sqrt(REPLICATES), *(unseen * factors))
     step_bias = float(revaluation.step_bias(fine, coarse))
     narrow = slivers(portfolio.market, portfolio.holdings, portfolio.horizon)
     return Baseline(payload, bias, noise, step_bias, each * paths, narrow)

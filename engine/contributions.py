@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from engine.arrays import Array, Indices
-from engine.estimators.proposal import QUARTERS, Proposal
+from engine.estimators.proposal import QUARTERS, Proposal, Scenarios
 from engine.estimators.sampling import batch_size, drawer_for
 from engine.estimators.scheme import Cost, cost_of
 from engine.kernels.random import Key, Stream
@@ -162,14 +162,14 @@ def contribution_block(portfolio: Portfolio, shared: Payload, block: Payload) ->
     """One independent batch: for each measure, moments of the total and the parts in its tail."""
     setup, key = shared["setup"], (portfolio.goal.seed, "contributions", block["batch"])
     model, proposal, stream = portfolio.model(setup), Proposal(**setup["proposal"]), Stream(*key)
-    sequences, size = (
-        proposal.sequences(model.dimension, key),
+    source, size = (
+        Scenarios(proposal, model, key),
         min(batch_size(model), shared["count"]),
     )
     starts, lanes = range(0, shared["count"], size), REPLICATES * size
     drawn = []
     for start in starts:
-        normals, weights = proposal.draw(sequences, start, size)
+        normals, weights = source.draw(start, size)
         total = np.zeros(lanes)
         if not shared["riskless"]:
             scenarios = model.scenarios(normals)
@@ -192,9 +192,7 @@ def contribution_block(portfolio: Portfolio, shared: Payload, block: Payload) ->
     for place, start in enumerate(starts):
         span = slice(place * lanes, (place + 1) * lanes)
         if len(chosen := np.flatnonzero(shares[:, span].any(axis=0))):
-            scenarios = model.scenarios(
-                proposal.draw(sequences, start, size)[0].take(chosen, axis=1)
-            )
+            scenarios = model.scenarios(source.draw(start, size)[0].take(chosen, axis=1))
             losses = parts.losses(scenarios, len(chosen), shared["samples"], stream).T + offsets
             share = shares[:, span][:, chosen]
             sums += [share @ losses, (share * gaps[:, span][:, chosen]) @ losses]

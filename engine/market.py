@@ -55,7 +55,8 @@ class Market:
 
     def place(self, name: str, where: str) -> int:
         if name not in self._places:
-            raise refuse(where, f"no asset is called {quoted(name)}{nearest(name, self._places)}")
+            hint = nearest(name, self._places, likeness=0)
+            raise refuse(where, f"no asset is called {quoted(name)}{hint}")
         return self._places[name]
 
     def years(self, time: float | date, where: str) -> float:

@@ -6,6 +6,7 @@ A block names a range of scenarios, which fixes their bridges, and the lanes `ch
 import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,13 @@ from engine.rounds import Payload, block_task
 from engine.valuation import revaluation
 from engine.valuation.bundles import bundled
 from engine.valuation.exact import ExactBook, known_today
+
+
+class Values(NamedTuple):
+    replicates: Array
+    """Shape (fine and coarse, parts, lanes, replicates). Today and the horizon share normals."""
+    unseen: Array
+    """For each lane, a further standard error."""
 
 
 class Revaluer:
@@ -47,36 +55,35 @@ class Revaluer:
     def _slots(self, holdings: Sequence[Holding]) -> Indices:
         return self._by_position[[holding.position for holding in holdings]]
 
-    def _simulated(self, history: History, lanes: int, paths: int) -> Array:
-        """Shape (2, parts, lanes, replicates). Today and the horizon share their normals."""
+    def _simulated(self, history: History, lanes: int, paths: int) -> Values:
         bundles = self.later if history.time else self.today
         values = np.zeros((2, self._parts, lanes, REPLICATES if self.today or self.later else 1))
+        unseen = np.zeros(lanes)
         for bundle in bundles:
             key = (self._portfolio.goal.seed, "own", bundle.holdings[0].position)
             sums, weight = revaluation.revalue(
                 bundle, history, lanes, key, 0, paths, apart=not self._netted
             )
-            for slot, means in zip(
-                self._slots(bundle.holdings),
-                revaluation.replicate_means(sums, weight).swapaxes(0, 1),
-                strict=False,
-            ):
-                values[:, slot] += means
-        return values
+            unseen = np.hypot(unseen, revaluation.unseen(bundle, sums[0].sum(axis=0), weight))
+            means = revaluation.replicate_means(sums, weight).swapaxes(0, 1)
+            for slot, mean in zip(self._slots(bundle.holdings), means, strict=False):
+                values[:, slot] += mean
+        return Values(values, unseen)
 
-    def _value(self, paths: int) -> Array:
-        return (
-            self._simulated(Today(self._portfolio.market), 1, paths)
-            + self._known[:, np.newaxis, np.newaxis]
-        )
+    def _value(self, paths: int) -> Values:
+        values, unseen = self._simulated(Today(self._portfolio.market), 1, paths)
+        return Values(values + self._known[:, np.newaxis, np.newaxis], unseen)
 
-    def later_value(self, scenarios: History, lanes: int, paths: int) -> Array:
+    def losses(self, scenarios: History, lanes: int, paths: int) -> Values:
         exact = np.zeros((self._parts, lanes))
         if self._netted:
             exact[0] = self._exact.total(scenarios, lanes)
         else:
             self._exact.by_slot(scenarios, self._exact_slots, exact)
-        return self._simulated(scenarios, lanes, paths) + exact[:, :, np.newaxis]
+        today, later = self.value(paths), self._simulated(scenarios, lanes, paths)
+        gains = later.replicates + exact[:, :, np.newaxis]
+        losses = today.replicates + self._portfolio.loss_per_gain * gains
+        return Values(losses, np.hypot(today.unseen, later.unseen))
 
 
 revaluer_of = lru_cache(maxsize=2)(Revaluer)
@@ -113,10 +120,11 @@ def _bias(fine: Array, coarse: Array) -> Array:
 @block_task
 def own_block(portfolio: Portfolio, shared: Payload, block: Payload) -> Payload:
     revaluer, paths = revaluer_of(portfolio, shared["refinement"], netted=True), shared["paths"]
-    value, chosen = revaluer.value(paths), block["chosen"]
-    later = revaluer.later_value(_scenarios(portfolio, shared, block, chosen), len(chosen), paths)
-    fine, coarse = (value + portfolio.loss_per_gain * later)[:, 0]
-    found = np.array([fine.mean(axis=-1), standard_error(fine), _bias(fine, coarse)])
+    value, chosen = revaluer.value(paths).replicates, block["chosen"]
+    losses = revaluer.losses(_scenarios(portfolio, shared, block, chosen), len(chosen), paths)
+    fine, coarse = losses.replicates[:, 0]
+    errors = np.hypot(standard_error(fine), losses.unseen)
+    found = np.array([fine.mean(axis=-1), errors, _bias(fine, coarse)])
     return {
         "found": found,
         "value": [float(value[0].mean()), float(standard_error(value[0, 0, 0]))],
@@ -127,13 +135,13 @@ def own_block(portfolio: Portfolio, shared: Payload, block: Payload) -> Payload:
 def own_parts_block(portfolio: Portfolio, shared: Payload, block: Payload) -> Payload:
     """For each measure and part: its weighted loss in each replicate, and its weighted square."""
     revaluer, paths = revaluer_of(portfolio, shared["refinement"], netted=False), shared["paths"]
-    value, chosen, shares = revaluer.value(paths), block["chosen"], block["shares"]
+    value, chosen, shares = revaluer.value(paths).replicates, block["chosen"], block["shares"]
     sums: list[Array] = []
     step = max(2**17 // value.shape[1], 1)
     for first in range(0, len(chosen), step):
         lanes, share = chosen[first : first + step], shares[:, first : first + step]
-        later = revaluer.later_value(_scenarios(portfolio, shared, block, lanes), len(lanes), paths)
-        losses = (value + portfolio.loss_per_gain * later)[0]
+        scenarios = _scenarios(portfolio, shared, block, lanes)
+        losses = revaluer.losses(scenarios, len(lanes), paths).replicates[0]
         squares = share @ (losses.mean(axis=-1).T ** 2)
         sums.append(np.dstack([np.einsum("ml,plr->mpr", share, losses), squares]))
     return {"sums": np.sum(sums, axis=0)}

@@ -18,10 +18,10 @@ from engine.arrays import Array
 from engine.baseline import settle
 from engine.book import Book, Holding, netted
 from engine.closed_forms import LINEAR, formula_for
+from engine.directions import Directions
 from engine.estimators.fitter import LAYERS
 from engine.estimators.problem import Baseline, Goal
 from engine.instruments.terminal import Terminal
-from engine.kernels.bridge import Moves
 from engine.kernels.sobol import REPLICATES
 from engine.market import Market
 from engine.paths import Continued, History, Today
@@ -244,11 +244,10 @@ class PortfolioModel:
         self.approximate = simulator.approximate
 
     @cached_property
-    def moves(self) -> Moves | None:
-        """A claim that matures early turns on a move which the factors hardly touch."""
+    def directions(self) -> Directions:
         claims, horizon = (h.claim for h in self._portfolio.holdings), self._portfolio.horizon
-        dated = {(a, c.maturity) for c in claims if 0 < c.maturity < horizon for a in c.assets}
-        return self._simulator.moves(sorted(dated)) if dated else None
+        early = {(a, c.maturity) for c in claims if 0 < c.maturity < horizon for a in c.assets}
+        return self._simulator.directions(sorted(early))
 
     def scenarios(self, normals: Array, *, coarse: bool = False) -> History:
         today = Today(self._portfolio.market)

@@ -90,18 +90,13 @@ def _review(pricing: Pricing, run: _Run, exact: Array) -> dict[int, PositionPric
     biases = revaluation.step_bias(fine, coarse)
     critical = critical_value(request.accuracy.confidence)
     prices, settled, refine = {}, True, False
-    for holding, mean, error, bias in zip(holdings, simulated, errors, biases, strict=True):
+    unpaid = (run.sums[0] == 0).mean(axis=1)
+    rows = zip(holdings, simulated, errors, biases, unpaid, strict=True)
+    for holding, mean, error, bias, rarity in rows:
         claim, estimate = holding.claim, float(exact[holding.position] + mean)
-        spread = (
-            max(
-                pricing.market.total_variance(a, claim.maturity, claim.volatility)
-                for a in claim.assets
-            )
-            ** 0.5
-        )
         scale = abs(holding.weight) * max(pricing.market.assets[a].spot for a in claim.assets)
-        payment = scale * min(spread, 1) + abs(holding.weight * getattr(claim, "step", 0.0))
-        unseen = 8 * payment / float(run.weight.sum())
+        unseen = 8 * revaluation.typical_payment(pricing.market, holding) / float(run.weight.sum())
+        error = math.hypot(error, unseen / 3 * rarity * bool(mean))
         if holding.route == "discretised":
             # The corrections that remove the scheme's bias are far rarer than payments.
             error = math.hypot(error, min(unseen, abs(mean)))
@@ -214,6 +209,8 @@ def solve(pricing: Pricing) -> Rounds[PricingResult]:
     ]
     return PricingResult(
         portfolio_value=math.fsum(price.estimate for price in prices),
+        portfolio_value_lower=math.fsum(price.lower for price in prices),
+        portfolio_value_upper=math.fsum(price.upper for price in prices),
         positions=prices,
         confidence=request.accuracy.confidence,
         work=Work(inner_samples=math.ceil(sum(samples) / max(len(samples), 1))),

@@ -7,6 +7,7 @@ import numpy as np
 
 from engine.book import condensed
 from engine.contributions import with_contributions
+from engine.doubts import doubts
 from engine.estimators import bases
 from engine.estimators.auto import choose
 from engine.estimators.standing import Standing
@@ -128,7 +129,7 @@ def _given(portfolio: Portfolio, reserve: float) -> Rounds[_Found]:
         ]
         for tail in (*figures.tails([measure]), *beyond):
             if (count := round(tail * run.listed.effective_size, 6)) < _FEW_IN_TAIL:
-                detail = f"The tail behind this measure holds only {count:.3g} scenarios."
+                detail = f"This measure rests on only {max(math.ceil(count), 1)} of the scenarios."
                 warnings.append(
                     Notice(code="few_tail_scenarios", detail=detail, pointer=f"/measures/{place}")
                 )
@@ -217,6 +218,7 @@ def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
         found = yield from leaving(_simulated(portfolio), reserve)
     interim = Interim(measures=found.measures)
     extras = yield from showing(_extras(portfolio, found, each), 0.99, interim)
+    warnings = portfolio.warnings + found.warnings + _shortfalls(request, found)
     return RiskResult(
         portfolio_value=found.value,
         portfolio_value_standard_error=found.value_error,
@@ -225,7 +227,7 @@ def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
         method=found.method,
         work=Work(scenarios=found.scenarios, inner_samples=math.ceil(found.inner_samples - 1e-6)),
         seed=portfolio.goal.seed,
-        warnings=condensed(portfolio.warnings + found.warnings + _shortfalls(request, found)),
+        warnings=condensed([*doubts(request), *warnings]),
         histogram=found.histogram,
         convergence=found.checkpoints,
         **extras,

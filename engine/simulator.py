@@ -16,8 +16,9 @@ from itertools import pairwise
 import numpy as np
 
 from engine.arrays import Array
+from engine.directions import Directions
 from engine.instruments.claim import Claim
-from engine.kernels.bridge import Bridge, Moves, turned
+from engine.kernels.bridge import Bridge, turned
 from engine.kernels.elementary import log_of, normal_cdf_of
 from engine.market import Market
 from engine.models.gbm import Gbm
@@ -29,6 +30,8 @@ STEP_CAUTION = 1.5
 
 _LEAST_STEPS = 8
 """A leg from today takes half as many, since every scenario pays for it."""
+_OWN_LOADING = 0.85
+"""An asset that rests at least this much on its own factor needs no other direction."""
 
 
 class Simulator:
@@ -123,18 +126,26 @@ class Simulator:
                 motions[asset].append(own[:, place])
         return motions
 
-    def moves(self, dated: Collection[tuple[int, float]]) -> Moves:
-        """For each asset and date before the end, the direction of its own motion to then."""
-        by_date = {time: self._bridge.loadings(self._rows[time]) for time in {t for _, t in dated}}
-        shape = (max(map(len, by_date.values())), len(dated))
-        rows, loadings = np.zeros(shape, dtype=np.intp), np.zeros(shape)
-        stride = len(self.on_path) + len(self._stochastic)
-        for column, (asset, time) in enumerate(dated):
-            for term, (point, loading) in enumerate(by_date[time].items()):
-                between = self.factors + point * stride + self._path_places[asset]
-                rows[term, column] = self._places[asset] if point < 0 else between
-                loadings[term, column] = loading
-        return Moves(rows, loadings / np.linalg.norm(loadings, axis=0))
+    def directions(self, early: Collection[tuple[int, float]]) -> Directions:
+        """With each correlated asset's motion to the end, and these assets' to these dates."""
+        count, prices = len(self.assets), len(self.on_path)
+        stride, own = prices + len(self._stochastic), self._mixers[0](np.eye(count)).diagonal()
+        motions = [{int(place): 1.0} for place in np.flatnonzero(own < _OWN_LOADING)]
+        by_date = {time: self._bridge.loadings(self._rows[time]) for time in {t for _, t in early}}
+        for asset, time in early:
+            last, first = self._places[asset], self.factors + self._path_places[asset]
+            terms = by_date[time].items()
+            motions.append({last if row < 0 else first + row * stride: by for row, by in terms})
+
+        def mix(normals: Array) -> Array:
+            mixed = normals.copy()
+            mixed[:count] = self._mixers[0](normals[:count])
+            if early:
+                between = mixed[self.factors :].reshape(-1, stride, normals.shape[1])
+                between[:, :prices] = self._mixers[1](between[:, :prices])
+            return mixed
+
+        return Directions(self.factors, motions, mix, self.factors + self._between * bool(early))
 
     def carry(self, asset: int) -> Array:
         if asset not in self._carries:

@@ -39,7 +39,7 @@ def simulated_stress_block(portfolio: Portfolio, shared: Payload, block: Payload
     for index, start, count in block["items"]:
         bundle, key = portfolio.unpriced_bundles(1)[index], (portfolio.goal.seed, "stress", index)
         sums, weight = revaluation.revalue(bundle, *_shocked(portfolio), key, start, count)
-        done.append({"bundle": index, "sums": sums[:, 0, :1] - sums[:, 0, 1:], "weight": weight})
+        done.append({"bundle": index, "sums": sums[:, 0], "weight": weight})
     return {"items": done}
 
 
@@ -71,7 +71,7 @@ def stress_losses(
     first = revaluation.first_paths(
         seconds / max(work, 1e-9), allowance / max(float(active @ each), 1e-9)
     )
-    sums = np.zeros((len(bundles), 2, len(names), REPLICATES))
+    sums = np.zeros((len(bundles), 2, states, REPLICATES))
     weights = np.zeros((len(bundles), REPLICATES))
     losses: Array = exact["losses"]
     margins, drawn, wanted = np.zeros(len(names)), np.zeros(len(bundles), np.intp), first * active
@@ -84,13 +84,16 @@ def stress_losses(
         for item in (item for summary in summaries for item in summary["items"]):
             sums[item["bundle"]] += item["sums"]
             weights[item["bundle"]] += item["weight"]
-        means = np.array(list(map(revaluation.replicate_means, sums[active], weights[active])))
+        sampled = [(bundles[i], sums[i], weights[i]) for i in np.flatnonzero(active)]
+        falls = ((s[:, :1] - s[:, 1:], w) for _, s, w in sampled)
+        means = np.array([revaluation.replicate_means(*fall) for fall in falls])
+        unseen = np.array([revaluation.unseen(bundle, s[0], w) for bundle, s, w in sampled]) ** 2
+        variances = means[:, 0].var(axis=-1, ddof=1) / REPLICATES + unseen[:, :1] + unseen[:, 1:]
         fine, coarse = means.sum(axis=0)
         drawn, losses = wanted.copy(), exact["losses"] + fine.mean(axis=1)
-        noise = critical_value(goal.confidence) * fine.std(axis=1, ddof=1) / math.sqrt(REPLICATES)
+        noise = critical_value(goal.confidence) * np.sqrt(variances.sum(axis=0))
         margins = noise + revaluation.step_bias(fine, coarse)
         # More paths go to the bundles behind the noise of a loss that is not yet known well enough.
-        variances = means[:, 0].var(axis=-1)
         noisy = variances >= variances.mean(axis=0) / 2
         short = (margins > goal.relative * np.abs(losses)) & (noise > margins / 4)
         wanted[active] *= np.where((noisy & short).any(axis=1), 4, 1)

@@ -33,7 +33,8 @@ async def _owner(
     if not found:
         raise HTTPException(
             401,
-            "Send an API key as `Authorization: Bearer KEY` or `X-API-Key: KEY`.",
+            "Send a valid key's secret, without its name, as `Authorization: Bearer SECRET` "
+            "or `X-API-Key: SECRET`.",
             {"WWW-Authenticate": "Bearer"},
         )
     return found[0]

@@ -4,7 +4,6 @@ with Client("http://127.0.0.1:8000") as client:
     job = client.wait(client.submit(request).id)
 """
 
-import json
 import math
 import time
 import uuid
@@ -14,6 +13,7 @@ from urllib.parse import quote
 
 import httpx
 from pydantic import ValidationError
+from pydantic_core import to_json
 
 from engine.schema.reader import dump_request
 from engine.schema.requests import Request
@@ -74,8 +74,8 @@ class Client:
         if isinstance(request, Request):
             kind, body = request.kind, dump_request(request)
         else:
+            body = request if isinstance(request, bytes) else _as_json(request)
             kind = kind or guess_kind(request)
-            body = request if isinstance(request, bytes) else json.dumps(dict(request)).encode()
         headers = {
             "Content-Type": "application/json",
             "Idempotency-Key": idempotency_key or uuid.uuid4().hex,
@@ -146,6 +146,13 @@ class Client:
                 raise ServiceError(problem)
             time.sleep(pause)
             pause = min(2 * pause, 2.0)
+
+
+def _as_json(request: Mapping[str, Any]) -> bytes:
+    """With dates, decimals and NumPy's numbers and arrays, which the engine takes too."""
+    if not isinstance(request, Mapping):
+        raise TypeError(f"expected a request, a dict or bytes, not {type(request).__name__}")
+    return to_json(dict(request), fallback=lambda value: value.tolist())
 
 
 def _path(job_id: str) -> str:

@@ -19,6 +19,10 @@ _MEASURES = {
     "mean": "Mean loss",
     "second_moment": "Second moment",
 }
+_HISTORY = (
+    "The bounds cover valuation alone. History uncertainty is how far the figure could be off "
+    "because the scenarios are few."
+)
 
 
 class Interval(Protocol):
@@ -70,7 +74,8 @@ def tables(result: Outcome, *, most_positions: int | None = None) -> list[Table]
 
 def _risk_tables(result: RiskResult) -> Iterator[Table]:
     rows = [Row(measure_name(m), m, _measure_note(m)) for m in result.measures]
-    yield Table("Risk measures", "Measure", rows, comparable=False)
+    caption = _HISTORY if result.measures[0].history_uncertainty else ""
+    yield Table("Risk measures", "Measure", rows, caption, comparable=False)
     for measure in result.measures:
         if measure.contributions:
             ranked = sorted(measure.contributions, key=lambda part: -abs(part.estimate))
@@ -115,6 +120,10 @@ def facts(result: Outcome) -> dict[str, str]:
     known: dict[str, Any] = {}
     if isinstance(result, RiskResult | PricingResult):
         known["Portfolio value"] = result.portfolio_value
+    if isinstance(result, PricingResult):
+        lower, upper = result.portfolio_value_lower, result.portfolio_value_upper
+        if lower is not None and upper is not None and lower < upper:
+            known["Its bounds"] = f"{number(lower)} to {number(upper)}"
     if isinstance(result, ExerciseComparisonResult):
         known["Rules disagree on"] = f"{100 * result.disagreement:.3g}% of paths"
         known["Branches"] = result.replications
@@ -127,6 +136,16 @@ def facts(result: Outcome) -> dict[str, str]:
         "Seed": str(result.seed),
     }
     return {name: describe(value) for name, value in known.items() if value is not None}
+
+
+def warnings(result: Outcome) -> list[str]:
+    """Each with its pointer, or for a measure with its name."""
+    measures = result.measures if isinstance(result, RiskResult) else []
+    names = {f"/measures/{place}": measure_name(m) for place, m in enumerate(measures)}
+    return [
+        f"{names.get(w.pointer, w.pointer)}: {w.detail}" if w.pointer else w.detail
+        for w in result.warnings
+    ]
 
 
 def describe(value: object) -> str:

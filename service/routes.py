@@ -13,7 +13,7 @@ from fastapi.responses import HTMLResponse
 from pydantic.json_schema import SkipJsonSchema
 
 from engine.kinds import KINDS
-from engine.schema.errors import FieldError
+from engine.schema.errors import FieldError, pointer
 from service.auth import Owner
 from service.context import Context, Shared
 from service.kinds import PATHS, examples
@@ -36,6 +36,7 @@ _SUMMARIES = {
     "exercise_comparison": "Compare two exercise rules for a Bermudan option",
 }
 _JOB_ID = re.compile("[0-9a-f]{32}")
+_LIST_PARAMETERS = ("status", "limit", "cursor")
 _MAY_BE_MISSING = documented(404)
 
 OptionalText = str | SkipJsonSchema[None]
@@ -130,12 +131,19 @@ for _kind in KINDS:
 
 @jobs.get("", summary="List jobs, newest first")
 def list_jobs(
+    request: Request,
     context: Shared,
     owner: Owner,
     status: Status | SkipJsonSchema[None] = None,
     limit: Annotated[int, Query(ge=1, le=1000)] = 50,
     cursor: Annotated[str | None, Query(pattern="^[0-9]{1,15}$")] = None,
 ) -> JobPage:
+    query = request.query_params
+    # A filter that was ignored would give a list that looks right and is not.
+    for name in query:
+        if name not in _LIST_PARAMETERS or len(query.getlist(name)) > 1:
+            detail = f"the parameters are {', '.join(_LIST_PARAMETERS)}, each at most once"
+            raise Unprocessable([FieldError(pointer=pointer("query", name), detail=detail)])
     before = None if cursor is None else int(cursor)
     records, following = context.store.page(owner, status=status, before=before, limit=limit)
     return JobPage(
@@ -170,7 +178,8 @@ async def get_report(context: Shared, owner: Owner, job_id: JobId) -> Response:
     if record.result is None:
         raise HTTPException(409, f"The job has no result to report: its status is {record.status}.")
     request = await run_in_threadpool(get_request, context, owner, job_id)
-    stored = (record.kind, bytes(request.body), record.result)
+    origin = f"Job {record.id}, finished {record.finished_at:%Y-%m-%d %H:%M:%S} UTC."
+    stored = (record.kind, bytes(request.body), record.result, origin)
     return HTMLResponse(await to_process.run_sync(render_stored, *stored, limiter=context.helpers))
 
 

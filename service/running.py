@@ -81,6 +81,8 @@ def _connect(url: str, retry_seconds: float) -> Iterator[Client]:
     except ServiceError as error:
         problem = error.problem
         message = "the request is invalid" if problem.errors else problem.detail
+        if problem.detail == "Not Found":
+            message = f"{address} is not the root address of a nestrisk service"
         if problem.status == 401:
             message = "the service needs a valid key in NESTRISK_API_KEY"
         raise RunFailed(message, problem.errors) from None

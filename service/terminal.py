@@ -6,7 +6,7 @@ from rich.table import Table
 from rich.text import Text
 
 from engine.schema.results import Outcome, RiskResult
-from service.figures import facts, printable, tables, words
+from service.figures import facts, printable, tables, warnings, words
 
 MOST_POSITIONS = 200
 
@@ -30,6 +30,5 @@ def print_result(result: Outcome) -> None:
     for name, value in lines.items():
         summary.add_row(name, Text(printable(value)))
     console.print(summary)
-    for warning in result.warnings:
-        where = f"{warning.pointer}: " if warning.pointer else ""
-        console.print(printable(f"Warning: {where}{warning.detail}"), style="yellow")
+    for warning in warnings(result):
+        console.print(printable(f"Warning: {warning}"), style="yellow")

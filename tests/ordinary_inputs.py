@@ -383,6 +383,15 @@ REFUSED = [
         "/portfolio/1/id",
         "already",
     ),
+    Refused("cvar", body(PUT, measures=[{**VAR, "type": "cvar"}]), "/measures/0/type", "is 'es'"),
+    Refused("a foreign field", body({**PUT, "isin": "x"}), "/portfolio/0/isin", "strike, maturity"),
+    Refused("a tenor", body({**PUT, "maturity": "3m"}), "/portfolio/0/maturity", "number of years"),
+    Refused(
+        "a return in percent",
+        body(PUT, stress=[{"name": "fall", "returns": {"A": -20}}]),
+        "/stress/0/returns/A",
+        "write -0.2",
+    ),
     Refused("empty portfolio", body(), "/portfolio", "empty"),
     Refused("misspelt field", body({**DOWN_OUT, "barier": 90}), "/portfolio/0/barier", "'barrier'"),
     Refused(

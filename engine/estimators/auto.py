@@ -115,6 +115,7 @@ def choose(
         assert study.scheme is not None
         return Choice(study, study.scheme.name, f"The simulated positions {rest}.")
     most = max(problem.groups[index].dimensions for index in smooth)
-    fitted = f"{_counted(len(smooth), 'group')} of at most {_counted(most, 'state variable')}"
+    states = f"up to {most} state variables" if most > 1 else "one state variable"
+    fitted = f"{_counted(len(smooth), 'group')} of positions on {states}"
     others = f"; the other simulated positions {rest}" if study.scheme else ""
     return Choice(study, fitter.name, f"{how} {fitted}{others}.")

@@ -4,9 +4,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from engine.estimators.problem import Problem
-from engine.estimators.proposal import QUARTERS, Proposal
-from engine.estimators.sampling import drawer_for
+from engine.arrays import Array
+from engine.estimators.problem import LossModel, Problem
+from engine.estimators.proposal import QUARTERS, Proposal, Scenarios
+from engine.estimators.sampling import batch_size, drawer_for
 from engine.estimators.scheme import Cost, Pilot, cost_of
 from engine.kernels.random import Stream
 from engine.kernels.sobol import REPLICATES, power_of_two
@@ -17,19 +18,37 @@ _LEAST_TO_TILT = 16
 """Scenarios a replicate."""
 _WELCOME_SECONDS = 0.03
 _MOST_SECONDS = 0.6
+_PROBES = np.array([[1.0, 2.0, 4.0, 5.5], [-1.0, -2.0, -4.0, -5.5]])
+"""Standard deviations."""
+
+
+def _probed_odds(model: LossModel, setup: Payload) -> Array:
+    """Half even, and half by how far the loss in each direction outgrows a straight line."""
+    count, parts = model.directions.count, []
+    step = max(REPLICATES * batch_size(model) // _PROBES.size, 1)
+    for first in range(0, count, step):
+        chosen = np.arange(first, min(first + step, count)).repeat(_PROBES.size)
+        normals = np.zeros((model.dimension, len(chosen)))
+        model.directions.push(normals, chosen, np.resize(_PROBES, len(chosen)))
+        parts += model.direct(setup, model.scenarios(normals), len(chosen), ["main"])
+    losses, far = np.concatenate(parts).reshape(count, *_PROBES.shape), _PROBES[0, 2:]
+    one, two = losses[..., :1], losses[..., 1:2]
+    surprise = np.maximum(losses[..., 2:] - two - np.maximum(two - one, 0) * (far - 2), 0.0)
+    scores = surprise.sum(axis=1) @ np.exp(-(far**2) / 4) + 1e-300
+    odds: Array = (1 / count + scores / scores.sum()) / 2
+    return odds
 
 
 @block_task
 def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
     """Sample, and if asked to tilt, fit the proposal to what was seen and do both again."""
     goal, model = problem.goal, problem.model(setup)
-    proposal = Proposal.plain(model, widened=2 * block["tilt"])
+    prior = _probed_odds(model, setup) if block["tilt"] else None
+    proposal = Proposal.plain(model, prior)
     inner_samples = 0.0
     for stage in range(1 + block["tilt"]):
         key = (goal.seed, "pilot", block["half"], stage)
-        normals, weights = proposal.draw(
-            proposal.sequences(model.dimension, key), 0, block["count"]
-        )
+        normals, weights = Scenarios(proposal, model, key).draw(0, block["count"])
         lanes = len(weights)
         scenarios = model.scenarios(normals)
         (losses,) = model.direct(setup, scenarios, lanes, ["main"])
@@ -40,8 +59,9 @@ def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
             inner_samples += drawer.inner_samples
         if stage == 0:
             proposal = proposal.aligned(normals[: model.factors], weights, losses)
-        if block["tilt"]:
-            proposal = proposal.tilted(goal, proposal.observed(normals), weights, losses)
+        if prior is not None:
+            observed = model.directions.along(normals)
+            proposal = proposal.tilted(goal, observed, weights, losses, prior)
     seen = {"losses": losses, "weights": weights, "noise": noise}
     return {**seen, "proposal": asdict(proposal), "inner_samples": inner_samples}
 

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from engine.arrays import Array, Indices
-from engine.kernels.bridge import Moves
+from engine.directions import Directions
 from engine.kernels.random import Stream
 from engine.rounds import Payload, Rounds
 from engine.schema.measures import AnyMeasure, LossProbability, SecondMoment
@@ -102,8 +102,7 @@ class LossModel(Protocol):
         """How many leading normals decide most of a scenario."""
 
     @property
-    def moves(self) -> Moves | None:
-        """Further directions in which a rare scenario may hold a large loss."""
+    def directions(self) -> Directions: ...
 
     @property
     def approximate(self) -> bool:

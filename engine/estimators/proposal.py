@@ -1,16 +1,16 @@
 """Importance sampling of scenarios, from a mixture of three laws for the factors.
 
 `nominal` is the true law. `shifted` moves and stretches it toward the tail that the pilot found.
-`widened` stretches one random factor a scenario, or one asset's move to an earlier date. So it
-finds the losses that only a rare move in a single asset causes, even if the pilot missed them. It
-is always in the mixture, and bounds every weight.
+`widened` stretches each scenario in one random direction. So it finds the losses that only a rare
+move in a single asset causes, even if the pilot missed them. It is always in the mixture, and
+bounds every weight.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from engine.arrays import Array, Indices
+from engine.arrays import Array
 from engine.estimators.problem import Goal, LossModel
 from engine.kernels.bridge import turned
 from engine.kernels.elementary import exp_of, normal_cdf_of
@@ -39,37 +39,20 @@ class Proposal:
     shift: Array
     scale: Array
     odds: Array
-    """Of each factor, and then each move, being the one widened."""
-    move_rows: Indices
-    move_loadings: Array
+    """Of each of the model's `directions` being the one widened."""
 
     @classmethod
-    def plain(cls, model: LossModel, *, widened: int = 0) -> "Proposal":
-        quarters, ones = [QUARTERS - widened, 0, widened], np.ones(model.factors)
-        rows, loadings = model.moves or (np.zeros((0, 0), dtype=np.intp), np.zeros((0, 0)))
-        odds = np.ones(len(ones) + rows.shape[1])
-        return cls(quarters, 0 * ones, 0 * ones, ones, odds / len(odds), rows, loadings)
+    def plain(cls, model: LossModel, odds: Array | None = None) -> "Proposal":
+        """Given `odds`, half the scenarios are widened."""
+        ones, quarters = np.ones(model.factors), [2, 0, 2]
+        if odds is None:
+            count, quarters = model.directions.count, [QUARTERS, 0, 0]
+            odds = np.full(count, 1 / count)
+        return cls(quarters, 0 * ones, 0 * ones, ones, odds)
 
     @property
     def largest_weight(self) -> float:
         return QUARTERS / (self.quarters[0] + self.quarters[2] / _STRETCH)
-
-    def observed(self, normals: Array) -> Array:
-        """The factors, and under them the moves."""
-        factors = normals[: len(self.shift)]
-        if not self.move_rows.size:
-            return factors
-        terms = zip(self.move_rows, self.move_loadings, strict=True)
-        return np.vstack([factors, sum(normals[rows] * by[:, np.newaxis] for rows, by in terms)])
-
-    def _widen(self, normals: Array, chosen: Indices) -> None:
-        lanes, early = np.arange(len(chosen)), chosen >= len(self.shift)
-        normals[chosen[~early], lanes[~early]] *= _STRETCH
-        moves, lanes = chosen[early] - len(self.shift), lanes[early]
-        rows, loadings = self.move_rows[:, moves], self.move_loadings[:, moves]
-        added = (_STRETCH - 1) * (normals[rows, lanes] * loadings).sum(axis=0)
-        for row, loading in zip(rows, loadings, strict=True):
-            normals[row, lanes] += loading * added
 
     def ratios(self, observed: Array, laws: list[int]) -> Array:
         """The density of each of `laws` over the nominal one: shape (3, lanes)."""
@@ -86,36 +69,6 @@ class Proposal:
             ratios[2] = self.odds / _STRETCH @ exp_of(np.minimum(squares, 600))
         return ratios
 
-    def sequences(self, dimension: int, key: Key) -> list[Sobol]:
-        # The widened law needs one more normal, to pick its factor.
-        return [Sobol(dimension + (law == 2), (*key, law)) for law in range(3)]
-
-    def draw(self, sequences: list[Sobol], start: int, count: int) -> tuple[Array, Array]:
-        """Each replicate's scenarios `start` to `start + count`: normals, and weights."""
-        size, parts = len(self.shift), []
-        for law, (quarters, sequence) in enumerate(zip(self.quarters, sequences, strict=True)):
-            if not quarters:
-                continue
-            normals = sequence.normals(start * quarters // QUARTERS, count * quarters // QUARTERS)
-            pick, normals = normals[0], normals[int(law == 2) :]
-            if self.direction.any():
-                normals[:size] = turned(normals[:size], self.direction)
-            else:
-                normals[np.argsort(-self.odds[:size], kind="stable")] = normals[:size].copy()
-            if law == 1:
-                normals[:size] *= self.scale[:, np.newaxis]
-                normals[:size] += self.shift[:, np.newaxis]
-            if law == 2:
-                self._widen(
-                    normals, np.searchsorted(np.cumsum(self.odds)[:-1], normal_cdf_of(pick))
-                )
-            parts.append(normals.reshape(len(normals), REPLICATES, -1))
-        joined = np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
-        normals = joined.reshape(len(joined), -1)
-        return normals, QUARTERS / (
-            np.array(self.quarters) @ self.ratios(self.observed(normals), self.quarters)
-        )
-
     def aligned(self, factors: Array, weights: Array, losses: Array) -> "Proposal":
         """With its first dimension along the loss's gradient, if that explains most of it."""
         centred = losses - np.average(losses, weights=weights)
@@ -127,8 +80,13 @@ class Proposal:
             return self
         return replace(self, direction=gradient / np.linalg.norm(gradient))
 
-    def tilted(self, goal: Goal, observed: Array, weights: Array, losses: Array) -> "Proposal":
-        """Fitted by cross-entropy to the hardest measure, in the mix of least variance."""
+    def tilted(
+        self, goal: Goal, observed: Array, weights: Array, losses: Array, prior: Array
+    ) -> "Proposal":
+        """Fitted by cross-entropy to the hardest measure, in the mix of least variance.
+
+        `observed` is along the model's directions, and half the odds stay as in the `prior`.
+        """
         sample = Sample(losses, weights)
         values = np.array([figures.integrand(m, losses, sample) for m in goal.measures])
         means = values @ weights / weights.sum()
@@ -150,12 +108,12 @@ class Proposal:
             interest = np.asarray(
                 losses >= sample.losses[-min(_LEAST_HITS, len(losses))], np.float64
             )
-        fitted = self._moved_to(observed, weights * interest)
+        fitted = self._moved_to(observed, weights * interest, prior)
         ratios = fitted.ratios(observed, [1, 1, 1])
         costs = [(burden @ (1 / (np.array(mix) @ ratios))).max() for mix in _MIXES]
         return replace(fitted, quarters=[1, 2, 1] if unreached else _MIXES[int(np.argmin(costs))])
 
-    def _moved_to(self, observed: Array, mass: Array) -> "Proposal":
+    def _moved_to(self, observed: Array, mass: Array, prior: Array) -> "Proposal":
         """The mean and variances under `mass`, less what could be noise in their estimates."""
         mass = mass / max(mass.max(), 1e-300) + 1e-300
         mass /= mass.sum()
@@ -169,5 +127,43 @@ class Proposal:
         variances = (factors - shift[:, np.newaxis]) ** 2 @ mass
         scale = np.sqrt(np.clip(variances - 2 * np.sqrt(2 * noise), 1, 9))
         excess = np.maximum(observed**2 @ mass - 1, 0.0) + 1e-9
-        odds = (1 / len(excess) + excess / excess.sum()) / 2
+        odds = (prior + excess / excess.sum()) / 2
         return replace(self, shift=shift, scale=scale, odds=odds)
+
+
+class Scenarios:
+    """A proposal's scenarios, which depend only on a key."""
+
+    def __init__(self, proposal: Proposal, model: LossModel, key: Key) -> None:
+        self._proposal, self._directions = proposal, model.directions
+        # The widened law needs one more normal, to pick its direction.
+        self._sequences = [Sobol(model.dimension + (law == 2), (*key, law)) for law in range(3)]
+
+    def _of_law(self, law: int, start: int, count: int) -> Array:
+        proposal, normals = self._proposal, self._sequences[law].normals(start, count)
+        pick, normals, size = normals[0], normals[int(law == 2) :], len(proposal.shift)
+        if proposal.direction.any():
+            normals[:size] = turned(normals[:size], proposal.direction)
+        else:
+            normals[np.argsort(-proposal.odds[:size], kind="stable")] = normals[:size].copy()
+        if law == 1:
+            normals[:size] *= proposal.scale[:, np.newaxis]
+            normals[:size] += proposal.shift[:, np.newaxis]
+        if law == 2:
+            chosen = np.searchsorted(np.cumsum(proposal.odds)[:-1], normal_cdf_of(pick))
+            along = self._directions.along(normals)[chosen, np.arange(len(chosen))]
+            self._directions.push(normals, chosen, (_STRETCH - 1) * along)
+        return normals.reshape(len(normals), REPLICATES, -1)
+
+    def draw(self, start: int, count: int) -> tuple[Array, Array]:
+        """Each replicate's scenarios `start` to `start + count`: normals, and weights."""
+        quarters = self._proposal.quarters
+        parts = [
+            self._of_law(law, start * share // QUARTERS, count * share // QUARTERS)
+            for law, share in enumerate(quarters)
+            if share
+        ]
+        joined = np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
+        normals = joined.reshape(len(joined), -1)
+        ratios = self._proposal.ratios(self._directions.along(normals), quarters)
+        return normals, QUARTERS / (np.array(quarters) @ ratios)

@@ -8,7 +8,7 @@ import numpy as np
 from engine.arrays import Array
 from engine.estimators import bases
 from engine.estimators.problem import LossModel, Problem
-from engine.estimators.proposal import Proposal
+from engine.estimators.proposal import Proposal, Scenarios
 from engine.estimators.scheme import SCHEMES, Drawer, Entry
 from engine.kernels.random import Stream
 from engine.kernels.sobol import REPLICATES, power_of_two
@@ -124,10 +124,10 @@ def scenario_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
     """Sketch each replicate's scenarios `start` to `start + count` of one stratum."""
     model, proposal = problem.model(setup), Proposal(**setup["proposal"])
     key = (problem.goal.seed, "scenarios", setup["epoch"], block["stratum"])
-    sequences, recorder = proposal.sequences(model.dimension, key), _Recorder(problem, setup, block)
+    source, recorder = Scenarios(proposal, model, key), _Recorder(problem, setup, block)
     size, end = batch_size(model), block["start"] + block["count"]
     for start in range(block["start"], end, size):
-        normals, weights = proposal.draw(sequences, start, min(size, end - start))
+        normals, weights = source.draw(start, min(size, end - start))
         checked = block["first_stratum"] and start // size % TWIN_EVERY == 0
         varied = checked and bool(setup["fitted"] or setup["baseline"].get("layered"))
         recorder.add(normals, weights, start, twin=checked and model.approximate, varied=varied)

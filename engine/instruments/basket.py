@@ -1,5 +1,7 @@
 """A European option on several assets."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Annotated, Literal, NamedTuple
@@ -58,6 +60,9 @@ class BasketClaim(Claim):
     @property
     def unbounded(self) -> bool:
         return any(self.sign * weight > 0 for weight in self.index.weights)
+
+    def payment(self, moves: Sequence[float]) -> float:
+        return math.hypot(*(w * move for w, move in zip(self.index.weights, moves, strict=True)))
 
     def payoff(self, path: Path) -> Array:
         level = self.index.level(path, self.maturity)

@@ -1,6 +1,7 @@
 """A claim: one unit of a position, with its dates in years and its assets by index."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -101,6 +102,10 @@ class Claim(ABC):
     def state(self, horizon: float) -> State | None:
         """None if its value depends on more of the path than a `State` can hold."""
         return State(self.assets)
+
+    def payment(self, moves: Sequence[float]) -> float:
+        """Roughly what it pays when it pays, if its assets' prices typically move by so much."""
+        return max(moves)
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
         """In its value at the horizon."""

@@ -1,5 +1,6 @@
 """The claim behind stocks, forwards, Europeans and digitals: a function of one final price."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,9 @@ class Terminal(Claim):
         if self.shares or self.cash:
             paid += self.shares * spot + self.cash
         return paid
+
+    def payment(self, moves: Sequence[float]) -> float:
+        return (abs(self.hinge) + abs(self.shares)) * moves[0] + abs(self.step)
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
         if self.step and self.strike and 0 < self.maturity <= horizon:

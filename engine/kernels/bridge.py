@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +20,6 @@ def _bisect(places: Indices, weights: Array, normals: Array, motion: Array) -> N
         share, spread, fresh = weights[point, 0], weights[point, 1], normals[point]
         for i in range(len(middle)):
             middle[i] = left[i] + share * (right[i] - left[i]) + spread * fresh[i]
-
-
-class Moves(NamedTuple):
-    """Unit directions among normals, each made of a few: both have shape (terms, directions)."""
-
-    rows: Indices
-    loadings: Array
 
 
 class Bridge:

@@ -12,7 +12,14 @@ from engine.estimators.problem import Goal
 from engine.measures import figures
 from engine.measures.replicates import critical_value, spread
 from engine.measures.sketch import Sample
-from engine.schema.measures import AnyMeasure, LossProbability, Mean, SecondMoment, ValueAtRisk
+from engine.schema.measures import (
+    AnyMeasure,
+    ExpectedShortfall,
+    LossProbability,
+    Mean,
+    SecondMoment,
+    ValueAtRisk,
+)
 from engine.schema.results import MeasureResult, SamplingRange
 
 
@@ -113,6 +120,10 @@ class ListedLosses:
         below, above = self._margins(measure, noise)
         if isinstance(measure, LossProbability):
             above += critical**2 / (self.effective_size + critical**2) * (1 - estimate)
+        if isinstance(measure, ExpectedShortfall):
+            var = ValueAtRisk(type="var", level=measure.level)
+            least = self._history_range(var, figures.of_sample(var, self.sample)).lower
+            below = min(below, estimate - least)
         lower, upper = np.clip([estimate - below, estimate + above], *figures.limits(measure))
         return SamplingRange(lower=lower, upper=upper)
 

@@ -40,8 +40,25 @@ def quoted(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def nearest(name: str, valid: Iterable[str]) -> str:
-    """The end of a message, suggesting the valid name closest to a wrong one."""
+_MEANT = {
+    "cvar": "es",
+    "expected_shortfall": "es",
+    "confidence": "level",
+    "call": "european",
+    "put": "european",
+    "future": "forward",
+    "expiry": "maturity",
+    "expiration": "maturity",
+    "qty": "quantity",
+    "vol": "volatility",
+    "sigma": "volatility",
+}
+"""Other systems' words, whose spelling would point to the wrong one of ours."""
+
+
+def nearest(name: str, valid: Iterable[str], *, likeness: float = 0.6) -> str:
+    """The end of a message, suggesting the valid name closest to a wrong one, if one is close."""
     by_folded = {candidate.casefold(): candidate for candidate in valid}
-    close = difflib.get_close_matches(name[:100].strip().casefold(), by_folded, 1, cutoff=0)
+    name = name[:100].strip().casefold()
+    close = difflib.get_close_matches(_MEANT.get(name, name), by_folded, 1, cutoff=likeness)
     return f"; the nearest valid name is {quoted(by_folded[close[0]])}" if close else ""

@@ -36,6 +36,7 @@ _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}", re.ASCII)
 _OTHER_DATE = re.compile(r"\d{1,4}[/.-]\d{1,2}[/.-]\d{1,4}.*", re.ASCII)
 _DAYS = re.compile(r"(\d+\.?\d*|\.\d+) ?d", re.ASCII | re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[\d.]+ ?[a-z]+", re.ASCII | re.IGNORECASE)
 _TYPED_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-"})
 TRADING_DAYS = 252
 
@@ -64,7 +65,8 @@ class Terms(BaseModel):
             unknown = [
                 str(name).encode(errors="replace").decode() for name in data if name not in known
             ]
-            raise faults({name: "unknown field" + nearest(name, known) for name in unknown[:20]})
+            listed = f"; the fields here are {', '.join(known)}"
+            raise faults({n: "unknown field" + (nearest(n, known) or listed) for n in unknown[:20]})
         return {name: value for name, value in data.items() if value is not None}
 
 
@@ -127,6 +129,11 @@ def _read_date(value: Any) -> date:
 def _read_time(value: Any) -> float | date:
     if isinstance(value, date) or (isinstance(value, str) and _OTHER_DATE.fullmatch(value.strip())):
         return _read_date(value)
+    if isinstance(value, str) and _WITH_UNIT.fullmatch(value.strip()):
+        raise ValueError(
+            f"{quoted(value)} is not a time; write a number of years, a date as YYYY-MM-DD, "
+            'or for the horizon alone trading days, as in "10d"'
+        )
     years = read_number(value)
     if abs(years) > MAX_YEARS:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from engine.instruments import AnyPosition
 from engine.instruments.position import Valuation
@@ -16,6 +16,7 @@ from engine.schema.fields import (
     Horizon,
     Name,
     Terms,
+    read_number,
 )
 from engine.schema.market import MarketTerms
 from engine.schema.measures import AnyMeasure, Level
@@ -23,7 +24,14 @@ from engine.schema.methods import AnyMethod, Auto
 
 DEFAULT_RELATIVE = 0.01
 
-_Return = Annotated[float, Field(ge=-1, le=1e3), AsNumber]
+
+def _read_return(value: object) -> float:
+    if -100 <= (number := read_number(value)) < -1:
+        raise ValueError(f"must be at least -1: for {number:g}%, write {number / 100:g}")
+    return number
+
+
+_Return = Annotated[float, Field(ge=-1, le=1e3), BeforeValidator(_read_return)]
 _Shift = Annotated[float, AsNumber, DecimalBelow(5)]
 _Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS)
 _Seconds = Annotated[float, Field(gt=0, le=limits.MAX_SECONDS), AsNumber]

@@ -143,4 +143,6 @@ class PositionPrice(Bounded):
 
 class PricingResult(Outcome):
     portfolio_value: float
+    portfolio_value_lower: float | None = Field(None, description="The positions' bounds, summed.")
+    portfolio_value_upper: float | None = None
     positions: list[PositionPrice]

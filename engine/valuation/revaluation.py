@@ -4,14 +4,17 @@ Half the paths have their first normal stretched, with likelihood weights, so th
 out of the money is seen to pay.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from engine.arrays import Array
+from engine.book import Holding
 from engine.kernels.elementary import exp_of
 from engine.kernels.random import Key, Stream
 from engine.kernels.sobol import REPLICATES, Sobol, power_of_two
+from engine.market import Market
 from engine.paths import History
 from engine.rounds import BLOCK_SECONDS
 from engine.simulator import STEP_CAUTION
@@ -92,6 +95,22 @@ def revalue(
     if not bundle.approximate:
         sums[1] = sums[0]
     return sums, weight
+
+
+def typical_payment(market: Market, holding: Holding) -> float:
+    """Roughly what it pays, when it pays."""
+    claim = holding.claim
+    variance = max(market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets)
+    return abs(holding.weight) * claim.payment(
+        [market.assets[asset].spot * min(variance**0.5, 1) for asset in claim.assets]
+    )
+
+
+def unseen(bundle: Bundle, sums: Array, weight: Array) -> Array:
+    """A standard error for payments too rare for most replicates (last axis) to have seen one."""
+    payment = math.hypot(*(typical_payment(bundle.market, h) for h in bundle.holdings))
+    error: Array = 3 * payment / weight.sum() * (sums == 0).mean(axis=-1)
+    return error
 
 
 def replicate_means(sums: Array, weight: Array) -> Array:

@@ -6,6 +6,7 @@ from datetime import date
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from engine.kinds import KINDS
+from engine.schema.comparisons import ComparedRule, ExerciseComparisonRequest
 from engine.schema.fields import TRADING_DAYS
 from engine.schema.reader import validate
 from engine.schema.requests import PortfolioRequest, Request, RiskRequest
@@ -24,7 +25,7 @@ _TEMPLATES = Environment(
 )
 
 
-def render(request: Request, result: Outcome) -> str:
+def render(request: Request, result: Outcome, origin: str = "") -> str:
     # Matplotlib takes half a second to import, and most processes never draw.
     from service.report import charts
 
@@ -34,7 +35,8 @@ def render(request: Request, result: Outcome) -> str:
         subject=_subject(request),
         facts=figures.facts(result),
         tables=figures.tables(result, most_positions=MOST_POSITIONS),
-        warnings=result.warnings,
+        warnings=figures.warnings(result),
+        origin=origin,
         risk=risk,
         distribution=risk and charts.distribution(risk),
         convergence=risk and charts.convergence(risk),
@@ -44,9 +46,10 @@ def render(request: Request, result: Outcome) -> str:
     )
 
 
-def render_stored(kind: str, request: bytes, result: bytes) -> str:
+def render_stored(kind: str, request: bytes, result: bytes, origin: str = "") -> str:
     models = KINDS[kind]
-    return render(validate(models.request, request), models.result.model_validate_json(result))
+    outcome = models.result.model_validate_json(result)
+    return render(validate(models.request, request), outcome, origin)
 
 
 def _subject(request: Request) -> str:
@@ -58,7 +61,15 @@ def _subject(request: Request) -> str:
         parts.append(f"valued on {market.valuation_date}")
     if isinstance(request, RiskRequest):
         return f"{', '.join(parts)}. Horizon: {_horizon(request.horizon)}. A loss is positive."
+    if isinstance(request, ExerciseComparisonRequest):
+        option, (first, second) = request.option, map(_rule, request.rules)
+        terms = f"A Bermudan {option.option} struck at {figures.number(option.strike)}"
+        return f"{terms}; {', '.join(parts)}. First rule: {first}. Second rule: {second}."
     return f"{', '.join(parts)}."
+
+
+def _rule(rule: ComparedRule) -> str:
+    return figures.words(rule.type) + ", trained under its own market" * (rule.market is not None)
 
 
 def _horizon(horizon: float | date) -> str:

@@ -246,3 +246,21 @@ def test_only_the_scenarios_in_the_tail_get_more_paths():
     for found, truth in zip(tail.measures, estimate(book).measures, strict=True):
         assert found.converged
         assert_holds(found, truth.estimate)
+
+
+@pytest.mark.parametrize(
+    ("changes", "code", "pointer"),
+    [
+        ({"horizon": 10}, "long_horizon", "/horizon"),
+        ({"stress": [{"name": "up", "returns": {"A": 20}}]}, "large_return", "/stress/0/returns/A"),
+        ({"scenarios": {"returns": {"A": [100, 101]}}}, "large_return", "/scenarios/returns/A"),
+        (
+            {"contributions": "book", "measures": [{"type": "second_moment"}]},
+            "contributions_unused",
+            "/contributions",
+        ),
+    ],
+)
+def test_a_likely_slip_is_run_as_given_with_a_warning(changes, code, pointer):
+    warning = estimate(request(STOCK, **changes)).warnings[0]
+    assert (warning.code, warning.pointer) == (code, pointer)

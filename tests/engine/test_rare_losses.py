@@ -11,7 +11,7 @@ from engine.measures.biases import grid_error
 from engine.measures.sketch import Distribution, accumulate, bins_of, width
 from engine.schema.measures import ExpectedShortfall, ValueAtRisk
 from tests.engine.support import assert_holds, assert_matches
-from tests.ordinary_inputs import DOWN_OUT, PUT, STOCK, asset, black_scholes, request
+from tests.ordinary_inputs import CALL, DOWN_OUT, PUT, STOCK, asset, black_scholes, request
 
 DAY, HORIZON = 1 / 252, 10 / 252
 SHARES = {**STOCK, "quantity": 10}
@@ -47,6 +47,30 @@ def test_a_rare_move_before_an_early_expiry_is_not_missed():
     truth = shortfall(losses, np.exp(-(first**2 + rest**2) / 2))
     assert truth > 1.05 * estimate(request(SHARES, measures=ES)).measures[0].upper
     assert_covers(request(put, SHARES, measures=ES), truth)
+
+
+def test_a_rare_move_in_one_of_many_correlated_assets_is_not_missed():
+    """The calls pay once in a million scenarios."""
+    names = [f"A{place}" for place in range(50)]
+    call = {**CALL, "asset": "A7", "strike": 121, "maturity": HORIZON, "quantity": -200_000}
+    held = [{**STOCK, "asset": name} for name in names]
+    market = {"assets": [asset(name) for name in names], "market": {"correlation": 0.8}}
+    shares = estimate(request(*held, measures=ES, **market)).measures[0]
+    # A payment dwarfs everything else, so ES gains the calls' mean payment over its tail of 1%.
+    premium = 200_000 * black_scholes(1, 100, 121, HORIZON)
+    found = estimate(request(call, *held, measures=ES, **market)).measures[0]
+    assert_holds(found, shares.estimate + 99 * premium, shares.standard_error)
+
+
+def test_a_payment_that_no_path_has_made_is_in_the_bounds():
+    """Margrabe's formula, for the right to swap a share for one worth half as much."""
+    swap = {"type": "basket", "assets": ["A", "B"], "weights": [1, -1], "option": "call"}
+    swap |= {"strike": 0, "maturity": 0.5, "quantity": -1e6}
+    assets, rise = [asset(spot=50), asset("B")], {"name": "rise", "returns": {"A": 0.02}}
+    before, after = (black_scholes(1, spot, 100, 0.5, 0, 0.2) for spot in (50, 51))
+    changes = {"market": {"correlation": 0.5}, "budget": {"inner_samples": 10**4}}
+    (found,) = estimate(request(swap, assets=assets, stress=[rise], **changes)).stress
+    assert found.lower <= 1e6 * (after - before) <= found.upper
 
 
 def test_the_sliver_between_two_digitals_is_not_missed():

@@ -4,13 +4,16 @@ import json
 import socket
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
+from decimal import Decimal
 
+import numpy as np
 import pytest
 
 import engine
 from benchmarks.service_harness import big_job, eventually, figures, small_job, ten_minute_job
 from engine.schema.limits import MAX_BODY_BYTES
+from service.client import Client
 from service.models import Job
 from service.waiting import preferred_wait
 
@@ -40,6 +43,14 @@ def test_a_post_that_waits_gets_the_result_and_the_wait_is_capped(service):
     answer = service.http.post("/v1/risk", json=small_job(), headers={"Prefer": "wait=99999"})
     assert (answer.status_code, answer.json()["status"]) == (200, "succeeded")
     assert answer.headers["Preference-Applied"] == "wait=60"
+
+
+def test_the_client_sends_whatever_the_engine_takes(service):
+    request = small_job() | {"horizon": date(2030, 1, 8), "seed": np.int64(1)}
+    request["market"] = request["market"] | {"valuation_date": date(2030, 1, 1), "rate": Decimal(0)}
+    with Client(str(service.http.base_url)) as client:
+        job = client.wait(client.submit(request).id)
+    assert job.result.measures == engine.estimate(request).measures
 
 
 def test_a_post_that_waits_too_briefly_is_still_accepted(service):
@@ -162,6 +173,8 @@ def test_jobs_are_listed_newest_first_in_pages_and_by_status(service):
     assert first + page(limit=1, cursor=cursor)[0] == ids[::-1]
     assert page(limit=1, status="cancelled")[0] == ids[-1:]
     assert page(cursor="1") == ([], None)
+    for query in ("state=failed", "status=failed&status=running"):
+        assert service.http.get(f"/v1/jobs?{query}").status_code == 422
 
 
 def test_errors_outside_the_body_are_problems_too(service):
