@@ -32,12 +32,13 @@ SMALL = (
 SEEDS = 400
 LARGE = {"mixed-200": 10}
 """Each with its own, smaller number of seeds."""
+SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
 
 
 def accuracy(name, method):
     """Looser where every scenario needs inner samples, so that the study takes minutes."""
     nested = method in ("nested", "mlmc") or name == "basket"
-    slow = name not in SMALL or (name, method) == ("heston", "kernel")
+    slow = name not in SMALL or (name, method) in SLOW
     return (0.2 if nested else 0.04) * (2.5 if slow else 1)
 
 

@@ -64,7 +64,7 @@ class _Losses:
     def __init__(self, losses):
         self._losses = losses
 
-    def mean(self, rows, counts, modes, stream):
+    def mean(self, rows, counts, modes, stream, *, even=False):
         # The mean of normals is normal, so one draw stands for them all.
         return self._losses[rows] + NOISE / math.sqrt(counts[0]) * stream.normals(len(rows))
 

@@ -85,6 +85,7 @@ class NestedScheme(Scheme):
             "modes": inner.modes(0),
             "shares": np.ones(len(units)),
             "samples": _PILOT_SAMPLES,
+            "even": options.controls,
         }
         allocating = options.allocation and len(units) > 1
         if not (options.controls or allocating):
@@ -179,7 +180,7 @@ class NestedScheme(Scheme):
             plan.update(
                 first=first, stop_below=float(threshold - margin), corrected=options.margin is None
             )
-        self.plan = {"modes": self.plan["modes"], "shares": self.plan["shares"], **plan}
+        self.plan = {name: self.plan[name] for name in ("modes", "shares", "even")} | plan
 
     def cost(self, inner: InnerSampler, stratum: int) -> Cost:
         cuts = sorted({*self.plan["bounds"], self.plan["first"]})

@@ -56,8 +56,13 @@ class Baseline:
 class InnerLosses(Protocol):
     """Inner samples in given scenarios, for the lanes `rows`, which may repeat."""
 
-    def mean(self, rows: Indices, counts: Indices, modes: Indices, stream: Stream) -> Array:
-        """With `counts[i]` samples of unit i, under the controls `modes[i]`."""
+    def mean(
+        self, rows: Indices, counts: Indices, modes: Indices, stream: Stream, *, even: bool = False
+    ) -> Array:
+        """With `counts[i]` samples of unit i, under the controls `modes[i]`.
+
+        If `even`, a scenario's samples may be stratified rather than independent.
+        """
 
     def by_unit(self, units: Indices, modes: Indices, stream: Stream, count: int = 1) -> Array:
         """The mean of `count` samples of each of `units`: shape (units, scenarios)."""

@@ -111,7 +111,9 @@ class Drawer:
         if "alias" in plan:
             return self._losses.subsampled(rows, samples, plan["modes"], plan["alias"], self.stream)
         counts = unit_samples(plan, samples).astype(np.intp)
-        return self._losses.mean(rows, counts, plan["modes"], self.stream)
+        return self._losses.mean(
+            rows, counts, plan["modes"], self.stream, even=plan.get("even", False)
+        )
 
 
 def unit_samples(plan: Payload, samples: int) -> Array:

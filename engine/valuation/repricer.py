@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.arrays import Array, Indices
 from engine.book import Holding
-from engine.kernels.elementary import flat
+from engine.kernels.elementary import fill_quantiles, flat
 from engine.kernels.random import Stream
 from engine.market import Market
 from engine.paths import History
@@ -26,6 +26,19 @@ _LANES = 2**15
 _CALL_SECONDS = 4e-4
 """Python's own work in sampling a bundle, however few the lanes."""
 _NORMALS = 2**19
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def _lattice(samples: Indices, count: int, shifts: Array) -> Array:
+    """Pairs of normals, evenly spread over `count` samples and shifted at random in each scenario.
+
+    The first normal of a path sets the last prices of all its assets together.
+    """
+    points = np.array([samples * _GOLDEN, samples / count])[:, :, np.newaxis] + shifts
+    points -= np.floor(points)
+    normals = np.empty(points.size)
+    fill_quantiles(np.clip(points.ravel(), 1e-15, 1 - 1e-15), normals)
+    return normals.reshape(2, -1)
 
 
 class Repricer:
@@ -127,8 +140,10 @@ class Repricing:
         spots = [flat(scenarios.spot(int(asset), book.horizon), (lanes,)) for asset in book.assets]
         self._spots = np.array(spots).reshape(-1, lanes)
 
-    def _bundle_gains(self, unit: int, rows: Indices, mode: int, stream: Stream) -> Array:
-        """One sample a lane."""
+    def _bundle_gains(
+        self, unit: int, rows: Indices, mode: int, stream: Stream, leading: Array | None = None
+    ) -> Array:
+        """One sample a lane. `leading` gives the first normals of the lead-in and the future."""
         place = unit - self._book.runs
         bundle, gains = self._book.bundles[place], np.zeros(len(rows))
         size = max(min(_NORMALS // bundle.dimension, _LANES // 2), 256)
@@ -137,9 +152,13 @@ class Repricing:
             pasts = [self._scenarios.take(chosen)]
             if mode & SHARED_PATH:
                 lead = stream.normals(bundle.lead_in.dimension, len(chosen))
+                if leading is not None:
+                    lead[0] = leading[0, first : first + size]
                 leads = [lead, -lead] if mode & ANTITHETIC_PAIR else [lead]
                 pasts += [bundle.from_today(normals, coarse=self._coarse) for normals in leads]
             future = stream.normals(bundle.dimension, len(chosen))
+            if leading is not None:
+                future[0] = leading[1, first : first + size]
             futures = [future, -future] if mode & MIRRORED else [future]
             for normals in futures:
                 value, *from_today = bundle.values(pasts, normals, stream, coarse=self._coarse)
@@ -150,11 +169,14 @@ class Repricing:
         return gains
 
     def _bundle_mean(
-        self, unit: int, rows: Indices, count: int, mode: int, stream: Stream
+        self, unit: int, rows: Indices, count: int, mode: int, stream: Stream, *, even: bool = False
     ) -> Array:
         total, step = np.zeros(len(rows)), max(_LANES // len(rows), 1)
+        shifts = stream.uniforms(2, 1, len(rows)) if even and count > 1 else None
         for done in range(0, count, step):
-            gains = self._bundle_gains(unit, np.tile(rows, min(step, count - done)), mode, stream)
+            samples = np.arange(done, min(done + step, count))
+            leading = None if shifts is None else _lattice(samples, count, shifts)
+            gains = self._bundle_gains(unit, np.tile(rows, len(samples)), mode, stream, leading)
             total += gains.reshape(-1, len(rows)).sum(axis=0)
         return total / count
 
@@ -175,13 +197,17 @@ class Repricing:
         )
         vanilla.add_mean_gains(book.terms, units, spots, stream.state, out)
 
-    def mean(self, rows: Indices, counts: Indices, modes: Indices, stream: Stream) -> Array:
+    def mean(
+        self, rows: Indices, counts: Indices, modes: Indices, stream: Stream, *, even: bool = False
+    ) -> Array:
         book, gains = self._book, np.zeros((1, len(rows)))
         if book.runs and len(rows):
             runs, spots = np.arange(book.runs), self._spots.take(rows, axis=1)
             self._add_runs(runs, 0 * runs, counts, modes, spots, stream, gains)
         for unit in range(book.runs, len(modes) if len(rows) else 0):
-            gains += self._bundle_mean(unit, rows, int(counts[unit]), int(modes[unit]), stream)
+            gains += self._bundle_mean(
+                unit, rows, int(counts[unit]), int(modes[unit]), stream, even=even
+            )
         losses: Array = book.loss_per_gain * gains[0]
         return losses
 
