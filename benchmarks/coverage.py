@@ -33,6 +33,7 @@ SEEDS = 400
 LARGE = {"mixed-200": 10}
 """Each with its own, smaller number of seeds."""
 SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
+FEW_SEEDS = {("straddle", "mlmc"): 30}
 
 
 def accuracy(name, method):
@@ -77,7 +78,9 @@ def row(name, method, seeds):
 
 def main(seeds=SEEDS, cases=(*SMALL, *LARGE), methods=METHODS):
     cells = [
-        (name, method, min(LARGE.get(name, seeds), seeds)) for name in cases for method in methods
+        (name, method, min(LARGE.get(name, seeds), FEW_SEEDS.get((name, method), seeds), seeds))
+        for name in cases
+        for method in methods
     ]
     header = (
         "book",

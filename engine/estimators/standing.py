@@ -111,6 +111,12 @@ class Standing:
             for interval, aim in self._aims()
         )
 
+    def unbounded(self) -> bool:
+        """Whether there are too few scenarios to put any loss above a VaR."""
+        pairs = zip(self.goal.measures, self.intervals, strict=True)
+        last = self.evidence.edges[-2]
+        return any(isinstance(measure, ValueAtRisk) and i.upper >= last for measure, i in pairs)
+
     def scenario_growth(self) -> float:
         """By how much to multiply the scenarios to meet the targets."""
         growth = 1.3 if self._aims() else 4.0

@@ -219,6 +219,9 @@ class Study:
             least = np.clip(BLOCK_SECONDS / seconds, 16, 64 if len(strata) == 1 else 32)
             affordable = np.clip(_FIRST_SECONDS / seconds, least, 256)
             wanted = np.maximum(counts, [power_of_two(count) for count in affordable])
+        elif len(strata) > 1 and standing.unbounded():
+            # Only the first level can show that nothing lies beyond the losses seen.
+            wanted = np.append(2 * counts[0], counts[1:])
         else:
             growth = (
                 _GROWTH if self.goal.spends_budget and self.scheme else standing.scenario_growth()
