@@ -19,6 +19,8 @@ WITHOUT = {
     "adaptive sampling": ({"adaptive": False}, "2 to 7"),
     "antithetic level differences": ({"antithetic_levels": False}, ""),
 }
+COSTLY = ("the delta control and the antithetic pair", "sub-sampling")
+"""These get two seeds, and the others ten."""
 
 
 def one_percent_tail(book):
@@ -54,7 +56,7 @@ def work_to(book, method, relative, seeds):
 def techniques():
     book, full = one_percent_tail(hedged_options(1000)), None
     for name, (method, published) in WITHOUT.items():
-        found = work_to(book, method, 0.12, 2)
+        found = work_to(book, method, 0.12, 2 if name in COSTLY else 10)
         full = full or found
         yield name, found[0], found[1], found[0] / full[0], found[1] / full[1], published
 

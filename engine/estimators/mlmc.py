@@ -32,6 +32,7 @@ from engine.kernels.sobol import REPLICATES
 from engine.measures import figures
 from engine.measures.evidence import Decay
 from engine.rounds import Payload, Rounds
+from engine.schema.measures import SecondMoment
 from engine.schema.methods import Multilevel
 from engine.valuation.subsampling import alias_table
 from engine.valuation.vanilla import ANTITHETIC_PAIR, DELTA, MIRRORED, SHARED_PATH
@@ -42,6 +43,8 @@ _MANY_UNITS = 64
 _HIGHEST_LEVEL = 10
 _BATCHES = 32
 """The inner variance is estimated from the means of so many batches."""
+_FAR = 3.0
+"""The least C at which a scenario that stops early hardly ever crosses a threshold."""
 _RELUCTANCE = 1.5
 """The paper's factor in criterion 19, against moving the start on noise alone."""
 
@@ -76,11 +79,23 @@ def _sample_counts(drawer: Drawer, direct: Array, level: int) -> Indices:
     return counts
 
 
+def _bias_entries(rows: Indices, samples: Array, parts: int) -> list[Entry]:
+    """What splitting each row of the fine samples into so many parts does to the estimate.
+
+    This is the level's own difference. But far from a threshold two levels may take as many
+    samples as each other, so if the bias there matters the samples are split in two regardless.
+    """
+    fewer, halves = (samples.reshape(len(rows), n, -1).mean(axis=2) for n in (parts, 2))
+    return [
+        Entry("fewer", rows.repeat(parts), fewer.ravel(), 1 / parts),
+        Entry("fewer", rows, halves.mean(axis=1), -1.0),
+        *crossed(rows, list(halves.T), 1.0),
+    ]
+
+
 class MultilevelScheme(Scheme):
     name: ClassVar[str] = "mlmc"
     additive: ClassVar[bool] = True
-    decay = Decay(0.5, 1.0, 1.25, 4 / 3)
-    """In the limit, a quarter of the samples adds three times the bias."""
 
     def __init__(self, options: Multilevel, *, discretised: bool = False) -> None:
         """Randomised levels have few finite moments, and so need a lower exponent (17)."""
@@ -154,6 +169,9 @@ class MultilevelScheme(Scheme):
             and goal.spends_budget
         ):
             self._last += 1
+        # The bias falls 4 times a level, but only twice in scenarios that are far from thresholds.
+        whole_range = options.adaptive and any(isinstance(m, SecondMoment) for m in goal.measures)
+        self.decay = Decay(1.2 if whole_range else 0.5, 1.0, 1.25, 4 / 3)
         self.plan.update(
             base=base,
             start=start,
@@ -161,6 +179,7 @@ class MultilevelScheme(Scheme):
             thresholds=np.array(thresholds),
             deviation=math.sqrt(np.average(pilot.noise, weights=pilot.weights)) / 4,
             adaptive=options.adaptive,
+            far_matters=whole_range or options.confidence_constant < _FAR,
             antithetic=options.antithetic_levels,
             exponent=self._exponent,
             constant=options.confidence_constant,
@@ -193,13 +212,9 @@ class MultilevelScheme(Scheme):
             each = part // math.gcd(part, 2 ** max(9 - len(rows).bit_length(), 0))
             means = _batch_means(drawer, rows, max(counts) // each, each)
             if not first:
-                # Far from a threshold two levels may take as many samples as each other. Their
-                # difference then hides the bias, which a quarter of the samples always shows.
-                quarters = means[:, : counts[0] // each].reshape(len(rows), 4, -1).mean(axis=2)
-                quarters += direct[rows, np.newaxis]
-                entries.append(Entry("fewer", rows.repeat(4), quarters.ravel(), 0.25))
-                entries.append(Entry("fewer", rows, quarters.mean(axis=1), -1.0))
-                entries += crossed(rows, list(quarters.T[:2] / 2 + quarters.T[2:] / 2), 1.0)
+                samples = direct[rows, np.newaxis] + means[:, : counts[0] // each]
+                parts = np.clip(counts[0] // counts[1], 1 + plan["far_matters"], 4)
+                entries += _bias_entries(rows, samples, int(parts))
             for count, sign in zip(counts[: 1 if first else 2], (1.0, -1.0), strict=False):
                 if sign < 0 and not plan["antithetic"]:
                     means = _batch_means(drawer, rows, count // each, each)
