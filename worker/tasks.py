@@ -1,5 +1,6 @@
 """The Celery worker and its one task."""
 
+import gc
 from functools import cache
 
 import structlog
@@ -45,6 +46,8 @@ def _prepare() -> None:
     log.info("loading_kernels")
     warm_up()
     threadpool_limits(1)
+    # Else a child's first full collection would copy every page that it shares with its parent.
+    gc.freeze()
 
 
 @cache
