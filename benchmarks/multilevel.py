@@ -63,7 +63,7 @@ def techniques():
 
 def sizes():
     for size in (1000, 10_000, 100_000):
-        draws, seconds = work_to(one_percent_tail(hedged_options(size, spread=0.0)), {}, 0.12, 3)
+        draws, seconds = work_to(one_percent_tail(hedged_options(size, spread=0.0)), {}, 0.12, 8)
         yield size, draws, seconds
 
 
