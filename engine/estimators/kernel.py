@@ -132,12 +132,10 @@ class Smoother(Fitter):
         suited = float(_BANDWIDTHS[np.argmin(errors)]) * _UNDERSMOOTH ** (1 + self.sharpness)
         found["bandwidth"] = bandwidth = self._options.bandwidth or suited
         fitted = epanechnikov(x, y, at, bandwidth, linear=linear)
-        fine, wider = (
-            epanechnikov(x, pooled, at, min(bandwidth, suited), linear=linear, stretch=stretch)[
-                :, 0
-            ]
-            for stretch in (1.0, 2.0)
-        )
+        narrow, fine = min(bandwidth, suited), fitted[:, 0]
+        if narrow < bandwidth:
+            fine = epanechnikov(x, pooled, at, narrow, linear=linear)[:, 0]
+        wider = epanechnikov(x, pooled, at, narrow, linear=linear, stretch=2.0)[:, 0]
         # Twice the bandwidth has four times the bias, so the change is three times ours.
         return fitted, (wider - fine) / (2 if linear else 1) + _CAUTION * (fitted[:, 0] - fine)
 

@@ -46,18 +46,17 @@ def grid_error(measure: AtLevel, losses: Distribution, grain: Array) -> float:
 
 
 def _hidden_bias(
-    measure: AtLevel, evidence: Evidence, coarsening: Coarsening
+    measure: AtLevel, evidence: Evidence, coarsening: Coarsening, fine: Distribution
 ) -> tuple[float, float]:
     """Inner bias that fewer samples do not show, as when hardly any sample pays in the tail.
 
     The scenarios that one half of the samples puts in the tail lose less by the other half. That
-    fall bounds the bias in ES whatever the noise, but is several times too
-    large once the noise is small. So it counts as far as the noise is not: where the fall is large
-    beside the tail's own width, or beside what the change from fewer samples foretells.
+    fall bounds the bias in ES whatever the noise, but is several times too large once the noise is
+    small. So it counts as far as the noise is not: where the fall is large beside the tail's own
+    width, or beside what the change from fewer samples foretells.
     """
     plain, change, crossed, decay = coarsening
     tail = min((1 - measure.level) * (2 if isinstance(measure, ValueAtRisk) else 1), 0.5)
-    fine = Distribution(evidence.edges, plain.mean(axis=0))
     shortfall = ExpectedShortfall.model_construct(type="es", level=1 - tail)
     falls = mean_changes(shortfall, fine, crossed)
     size, doubt = evidence.effect(shortfall, change, plain)
@@ -100,7 +99,9 @@ def inner_bias(
     shown = np.maximum(np.abs(coarse.tail - fine.tail) - 2 * noise, 0.0) / tail
     factor = float(np.log1p(shown.max(where=near, initial=0.0)))
     nearby = figures.thinning(measure, fine, factor * min(decay.slope * factor / 2, 1))
-    hidden = _hidden_bias(measure, evidence, coarsening) if isinstance(measure, AtLevel) else (0, 0)
+    hidden = (0.0, 0.0)
+    if isinstance(measure, AtLevel):
+        hidden = _hidden_bias(measure, evidence, coarsening, fine)
     return max(bound, nearby, hidden[0]), max(clear, nearby, hidden[1])
 
 

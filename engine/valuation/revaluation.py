@@ -40,9 +40,9 @@ def path_payoffs(bundle: Bundle, states: int = 1) -> int:
     return REPLICATES * states * len(bundle.holdings) * (1 + bundle.approximate)
 
 
-def first_paths(in_time: float, in_budget: float, usual: int = _FIRST_PATHS) -> int:
+def first_paths(in_time: float, in_budget: float) -> int:
     """For a first estimate, given how many paths the seconds and the inner samples would bear."""
-    return max(power_of_two(min(max(in_time, _LEAST_PATHS), in_budget, usual)), 2)
+    return max(power_of_two(min(max(in_time, _LEAST_PATHS), in_budget, _FIRST_PATHS)), 2)
 
 
 def spans(
