@@ -10,7 +10,7 @@ from benchmarks.books import only
 from benchmarks.gaussian import PLAIN
 from benchmarks.tables import show
 from benchmarks.timing import best_of, on_one_core
-from engine.warm_up import warm_up
+from engine.jobs.warm_up import warm_up
 
 PICTURE = Path(__file__).parent.parent / "docs" / "convergence.png"
 METHODS = ("nested", "mlmc", "kernel", "regression")

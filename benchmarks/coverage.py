@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.books import only
 from benchmarks.tables import show
 from engine import RiskRequest
-from engine.executor import run
+from engine.jobs.executor import run
 
 MEASURES = ("var", "es", "loss_probability", "expected_excess")
 METHODS = ("auto", "regression", "kernel", "nested", "mlmc")

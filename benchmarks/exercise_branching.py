@@ -8,12 +8,12 @@ from threadpoolctl import threadpool_limits
 import engine
 from benchmarks.exercise_cases import max_call, max_call_market, misjudged_volatility
 from benchmarks.tables import show
-from engine.exercise.branching import Calibration, difference
-from engine.exercise.tally import Tally
-from engine.exercise.trained import Recipe
-from engine.exercise.walker import Walker
-from engine.kernels.random import Stream
-from engine.pricing import Pricing
+from engine.core.kernels.random import Stream
+from engine.jobs.pricing import Pricing
+from engine.pricers.exercise.trained import Recipe
+from engine.valuation.exercise.branching import Calibration, difference
+from engine.valuation.exercise.path_sums import PathSums
+from engine.valuation.exercise.walker import Walker
 
 TABLE_1 = {
     0.005: (0.011, 0.022, 272, 62.5),
@@ -54,7 +54,7 @@ class Study:
     def value(self, recipe, paths, hedged=False):
         """The root of the effort."""
         walker = self._walker(hedged)
-        tally = Tally.of(walker.values(self.holder.rule(recipe), paths), walker.seconds)
+        tally = PathSums.of(walker.values(self.holder.rule(recipe), paths), walker.seconds)
         self._note(f"{recipe.type} {recipe.paths}", hedged, tally, tally.variance, "", "")
         return math.sqrt(tally.variance * tally.seconds / paths)
 

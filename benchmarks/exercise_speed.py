@@ -9,7 +9,7 @@ import engine
 from benchmarks import quantlib
 from benchmarks.exercise_cases import quantlib_option
 from benchmarks.tables import show
-from engine.warm_up import warm_up
+from engine.jobs.warm_up import warm_up
 
 OPTIONS, ASSETS, RATE = 1000, 20, 0.04
 PRICERS = {

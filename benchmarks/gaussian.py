@@ -5,12 +5,13 @@ import math
 import numpy as np
 from scipy.special import ndtri
 
-from engine.directions import Directions
-from engine.estimators.mlmc import MultilevelScheme
-from engine.estimators.nested import NestedScheme
-from engine.estimators.problem import Baseline, Goal
-from engine.estimators.study import Study
-from engine.executor import execute
+from engine.estimators.driver import Driver
+from engine.estimators.nesting.mlmc import MultilevelScheme
+from engine.estimators.nesting.nested import NestedScheme
+from engine.estimators.problem import Precomputed
+from engine.jobs.executor import execute
+from engine.market.directions import Directions
+from engine.measures.goal import Goal
 from engine.schema.measures import LossProbability
 from engine.schema.methods import Multilevel, Nested
 
@@ -30,9 +31,9 @@ class Gaussian:
     def __init__(self, goal, *, sobol=True):
         self.goal, self.inner, self._sobol = goal, self, sobol
 
-    def baseline(self, precision, refinement):
+    def baseline(self, precision, step_halvings):
         yield from ()
-        return Baseline()
+        return Precomputed()
 
     def model(self, setup):
         return self
@@ -50,10 +51,10 @@ class Gaussian:
     def direct(self, setup, scenarios, lanes, layers):
         return [np.zeros(lanes) for _ in layers]
 
-    def modes(self, wanted):
+    def controls(self, wanted):
         return np.zeros(1, dtype=np.intp)
 
-    def inner_samples(self, modes):
+    def inner_samples(self, controls):
         return np.ones(1)
 
     def given(self, scenarios, lanes, *, coarse=False):
@@ -64,12 +65,12 @@ class _Losses:
     def __init__(self, losses):
         self._losses = losses
 
-    def mean(self, rows, counts, modes, stream, *, even=False):
+    def mean(self, rows, counts, controls, stream, *, even=False):
         # The mean of normals is normal, so one draw stands for them all.
         return self._losses[rows] + NOISE / math.sqrt(counts[0]) * stream.normals(len(rows))
 
-    def by_unit(self, units, modes, stream, count=1):
-        return self.mean(np.arange(len(self._losses)), [count], modes, stream)[np.newaxis]
+    def by_unit(self, units, controls, stream, count=1):
+        return self.mean(np.arange(len(self._losses)), [count], controls, stream)[np.newaxis]
 
 
 def solve(method, *, measures=(PROBABILITY,), seed=0, sobol=True, **goal):
@@ -78,7 +79,7 @@ def solve(method, *, measures=(PROBABILITY,), seed=0, sobol=True, **goal):
     options = (Nested if nested else Multilevel)(**method)
     problem = Gaussian(Goal(list(measures), seed, **goal), sobol=sobol)
     scheme = NestedScheme(options) if nested else MultilevelScheme(options)
-    study = Study(problem, None, scheme, tilt=options.importance_sampling)
+    study = Driver(problem, None, scheme, tilt=options.importance_sampling)
     return execute(study.run(), problem, threads=1)
 
 

@@ -6,7 +6,7 @@ from benchmarks import gaussian
 from benchmarks.books import by_closed_form, hedged_options
 from benchmarks.tables import show
 from benchmarks.timing import on_one_core
-from engine.warm_up import warm_up
+from engine.jobs.warm_up import warm_up
 
 FULL = {"type": "mlmc", "importance_sampling": False}
 WITHOUT = {

@@ -10,9 +10,9 @@ from benchmarks.books import by_closed_form, hedged_options, only
 from benchmarks.gaussian import PLAIN
 from benchmarks.tables import show
 from engine import RiskRequest
-from engine.executor import run
-from engine.schema.reader import read_request
-from engine.warm_up import warm_up
+from engine.jobs.executor import run
+from engine.jobs.reader import read_request
+from engine.jobs.warm_up import warm_up
 
 
 def peak():

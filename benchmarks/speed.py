@@ -15,7 +15,7 @@ from benchmarks.books import case, hedged_options, only
 from benchmarks.gaussian import PLAIN
 from benchmarks.tables import show
 from benchmarks.timing import best_of, on_one_core
-from engine.warm_up import warm_up
+from engine.jobs.warm_up import warm_up
 
 SEEDS = range(1, 4)
 CAP = 8.0

@@ -8,7 +8,7 @@ from benchmarks.books import case, hedged_options, only
 from benchmarks.gaussian import PLAIN
 from benchmarks.tables import show
 from benchmarks.timing import best_of, on_one_core
-from engine.warm_up import warm_up
+from engine.jobs.warm_up import warm_up
 
 INNER, SCENARIOS = 512, 2**17
 

@@ -3,7 +3,7 @@
 import time
 
 from engine import RiskRequest
-from engine.executor import run
+from engine.jobs.executor import run
 
 
 def best_of(repeats, work):

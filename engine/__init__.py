@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
-from engine.executor import run as _run
-from engine.jobs import AnyRequest
-from engine.schema.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
+from engine.book.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
+from engine.book.requests import PricingRequest, RiskRequest
+from engine.jobs.executor import run as _run
+from engine.jobs.job import AnyRequest
+from engine.jobs.reader import validate as _validate
 from engine.schema.errors import InvalidRequest
-from engine.schema.reader import validate as _validate
-from engine.schema.requests import PricingRequest, RiskRequest
 from engine.schema.results import Outcome, PricingResult, RiskResult
 
 __all__ = [

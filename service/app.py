@@ -14,7 +14,7 @@ from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from engine.kinds import KINDS
+from engine.jobs.kinds import KINDS
 from service import auth, monitoring, problems, routes
 from service.context import Context
 from service.models import Problem

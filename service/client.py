@@ -15,8 +15,8 @@ import httpx
 from pydantic import ValidationError
 from pydantic_core import to_json
 
-from engine.schema.reader import dump_request
-from engine.schema.requests import Request
+from engine.book.requests import Request
+from engine.jobs.reader import dump_request
 from service.kinds import PATHS, guess_kind
 from service.models import Job, Problem
 from service.settings import is_loopback

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from engine.schema.comparisons import ExerciseComparisonResult
+from engine.book.comparisons import ExerciseComparisonResult
 from engine.schema.results import MeasureResult, Outcome, PricingResult, RiskResult
 
 MOST_CONTRIBUTORS = 10

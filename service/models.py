@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Union
 
 from pydantic import BaseModel, Field
 
-from engine.kinds import KINDS
+from engine.jobs.kinds import KINDS
 from engine.schema.errors import FieldError
 from engine.schema.results import Interim, Outcome
 from worker.records import Record, Status

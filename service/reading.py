@@ -6,11 +6,11 @@ import json
 from anyio import CapacityLimiter, to_process, to_thread
 from fastapi import HTTPException, Request
 
-from engine.jobs import with_seed
-from engine.kinds import KINDS
+from engine.jobs.job import with_seed
+from engine.jobs.kinds import KINDS
+from engine.jobs.reader import dump_request, read_request
 from engine.schema.errors import FieldError, InvalidRequest
 from engine.schema.limits import MAX_BODY_BYTES
-from engine.schema.reader import dump_request, read_request
 from service.problems import Unprocessable
 from worker.records import Submission
 

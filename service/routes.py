@@ -12,7 +12,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import HTMLResponse
 from pydantic.json_schema import SkipJsonSchema
 
-from engine.kinds import KINDS
+from engine.jobs.kinds import KINDS
 from engine.schema.errors import FieldError, pointer
 from service.auth import Owner
 from service.context import Context, Shared

@@ -9,10 +9,10 @@ import httpx
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
-from engine import executor
-from engine.kinds import KINDS
+from engine.jobs import executor
+from engine.jobs.kinds import KINDS
+from engine.jobs.reader import validate
 from engine.schema.errors import FieldError, InvalidRequest
-from engine.schema.reader import validate
 from engine.schema.results import Outcome
 from service.client import Client, ServiceError
 from service.figures import printable

@@ -9,7 +9,7 @@ import uuid
 import redis
 import structlog
 
-from engine.version import fingerprint
+from engine.core.fingerprint import fingerprint
 from worker.records import Lease, Step
 from worker.settings import WorkerSettings
 from worker.steps import LoadedJob, Stopwatch

@@ -1,4 +1,4 @@
-"""Runs a job's steps in one process: the Celery counterpart of `engine.executor`.
+"""Runs a job's steps in one process: the Celery counterpart of `engine.jobs.executor`.
 
 A planning step brings the algorithm up to date from stored summaries, and carries on by itself
 while the rounds are small. It ends with the result, or by opening a round to all workers. So a
@@ -11,11 +11,11 @@ from typing import Any
 
 import structlog
 
-from engine.codec import decode, encode
-from engine.jobs import Job, with_times
-from engine.kinds import KINDS
-from engine.rounds import BLOCK_SECONDS, Payload, Round, task_name
-from engine.schema.reader import validate
+from engine.core.codec import decode, encode
+from engine.core.rounds import BLOCK_SECONDS, AnyRound, Round, task_name
+from engine.jobs.job import Job, with_times
+from engine.jobs.kinds import KINDS
+from engine.jobs.reader import validate
 from engine.schema.results import Outcome
 from worker.records import Lease, OpenRound
 from worker.store import Store
@@ -61,10 +61,10 @@ class Replay:
         self.number = -1
         self.at = self._resume(None)
 
-    def answer(self, summaries: Sequence[Payload | None]) -> None:
+    def answer(self, summaries: Sequence[Any]) -> None:
         self.at = self._resume(summaries)
 
-    def _resume(self, summaries: Sequence[Payload | None] | None) -> Round | Outcome:
+    def _resume(self, summaries: Sequence[Any] | None) -> AnyRound | Outcome:
         self.number += 1
         try:
             return next(self._rounds) if summaries is None else self._rounds.send(summaries)
@@ -82,7 +82,7 @@ class LoadedJob:
         request = _present(store.request(lease.step.job_id))
         self._job = Job(validate(KINDS[lease.kind].request, request))
         self._replay: Replay | None = None
-        self._round: Payload = {"number": None}
+        self._round: dict[str, Any] = {"number": None}
 
     def run_block(self, lease: Lease, watch: Stopwatch) -> None:
         step = lease.step
@@ -120,10 +120,10 @@ class LoadedJob:
         if self._store.succeed(step, result.model_dump_json().encode(), watch.step_cpu_seconds):
             log.info("job_succeeded", job_id=step.job_id, seconds=round(result.work.seconds, 3))
 
-    def _run_while_small(self, work: Round, watch: Stopwatch) -> list[Payload | None]:
+    def _run_while_small(self, work: AnyRound, watch: Stopwatch) -> list[Any]:
         """The summaries of as many of the first blocks as are not worth handing out."""
-        small = watch.step_seconds + work.seconds <= PLANNING_SECONDS
-        summaries: list[Payload | None] = []
+        small = watch.step_seconds + work.cost_seconds <= PLANNING_SECONDS
+        summaries: list[Any] = []
         for block in work.blocks:
             if watch.out_of_time(work.reserve) and not work.essential:
                 summaries.append(None)
@@ -134,7 +134,7 @@ class LoadedJob:
         return summaries
 
 
-def _opened(work: Round, number: int, *, first_block: int) -> OpenRound:
+def _opened(work: AnyRound, number: int, *, first_block: int) -> OpenRound:
     content = {
         "number": number,
         "task": task_name(work.task),

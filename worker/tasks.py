@@ -7,7 +7,7 @@ import structlog
 from celery import shared_task, signals
 from threadpoolctl import threadpool_limits
 
-from engine.warm_up import warm_up
+from engine.jobs.warm_up import warm_up
 from worker import logs
 from worker.broker import STEP_TASK, celery_app
 from worker.process import WorkerProcess

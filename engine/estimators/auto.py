@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.estimators.fitter import Fitter
-from engine.estimators.kernel import Smoother
-from engine.estimators.mlmc import MultilevelScheme
-from engine.estimators.nested import NestedScheme
-from engine.estimators.problem import Problem
-from engine.estimators.regression import Splines, resolvable
-from engine.estimators.scheme import Scheme
-from engine.estimators.study import Study
-from engine.rounds import Rounds
+from engine.core.rounds import Rounds
+from engine.estimators.driver import Driver
+from engine.estimators.fitting.fitter import Fitter
+from engine.estimators.fitting.kernel_smoothing import Smoother
+from engine.estimators.fitting.regression import Splines, resolvable
+from engine.estimators.nesting.mlmc import MultilevelScheme
+from engine.estimators.nesting.nested import NestedScheme
+from engine.estimators.nesting.scheme import Scheme
+from engine.estimators.problem import NestedProblem
 from engine.schema.methods import AnyMethod, Auto, Kernel, Multilevel, Nested, Regression
 
 _MULTILEVEL_DRAWS = 400
@@ -23,7 +23,7 @@ _NESTED_SAMPLES = 2.5
 
 
 class Choice(NamedTuple):
-    study: Study
+    study: Driver
     method: str
     reason: str
 
@@ -41,7 +41,7 @@ def _shared_paths() -> NestedScheme:
 
 
 def _as_named(
-    problem: Problem, method: AnyMethod, *, discretised: bool
+    problem: NestedProblem, method: AnyMethod, *, discretised: bool
 ) -> tuple[Fitter | None, Scheme]:
     most = method.max_dimensions if isinstance(method, Kernel) else math.inf
     match method:
@@ -58,7 +58,7 @@ def _as_named(
     return Splines(problem, groups, method), _shared_paths()
 
 
-def _subsampling_pays(study: Study, units: int) -> bool:
+def _subsampling_pays(study: Driver, units: int) -> bool:
     """Whether a multilevel scenario takes fewer draws than the fewest samples of every unit."""
     pilot = study.pilot
     noise = float(np.average(pilot.noise, weights=pilot.weights)) / pilot.signal
@@ -66,17 +66,17 @@ def _subsampling_pays(study: Study, units: int) -> bool:
 
 
 def choose(
-    problem: Problem, method: AnyMethod, *, simulated: bool, discretised: bool
+    problem: NestedProblem, method: AnyMethod, *, simulated: bool, discretised: bool
 ) -> Rounds[Choice]:
     """A study that has had its pilot."""
     tilt = method.importance_sampling
     if not simulated:
-        study = Study(problem, None, None, tilt=tilt)
+        study = Driver(problem, None, None, tilt=tilt)
         yield from study.prepare()
         reason = "No position needs inner simulation, so each scenario is revalued in full."
         return Choice(study, "full_revaluation", reason)
     if not isinstance(method, Auto):
-        study = Study(problem, *_as_named(problem, method, discretised=discretised), tilt=tilt)
+        study = Driver(problem, *_as_named(problem, method, discretised=discretised), tilt=tilt)
         yield from study.prepare()
         if isinstance(method, Nested | Multilevel) or study.scheme is None:
             return Choice(study, method.type, "The request names this method.")
@@ -98,7 +98,7 @@ def choose(
         if problem.goal.inner_samples < math.inf and splines.starved():
             fitter = Smoother(problem, smooth, Kernel(type="kernel"))
             how = "The budget is too small for a grid of splines, so kernels smooth"
-    study = Study(problem, fitter, _shared_paths(), tilt=tilt)
+    study = Driver(problem, fitter, _shared_paths(), tilt=tilt)
     units = len(study.model.inner.sizes) if study.model.inner else 0
     # The multilevel pilot goes first, since its cost does not grow with the units.
     many = _NESTED_SAMPLES * units > _MULTILEVEL_DRAWS

@@ -4,15 +4,15 @@ from dataclasses import asdict
 
 import numpy as np
 
-from engine.arrays import Array
-from engine.estimators.problem import LossModel, Problem
-from engine.estimators.proposal import QUARTERS, Proposal, Scenarios
-from engine.estimators.sampling import batch_size, drawer_for
-from engine.estimators.scheme import Cost, Pilot, cost_of
-from engine.kernels.random import Stream
-from engine.kernels.sobol import REPLICATES, power_of_two
+from engine.core.arrays import Array
+from engine.core.kernels.random import Stream
+from engine.core.kernels.sobol import REPLICATES, power_of_two
+from engine.core.rounds import Payload, Round, Rounds, block_task, require
+from engine.estimators.importance_sampling import QUARTERS, Proposal, Scenarios
+from engine.estimators.nesting.scheme import Cost, Pilot, cost_of
+from engine.estimators.outer_sampling import batch_size, drawer_for
+from engine.estimators.problem import LossModel, NestedProblem
 from engine.measures.sketch import Sample
-from engine.rounds import Payload, Rounds, block_task, require
 
 _LEAST_TO_TILT = 16
 """Scenarios a replicate."""
@@ -40,7 +40,7 @@ def _probed_odds(model: LossModel, setup: Payload) -> Array:
 
 
 @block_task
-def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
+def pilot_block(problem: NestedProblem, setup: Payload, block: Payload) -> Payload:
     """Sample, and if asked to tilt, fit the proposal to what was seen and do both again."""
     goal, model = problem.goal, problem.model(setup)
     prior = _probed_odds(model, setup) if block["tilt"] else None
@@ -67,7 +67,7 @@ def pilot_block(problem: Problem, setup: Payload, block: Payload) -> Payload:
 
 
 def run_pilot(
-    problem: Problem, setup: Payload, samples: int, allowance: float, *, tilt: bool
+    problem: NestedProblem, setup: Payload, samples: int, allowance: float, *, tilt: bool
 ) -> Rounds[Pilot]:
     """With that many inner samples a scenario, or as many as the allowance and the time bear."""
     model = problem.model(setup)
@@ -88,7 +88,7 @@ def run_pilot(
     tilt = tilt and count >= _LEAST_TO_TILT
     scenarios, block = REPLICATES * count * (1 + tilt), {"count": count, "half": half, "tilt": tilt}
     (seen,) = yield from require(
-        pilot_block, [block], setup, scenarios * (outer + 2 * inner.seconds)
+        Round(pilot_block, [block], setup, scenarios * (outer + 2 * inner.seconds))
     )
     sample = Sample(seen["losses"], seen["weights"])
     return Pilot(sample, **seen, samples=max(2 * half, 1), outer_seconds=outer, scenarios=scenarios)

@@ -10,36 +10,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from engine.arrays import Array, Indices
-from engine.directions import Directions
-from engine.kernels.random import Stream
-from engine.rounds import Payload, Rounds
-from engine.schema.measures import AnyMeasure, LossProbability, SecondMoment
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.random import Stream
+from engine.core.rounds import Payload, Rounds
+from engine.market.directions import Directions
+from engine.measures.goal import Goal
+from engine.valuation.alias_table import Alias
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
-from engine.valuation.subsampling import Alias
 
 
 @dataclass(frozen=True)
-class Goal:
-    measures: Sequence[AnyMeasure]
-    seed: int
-    relative: float = 0.01
-    confidence: float = 0.95
-    seconds: float = 60.0
-    inner_samples: float = float("inf")
-    spends_budget: bool = False
-    """Whether to use up the inner samples, whatever the accuracy."""
-
-    def target(self, measure: AnyMeasure, estimate: float, rounding: float = 0.0) -> float:
-        """The half-width to reach. A figure of exactly zero is known only to within rounding."""
-        least = 0.0 if isinstance(measure, LossProbability) else 4 * rounding
-        least *= least if isinstance(measure, SecondMoment) else 1
-        return max(measure.tolerance or self.relative * abs(estimate), least, 1e-300)
-
-
-@dataclass(frozen=True)
-class Baseline:
+class Precomputed:
     """What a problem works out once, before any scenario."""
 
     payload: Payload = field(default_factory=dict)
@@ -49,7 +31,7 @@ class Baseline:
     step_bias: float = 0.0
     """A further bound, that only shorter time steps reduce."""
     inner_samples: float = 0.0
-    slivers: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    narrow_spreads: Array = field(default_factory=lambda: np.zeros((2, 0)))
     """The sizes and probabilities of jumps in the loss that scenarios may have missed."""
 
 
@@ -57,18 +39,24 @@ class InnerLosses(Protocol):
     """Inner samples in given scenarios, for the lanes `rows`, which may repeat."""
 
     def mean(
-        self, rows: Indices, counts: Indices, modes: Indices, stream: Stream, *, even: bool = False
+        self,
+        rows: Indices,
+        counts: Indices,
+        controls: Indices,
+        stream: Stream,
+        *,
+        even: bool = False,
     ) -> Array:
-        """With `counts[i]` samples of unit i, under the controls `modes[i]`.
+        """With `counts[i]` samples of unit i, under the controls `controls[i]`.
 
         If `even`, a scenario's samples may be stratified rather than independent.
         """
 
-    def by_unit(self, units: Indices, modes: Indices, stream: Stream, count: int = 1) -> Array:
+    def by_unit(self, units: Indices, controls: Indices, stream: Stream, count: int = 1) -> Array:
         """The mean of `count` samples of each of `units`: shape (units, scenarios)."""
 
     def subsampled(
-        self, rows: Indices, count: int, modes: Indices, alias: Alias, stream: Stream
+        self, rows: Indices, count: int, controls: Indices, alias: Alias, stream: Stream
     ) -> Array:
         """With `count` draws of one random unit each."""
 
@@ -84,13 +72,13 @@ class InnerSampler(Protocol):
     def sizes(self) -> Array:
         """A guess at each unit's noise that needs no sampling, or NaN."""
 
-    def modes(self, wanted: int) -> Indices:
+    def controls(self, wanted: int) -> Indices:
         """For each unit, the wanted controls that it allows, and those it cannot do without."""
 
-    def seconds(self, modes: Indices) -> Array:
+    def seconds(self, controls: Indices) -> Array:
         """The counted work of one sample of each unit."""
 
-    def inner_samples(self, modes: Indices) -> Array:
+    def inner_samples(self, controls: Indices) -> Array:
         """What one sample of each unit counts for in the budget."""
 
     def given(self, scenarios: Any, lanes: int, *, coarse: bool = False) -> InnerLosses: ...
@@ -127,7 +115,7 @@ class LossModel(Protocol):
         """The direct losses through each named layer of the fit; `unfitted` leaves it out."""
 
 
-class Problem(Protocol):
+class NestedProblem(Protocol):
     @property
     def goal(self) -> Goal: ...
 
@@ -139,13 +127,13 @@ class Problem(Protocol):
     def groups(self) -> Sequence[Group]:
         """The parts of the loss that need inner samples and can be fitted."""
 
-    def group_sampler(self, group: int, refinement: int) -> GroupSampler: ...
+    def group_sampler(self, group: int, step_halvings: int) -> GroupSampler: ...
 
     def fitted_sampler(self, setup: Payload) -> InnerSampler:
         """Inner samples of the fitted groups together."""
 
-    def baseline(self, precision: int, refinement: int) -> Rounds[Baseline | None]:
+    def baseline(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
         """More accurate with each step of `precision`. At 0 and 0 it is essential."""
 
     def model(self, setup: Payload) -> LossModel:
-        """`setup` holds `refinement`, the `fitted` groups, and whether units are `independent`."""
+        """`setup` holds `step_halvings`, the `fitted` groups, and whether units are `independent`."""

@@ -8,11 +8,11 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from engine.arrays import Array
+from engine.core.arrays import Array
+from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import Claim, Fixings, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
-from engine.kernels.elementary import exp_of
 from engine.schema.fields import AsWord, Name, Price, Schedule
 from engine.schema.limits import MAX_FIXINGS
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-from engine.arrays import Array
-from engine.instruments.claim import Claim, Jump, Path, State, Watch
+from engine.core.arrays import Array
+from engine.instruments.claim import BarrierWindow, Claim, Jump, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import AsWord, Flag, Name, Price, Time
@@ -13,38 +13,38 @@ from engine.schema.fields import AsWord, Flag, Name, Price, Time
 @dataclass(frozen=True, slots=True)
 class BarrierClaim(Claim):
     vanilla: Terminal
-    watch: Watch
+    window: BarrierWindow
     knocks_in: bool
 
     @property
     def dates(self) -> tuple[float, ...]:
-        return (self.watch.start, self.maturity)
+        return (self.window.start, self.maturity)
 
     @property
-    def watches(self) -> tuple[Watch, ...]:
-        return (self.watch,)
+    def barriers(self) -> tuple[BarrierWindow, ...]:
+        return (self.window,)
 
     @property
     def kinks(self) -> tuple[float, ...]:
-        return (self.vanilla.strike, self.watch.level)
+        return (self.vanilla.strike, self.window.level)
 
     @property
     def unbounded(self) -> bool:
-        return self.vanilla.sign > 0 and (self.knocks_in or not self.watch.up)
+        return self.vanilla.sign > 0 and (self.knocks_in or not self.window.up)
 
     def payoff(self, path: Path) -> Array:
-        survival = path.survival(self.watch)
+        survival = path.survival(self.window)
         return self.vanilla.payoff(path) * (1 - survival if self.knocks_in else survival)
 
     def state(self, horizon: float) -> State | None:
-        if self.watch.start > horizon:
+        if self.window.start > horizon:
             return State(self.assets)
-        return None if self.knocks_in else State(self.assets, self.watch._replace(end=horizon))
+        return None if self.knocks_in else State(self.assets, self.window._replace(end=horizon))
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
-        if self.watch.start >= horizon:
+        if self.window.start >= horizon:
             return ()
-        level, side = self.watch.level, 1.0 if self.knocks_in else -1.0
+        level, side = self.window.level, 1.0 if self.knocks_in else -1.0
         intrinsic = max(self.vanilla.sign * (level - self.vanilla.strike), 0.0)
         return (Jump(level, min(self.maturity, horizon), True, side * intrinsic, side),)
 
@@ -83,5 +83,5 @@ class Barrier(Option):
             )
         if beyond or self.breached:
             return vanilla if knocks_in else Terminal((asset,), 0.0, None)
-        watch = Watch(asset, self.barrier, up, start, vanilla.maturity)
-        return BarrierClaim(*basics, vanilla, watch, knocks_in)
+        window = BarrierWindow(asset, self.barrier, up, start, vanilla.maturity)
+        return BarrierClaim(*basics, vanilla, window, knocks_in)

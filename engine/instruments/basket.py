@@ -9,7 +9,7 @@ from typing import Annotated, Literal, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from engine.arrays import Array
+from engine.core.arrays import Array
 from engine.instruments.claim import Claim, Path
 from engine.instruments.position import Option, Resolver
 from engine.schema.errors import quoted

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from engine.arrays import Array
+from engine.core.arrays import Array
 
 
-class Watch(NamedTuple):
+class BarrierWindow(NamedTuple):
     """A level that an asset must not touch between two times."""
 
     asset: int
@@ -44,7 +44,7 @@ class Path(Protocol):
 
     def variance(self, asset: int, time: float) -> Array: ...
 
-    def survival(self, watch: Watch) -> Array:
+    def survival(self, window: BarrierWindow) -> Array:
         """Whether the level went untouched: 0 or 1, or a probability given the dates."""
 
     def total(self, fixings: Fixings) -> Array: ...
@@ -54,11 +54,11 @@ class State(NamedTuple):
     """All that a claim's value at the horizon depends on.
 
     That is its assets' prices and variances, the total of any `fixings` so far, and a factor of 0
-    if the level of `gate` has been touched.
+    if the level of `knock_out` has been touched.
     """
 
     assets: tuple[int, ...]
-    gate: Watch | None = None
+    knock_out: BarrierWindow | None = None
     fixings: Fixings | None = None
 
 
@@ -77,7 +77,7 @@ class Claim(ABC):
         return (self.maturity,)
 
     @property
-    def watches(self) -> tuple[Watch, ...]:
+    def barriers(self) -> tuple[BarrierWindow, ...]:
         return ()
 
     @property

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from engine.arrays import Array
+from engine.core.arrays import Array
 from engine.instruments.basket import BasketClaim, Index
 from engine.instruments.claim import Claim, Path, State
 from engine.instruments.terminal import Terminal

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.arrays import Array
+from engine.core.arrays import Array
 from engine.measures.sketch import Distribution, Sample
 from engine.schema.measures import (
     AnyMeasure,

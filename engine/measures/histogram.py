@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from engine.arrays import Array
+from engine.core.arrays import Array
 from engine.measures.sketch import Distribution, Sample, histogram_edges
 from engine.schema.results import Histogram
 

@@ -6,7 +6,7 @@ measure depends on is far less noisy than counting those that cross a threshold.
 
 import numpy as np
 
-from engine.arrays import Array
+from engine.core.arrays import Array
 from engine.measures import figures
 from engine.measures.sketch import Distribution
 from engine.schema.measures import (

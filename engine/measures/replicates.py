@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
-from engine.arrays import Array
-from engine.kernels.sobol import REPLICATES
+from engine.core.arrays import Array
+from engine.core.kernels.sobol import REPLICATES
 
 _STOPPING_ALLOWANCE = 0.6
 """A run stops when its interval looks narrow, which favours intervals that are too narrow. So

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.arrays import Array, Indices
-from engine.kernels.compile import kernel
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.compile import kernel
 
 HISTOGRAM_BINS = 48
 

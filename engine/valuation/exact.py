@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from engine.arrays import Array, Indices
-from engine.book import Holding
-from engine.closed_forms import Formula, formula_for
+from engine.book.book import Holding
+from engine.core.arrays import Array, Indices
 from engine.instruments.claim import Claim
 from engine.instruments.terminal import Terminal
-from engine.market import Market
-from engine.paths import History, Today
+from engine.market.market import Market
+from engine.market.paths import MarketState, Today
+from engine.pricers.closed_forms import Formula, formula_for
 
 _CHUNK = 2**15
 
@@ -33,7 +33,7 @@ class _Expired:
                 running = np.cumsum(np.insert(lines[:, order], 0, 0.0, axis=1), axis=1)
                 self.sides.append((side, side * strike[order], running))
 
-    def total(self, history: History) -> Array:
+    def total(self, history: MarketState) -> Array:
         spot = history.spot(self.asset, self.time)
         total: Array = self.base[0] * spot + self.base[1]
         for side, strikes, (slopes, levels) in self.sides:
@@ -73,10 +73,10 @@ class ExactBook:
         )
         """Counted work for one scenario."""
 
-    def _payment(self, claim: Claim, history: History) -> Array:
+    def _payment(self, claim: Claim, history: MarketState) -> Array:
         return self._market.discount.factor(self._now, claim.maturity) * claim.payoff(history)
 
-    def _live_values(self, history: History, lanes: int) -> Iterator[tuple[list[int], Array]]:
+    def _live_values(self, history: MarketState, lanes: int) -> Iterator[tuple[list[int], Array]]:
         size = max(_CHUNK // lanes, 8)
         for (formula, _), rows in self._live.items():
             for first in range(0, len(rows), size):
@@ -86,7 +86,7 @@ class ExactBook:
                     formula.values(self._market, [self._claims[row] for row in part], history),
                 )
 
-    def total(self, history: History, lanes: int) -> Array:
+    def total(self, history: MarketState, lanes: int) -> Array:
         total = np.zeros(lanes)
         for rows, values in self._live_values(history, lanes):
             total += self._weights[rows] @ values
@@ -96,7 +96,7 @@ class ExactBook:
             total += self._weights[row] * self._payment(self._claims[row], history)
         return total
 
-    def by_slot(self, history: History, slots: Indices, out: Array) -> None:
+    def by_slot(self, history: MarketState, slots: Indices, out: Array) -> None:
         """Add each holding's value to its row of `out`, shape (slots, lanes)."""
         for rows, values in self._live_values(history, out.shape[1]):
             for row, value in zip(rows, values, strict=True):
@@ -105,7 +105,9 @@ class ExactBook:
             out[slots[row]] += self._weights[row] * self._payment(self._claims[row], history)
 
 
-def known_today(market: Market, holdings: Sequence[Holding], today: History | None = None) -> Array:
+def known_today(
+    market: Market, holdings: Sequence[Holding], today: MarketState | None = None
+) -> Array:
     """Each holding's value today, or NaN where there is no closed form."""
     known = [
         row

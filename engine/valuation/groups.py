@@ -2,7 +2,7 @@
 
 A group's value at the horizon is one function of a few coordinates: each asset's log price, its
 volatility if that is stochastic, and the part of a running average that the price leaves
-unexplained. A barrier that may already have been touched is a gate, which multiplies it.
+unexplained. A barrier that may already have been touched is a knock_out, which multiplies it.
 """
 
 import math
@@ -13,14 +13,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from engine.arrays import Array, Indices
-from engine.book import Holding, netted
-from engine.instruments.claim import Fixings, State, Watch
-from engine.kernels import splines
-from engine.kernels.elementary import flat, log_of
-from engine.market import Market
-from engine.paths import ONE, History
-from engine.valuation.vanilla import is_vanilla
+from engine.book.book import Holding, netted
+from engine.core.arrays import Array, Indices
+from engine.core.kernels import splines
+from engine.core.kernels.elementary import flat, log_of
+from engine.instruments.claim import BarrierWindow, Fixings, State
+from engine.market.market import Market
+from engine.market.paths import ONE, MarketState
+from engine.valuation.fused_gbm import is_vanilla
 
 MOST_DIMENSIONS = 3
 _UNREACHABLE = 8.5
@@ -98,8 +98,8 @@ def _open(lanes: int) -> Array:
     return np.ones(lanes)
 
 
-class Nodes(History):
-    """States of a group made up from its coordinates, all with the gate open."""
+class Nodes(MarketState):
+    """States of a group made up from its coordinates, all with the knock_out open."""
 
     def __init__(self, group: "Group", coordinates: Sequence[Array]) -> None:
         self.time, self._group = group.horizon, group
@@ -120,7 +120,7 @@ class Nodes(History):
             return self._group.market.assets[asset].model.variance_today * ONE
         return volatility**2
 
-    def survival(self, watch: Watch) -> Array:
+    def survival(self, window: BarrierWindow) -> Array:
         return ONE
 
     def total(self, fixings: Fixings) -> Array:
@@ -151,17 +151,17 @@ class Group:
 
     @cached_property
     def axes(self) -> list[Axis]:
-        market, horizon, gate = self.market, self.horizon, self.state.gate
+        market, horizon, knock_out = self.market, self.horizon, self.state.knock_out
         axes = []
         for asset in self.state.assets:
             low, high, centre, deviation = _price_range(
                 market, asset, horizon, self.volatility, self._reach
             )
-            if gate:
-                level = math.log(gate.level)
+            if knock_out:
+                level = math.log(knock_out.level)
                 low, high = (
                     (min(low, level - deviation), min(high, level))
-                    if gate.up
+                    if knock_out.up
                     else (max(low, level), max(high, level + deviation))
                 )
             smoothness = min(1.0, *(self._smoothness(holding, asset) for holding in self.holdings))
@@ -203,7 +203,7 @@ class Group:
         """The spread of the log price over a typical wait for the claim's remaining dates."""
         claim, model = holding.claim, self.market.assets[asset].model
         waits = [time - self.horizon for time in claim.dates if time > self.horizon]
-        wait = waits[0] if claim.watches else waits[len(waits) // 3]
+        wait = waits[0] if claim.barriers else waits[len(waits) // 3]
         spread = math.sqrt(self.market.total_variance(asset, wait, claim.volatility))
         if model.stochastic_variance:
             # The value is sharpest where the variance has fallen.
@@ -222,8 +222,8 @@ class Group:
         deviation = max(share * price.deviation, 1e-8)
         return Axis("average", fixings.asset, low, high, centre, deviation, price.smoothness)
 
-    def coordinates(self, history: History, lanes: int) -> tuple[Array, Array]:
-        """Each lane's point, shape (dimensions, lanes), and its gate."""
+    def coordinates(self, history: MarketState, lanes: int) -> tuple[Array, Array]:
+        """Each lane's point, shape (dimensions, lanes), and its knock_out."""
         points = np.empty((self.dimensions, lanes))
         for point, axis in zip(points, self.axes, strict=True):
             if axis.kind == "volatility":
@@ -234,11 +234,11 @@ class Group:
                 mean = history.total(fixings) / len(fixings.times)
                 value = (mean if fixings.geometric else log_of(mean)) - self.lag * value
             point[:] = axis.coordinates(value)
-        return points, self.gate(history, lanes)
+        return points, self.knock_out(history, lanes)
 
-    def gate(self, history: History, lanes: int) -> Array:
-        watch = self.state.gate
-        return flat(history.survival(watch), (lanes,)) if watch else _open(lanes)
+    def knock_out(self, history: MarketState, lanes: int) -> Array:
+        window = self.state.knock_out
+        return flat(history.survival(window), (lanes,)) if window else _open(lanes)
 
     def grid(self, nodes: Sequence[int]) -> list[Array]:
         """Evenly spaced coordinates, which broadcast to shape `nodes`."""
@@ -248,7 +248,7 @@ class Group:
 class Lookup:
     """A group's tables at some scenarios. The tables have shape (layers, coefficients...)."""
 
-    def __init__(self, group: Group, tables: Array, history: History, lanes: int) -> None:
+    def __init__(self, group: Group, tables: Array, history: MarketState, lanes: int) -> None:
         self._group, self._tables, self._history, self._lanes = group, tables, history, lanes
 
     @cached_property
@@ -260,9 +260,11 @@ class Lookup:
         group, tables, slope = self._group, self._tables, float(extrapolate)
         if group.dimensions == len(layers) == 1:
             # The commonest case, spared the passes that make coordinates.
-            axis, gate = group.axes[0], group.gate(self._history, self._lanes)
+            axis, knock_out = group.axes[0], group.knock_out(self._history, self._lanes)
             points = flat(self._history.log_spot(axis.asset), out.shape)
-            splines.add_curve(tables[layers[0]], (axis.low, axis.high), points, gate, slope, out)
+            splines.add_curve(
+                tables[layers[0]], (axis.low, axis.high), points, knock_out, slope, out
+            )
         else:
             sizes = np.array(tables.shape[1:], dtype=np.intp)
             splines.add_lookups(tables.reshape(-1), sizes, layers, *self._place, slope, out)
@@ -272,9 +274,9 @@ def _mixes_volatilities(market: Market, holding: Holding) -> bool:
     return holding.route == "simulation" and is_vanilla(market, holding)
 
 
-def _reachable(market: Market, gate: Watch, volatility: float | None) -> bool:
-    low, high, _, _ = _price_range(market, gate.asset, gate.end, volatility, _UNREACHABLE)
-    return high >= math.log(gate.level) if gate.up else low <= math.log(gate.level)
+def _reachable(market: Market, knock_out: BarrierWindow, volatility: float | None) -> bool:
+    low, high, _, _ = _price_range(market, knock_out.asset, knock_out.end, volatility, _UNREACHABLE)
+    return high >= math.log(knock_out.level) if knock_out.up else low <= math.log(knock_out.level)
 
 
 def grouped(
@@ -294,8 +296,8 @@ def grouped(
         if state is None:
             rest.append(holding)
             continue
-        if state.gate and not _reachable(market, state.gate, claim.volatility):
-            state = state._replace(gate=None)
+        if state.knock_out and not _reachable(market, state.knock_out, claim.volatility):
+            state = state._replace(knock_out=None)
         mixed = holding.route == "closed_form" or _mixes_volatilities(market, holding)
         alike[state, None if mixed else ("own", claim.volatility)].append(holding)
     groups = [Group(market, state, same, horizon, reach) for (state, _), same in alike.items()]

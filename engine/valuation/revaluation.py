@@ -9,15 +9,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.arrays import Array
-from engine.book import Holding
-from engine.kernels.elementary import exp_of
-from engine.kernels.random import Key, Stream
-from engine.kernels.sobol import REPLICATES, Sobol, power_of_two
-from engine.market import Market
-from engine.paths import History
-from engine.rounds import BLOCK_SECONDS
-from engine.simulator import STEP_CAUTION
+from engine.book.book import Holding
+from engine.core.arrays import Array
+from engine.core.kernels.elementary import exp_of
+from engine.core.kernels.random import Key, Stream
+from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
+from engine.core.rounds import BLOCK_SECONDS
+from engine.market.market import Market
+from engine.market.paths import MarketState
+from engine.market.simulator import STEP_CAUTION
 from engine.valuation.bundles import Bundle
 
 _STRETCH = 2.5
@@ -58,7 +58,7 @@ def spans(
 
 def revalue(
     bundle: Bundle,
-    history: History,
+    history: MarketState,
     states: int,
     key: Key,
     start: int,

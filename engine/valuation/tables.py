@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.arrays import Array
-from engine.closed_forms import formula_for
-from engine.kernels import splines
-from engine.kernels.elementary import flat
+from engine.core.arrays import Array
+from engine.core.kernels import splines
+from engine.core.kernels.elementary import flat
+from engine.pricers.closed_forms import formula_for
 from engine.valuation.exact import ExactBook
 from engine.valuation.groups import Group, Nodes
 

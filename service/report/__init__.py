@@ -5,11 +5,11 @@ from datetime import date
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from engine.kinds import KINDS
-from engine.schema.comparisons import ComparedRule, ExerciseComparisonRequest
+from engine.book.comparisons import ComparedRule, ExerciseComparisonRequest
+from engine.book.requests import PortfolioRequest, Request, RiskRequest
+from engine.jobs.kinds import KINDS
+from engine.jobs.reader import validate
 from engine.schema.fields import TRADING_DAYS
-from engine.schema.reader import validate
-from engine.schema.requests import PortfolioRequest, Request, RiskRequest
 from engine.schema.results import Outcome, RiskResult
 from service import figures
 

@@ -6,16 +6,16 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.exercise_cases import max_call, max_call_market, misjudged_volatility
 from engine import InvalidRequest, PricingRequest
-from engine.codec import decode, encode
-from engine.executor import run
-from engine.exercise.branching import Calibration, difference
-from engine.exercise.walker import Walker
-from engine.jobs import Job
-from engine.kernels.random import Stream
-from engine.pricing import Pricing
-from engine.rounds import task_name
-from engine.schema.comparisons import ExerciseComparisonRequest
-from engine.schema.reader import dump_request, read_request
+from engine.book.comparisons import ExerciseComparisonRequest
+from engine.core.codec import decode, encode
+from engine.core.kernels.random import Stream
+from engine.core.rounds import task_name
+from engine.jobs.executor import run
+from engine.jobs.job import Job
+from engine.jobs.pricing import Pricing
+from engine.jobs.reader import dump_request, read_request
+from engine.valuation.exercise.branching import Calibration, difference
+from engine.valuation.exercise.walker import Walker
 from tests.engine.test_exercise_prices import HESTON, asset, bermudan, surely
 
 

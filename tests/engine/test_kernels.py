@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy import interpolate, special, stats
 
-from engine import codec
-from engine.estimators.smoothers import Neighbours, epanechnikov
-from engine.kernels import elementary, sobol, splines
-from engine.kernels.bridge import Bridge
-from engine.kernels.random import LANES, Stream
-from engine.valuation.subsampling import alias_table
+from engine.core import codec
+from engine.core.kernels import elementary, sobol, splines
+from engine.core.kernels.bridge import Bridge
+from engine.core.kernels.random import LANES, Stream
+from engine.estimators.fitting.smoothers import Neighbours, epanechnikov
+from engine.valuation.alias_table import alias_table
 
 
 def test_exp_and_log_match_numpy_over_the_whole_range():

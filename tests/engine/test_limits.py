@@ -3,8 +3,8 @@ import json
 import pytest
 
 from engine import InvalidRequest, RiskRequest
+from engine.jobs.reader import read_request
 from engine.schema import limits
-from engine.schema.reader import read_request
 from tests.ordinary_inputs import PUT, STOCK, VAR, asset, request
 
 ASIAN = {**PUT, "type": "asian"}

@@ -1,7 +1,7 @@
 import pytest
 
 from engine import InvalidRequest, RiskRequest, estimate
-from engine.schema.reader import parse_json, read_request
+from engine.jobs.reader import parse_json, read_request
 from tests.ordinary_inputs import ACCEPTED, REFUSED
 
 

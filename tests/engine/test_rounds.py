@@ -6,11 +6,12 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 from benchmarks.books import case, reference
-from engine import RiskRequest, codec, estimate
-from engine.executor import execute, run
-from engine.jobs import Job
-from engine.rounds import Round, task_name
-from engine.schema.reader import dump_request, read_request
+from engine import RiskRequest, estimate
+from engine.core import codec
+from engine.core.rounds import Round, task_name
+from engine.jobs.executor import execute, run
+from engine.jobs.job import Job
+from engine.jobs.reader import dump_request, read_request
 from tests.engine.support import METHODS, assert_holds, assert_matches
 from tests.ordinary_inputs import FELLER_BROKEN, PUT, asset, request
 
@@ -108,7 +109,9 @@ def test_the_extras_have_time_kept_for_them_and_hold_with_no_more():
 def test_an_executor_stops_a_round_early_by_its_reserve():
     def rounds():
         for reserve, essential in ((0, False), (2e3, False), (2e3, True)):
-            ran.append((yield Round(lambda *_: {}, [{}], essential=essential, reserve=reserve)))
+            ran.append(
+                (yield Round(lambda *_: {}, [{}], None, essential=essential, reserve=reserve))
+            )
 
     ran = []
     execute(rounds(), None, deadline=time.monotonic() + 1e3)
@@ -123,7 +126,7 @@ def test_a_short_cap_makes_the_first_estimate_cheaper(method):
         return next(Job(book).rounds())
 
     assert first(0.5).essential
-    assert first(0.5).seconds < first(60).seconds / 2
+    assert first(0.5).cost_seconds < first(60).cost_seconds / 2
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from benchmarks.service_harness import NESTRISK, ROOT, Api, environment
-from engine.kinds import KINDS
+from engine.jobs.kinds import KINDS
 from service.kinds import PATHS
 
 DOCUMENT = json.loads((ROOT / "openapi" / "openapi.json").read_text())

@@ -9,8 +9,8 @@ from playwright.sync_api import expect, sync_playwright
 
 import engine
 from benchmarks.service_harness import ROOT, small_job
-from engine.schema.reader import read_request
-from engine.schema.requests import RiskRequest
+from engine.book.requests import RiskRequest
+from engine.jobs.reader import read_request
 from service.figures import Row
 from service.report import render
 

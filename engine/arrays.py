@@ -1,8 +1,0 @@
-"""Array type names."""
-
-import numpy as np
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.intp]
-Words = NDArray[np.uint64]

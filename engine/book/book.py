@@ -1,0 +1,144 @@
+"""The portfolio, resolved once: weighted claims, each with the way it will be valued."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from engine.book.requests import PortfolioRequest
+from engine.book.resolver import PositionResolver
+from engine.instruments.claim import Claim
+from engine.instruments.terminal import Terminal
+from engine.market.market import Market
+from engine.pricers.closed_forms import formula_for
+from engine.schema.errors import FieldError, InvalidRequest, quoted
+from engine.schema.limits import MAX_ERRORS
+from engine.schema.results import Notice
+
+Route = Literal["closed_form", "simulation", "discretised"]
+
+_SKEWED = 0.5
+"""A variance of the log price beyond which sample means of the price have skewed errors."""
+_TOO_SKEWED = 2.0
+_MOST_GROWTH = 30.0
+
+
+class Holding(NamedTuple):
+    position: int
+    claim: Claim
+    weight: float
+    """Quantity times multiplier."""
+    route: Route
+
+
+def netted(holdings: Iterable[Holding]) -> list[Holding]:
+    """One holding for each distinct claim and route, without those that cancel."""
+    alike: dict[tuple[Claim, Route], list[Holding]] = defaultdict(list)
+    for holding in holdings:
+        alike[holding.claim, holding.route].append(holding)
+    merged = []
+    for same in alike.values():
+        weight = math.fsum(holding.weight for holding in same)
+        if abs(weight) > 1e-15 * abs(same[0].weight):
+            merged.append(same[0]._replace(weight=weight))
+    return merged
+
+
+def check_growth(claim: Claim, resolver: PositionResolver) -> None:
+    market, years = resolver.market, claim.maturity
+    rates = [
+        market.discount.log_factor(0, years),
+        *(market.carry(a, 0, years) for a in claim.assets),
+    ]
+    if max(map(abs, rates)) > _MOST_GROWTH:
+        detail = f"rates and yields compound by then beyond the limit of exp({_MOST_GROWTH:g})"
+        raise resolver.fault("maturity", detail)
+
+
+class Book:
+    def __init__(
+        self, request: PortfolioRequest, market: Market, horizon: float, warnings: list[Notice]
+    ) -> None:
+        self.market, self.horizon, self._warnings = market, horizon, warnings
+        self.positions: list[Holding] = []
+        """One for each position in the request, as it is stated."""
+        errors: list[FieldError] = []
+        ids: dict[str, int] = {}
+        seed = request.seed or 0
+        for index, terms in enumerate(request.portfolio):
+            valuation, where = terms.valuation or request.valuation, f"/portfolio/{index}"
+            resolver = PositionResolver(market, horizon, where, warnings, valuation, seed)
+            try:
+                if terms.id is not None and (first := ids.setdefault(terms.id, index)) != index:
+                    raise resolver.fault(
+                        "id", f"{quoted(terms.id)} is already the id of /portfolio/{first}"
+                    )
+                claim = terms.resolve(resolver)
+                check_growth(claim, resolver)
+            except InvalidRequest as fault:
+                errors += fault.errors
+                if len(errors) >= MAX_ERRORS:
+                    break
+                continue
+            route = self.route(claim, valuation)
+            self.positions.append(Holding(index, claim, terms.quantity * terms.multiplier, route))
+        if errors:
+            raise InvalidRequest(errors)
+        self.holdings = [part for position in self.positions for part in self._parts(position)]
+        """The same, with what is linear in a simulated option taken out of it."""
+
+    def route(self, claim: Claim, valuation: str) -> Route:
+        stepped = any(self.market.assets[a].model.stochastic_variance for a in claim.assets)
+        known = isinstance(claim, Terminal) and (
+            claim.maturity <= self.horizon or not (claim.hinge or claim.step or claim.shares)
+        )
+        if known or (valuation == "auto" and formula_for(self.market, claim)):
+            return "closed_form"
+        return "discretised" if valuation == "discretised" and not stepped else "simulation"
+
+    def _parts(self, holding: Holding) -> list[Holding]:
+        """Simulate an option from the side of its strike that has the less noise.
+
+        The two sides differ by shares and cash, whose mean needs no model.
+        """
+        claim = holding.claim
+        if holding.route == "closed_form":
+            return [holding]
+        variance = max(
+            self.market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets
+        )
+        if not isinstance(claim, Terminal):
+            if variance > _TOO_SKEWED and claim.unbounded:
+                detail = (
+                    "Its payoff may be so skewed (the log price has a variance of "
+                    f"{variance:.2g} by maturity) that simulation's bounds are too narrow."
+                )
+                where = f"/portfolio/{holding.position}"
+                self._warnings.append(Notice(code="skewed_payoff", detail=detail, pointer=where))
+            return [holding]
+        if not (claim.hinge or claim.step):
+            return [holding._replace(route="closed_form") if variance > _SKEWED else holding]
+        asset = claim.assets[0]
+        forward = self.market.assets[asset].spot * math.exp(
+            self.market.carry(asset, 0, claim.maturity)
+        )
+        side = -1.0 if variance > _SKEWED or forward > claim.strike else 1.0
+        if claim.sign == side or not claim.hinge:
+            return [holding]
+        option, linear = claim.by_parity()
+        return [holding._replace(claim=option), holding._replace(claim=linear, route="closed_form")]
+
+
+def condensed(warnings: list[Notice], most: int = 20) -> list[Notice]:
+    """At most so many warnings of each code, and then their count."""
+    seen: Counter[str] = Counter()
+    kept = []
+    for warning in warnings:
+        seen[warning.code] += 1
+        if seen[warning.code] <= most:
+            kept.append(warning)
+    return kept + [
+        Notice(code=code, detail=f"The same holds for {count - most} more.")
+        for code, count in seen.items()
+        if count > most
+    ]

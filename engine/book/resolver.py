@@ -1,0 +1,89 @@
+"""Turns a position's terms into a claim, checking them against the market."""
+
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
+
+from engine.instruments.claim import Claim
+from engine.instruments.exercisable import Right
+from engine.market.market import Market, snap
+from engine.pricers.exercise.holders import claim_for
+from engine.schema.errors import refuse
+from engine.schema.limits import MAX_YEARS
+from engine.schema.results import Notice
+from engine.schema.rules import PricingRule
+
+
+@lru_cache(maxsize=1024)
+def _evenly_spaced(count: int, maturity: float) -> tuple[float, ...]:
+    return tuple(snap(maturity * step / count) for step in range(1, count)) + (maturity,) * (
+        count > 0
+    )
+
+
+@dataclass(frozen=True, slots=True)
+class PositionResolver:
+    """See `engine.instruments.position.Resolver`."""
+
+    market: Market
+    horizon: float
+    pointer: str
+    warnings: list[Notice]
+    valuation: str = "auto"
+    seed: int = 0
+
+    def asset(self, name: str, field: str = "asset") -> int:
+        return self.market.place(name, f"{self.pointer}/{field}")
+
+    def spot(self, asset: int) -> float:
+        return self.market.assets[asset].spot
+
+    def dividend_yield(self, asset: int) -> float:
+        return self.market.assets[asset].dividend_yield
+
+    def years(self, time: float | date, field: str) -> float:
+        return self.market.years(time, f"{self.pointer}/{field}")
+
+    def maturity(self, time: float | date) -> float:
+        years = self.years(time, "maturity")
+        if years < 0:
+            raise self.fault("maturity", f"{time} is in the past; remove the expired position")
+        if years > MAX_YEARS:
+            raise self.fault("maturity", f"is further off than the limit of {MAX_YEARS} years")
+        return years
+
+    def schedule(
+        self, dates: int | list[float | date], maturity: float, field: str
+    ) -> tuple[float, ...]:
+        if isinstance(dates, int):
+            return _evenly_spaced(dates, maturity)
+        times = [self.years(time, f"{field}/{place}") for place, time in enumerate(dates)]
+        for place, time in enumerate(times):
+            if time > maturity:
+                raise self.fault(f"{field}/{place}", "is after the maturity")
+        return tuple(sorted(times))
+
+    def own_volatility(self, volatility: float | None, assets: tuple[int, ...]) -> float | None:
+        if volatility is None:
+            return None
+        models = [self.market.assets[asset].model for asset in assets]
+        if any(model.stochastic_variance for model in models):
+            raise self.fault("volatility", "applies only to options on GBM assets")
+        return None if all(volatility**2 == m.variance_today for m in models) else volatility
+
+    def exercisable(self, right: Right, rule: PricingRule | None) -> Claim:
+        return claim_for(
+            self.market,
+            right,
+            rule,
+            self.fault,
+            horizon=self.horizon,
+            simulated=self.valuation != "auto",
+            seed=self.seed,
+        )
+
+    def fault(self, field: str, detail: str) -> Exception:
+        return refuse(f"{self.pointer}/{field}", detail)
+
+    def warn(self, code: str, detail: str) -> None:
+        self.warnings.append(Notice(code=code, detail=detail, pointer=self.pointer))

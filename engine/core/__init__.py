@@ -1,0 +1,1 @@
+"""What every layer builds on: arrays, rounds of blocks, their codec, and compiled kernels."""

@@ -1,0 +1,185 @@
+"""Tables: uniform cubic B-splines in one to three dimensions, continued linearly outside.
+
+A point's coordinates run from 0 to 1 across the table. With n nodes an axis has n + 2
+coefficients.
+"""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.compile import inline, kernel
+
+Weights = tuple[float, float, float, float]
+
+
+@inline
+def _locate(coordinate: float, size: int, slope: float) -> tuple[int, Weights]:
+    """The first of the four coefficients that reach a point, and their weights."""
+    place = coordinate * (size - 3)
+    inside = min(max(place, 0.0), size - 3.0)
+    cell = min(int(inside), size - 4)
+    t, beyond = inside - cell, slope * (place - inside) / 2
+    s = 1 - t
+    first, last = s * s * (s / 6 - beyond), t * t * (t / 6 + beyond)
+    second = 2 / 3 + t * t * (t / 2 - 1) - t * beyond
+    return cell, (first, second, 1 - first - second - last, last)
+
+
+@inline
+def _along(values: Array, first: int, weights: Weights) -> float:
+    at = np.uint64(first)  # unsigned, to spare the test for a negative index
+    total: float = weights[0] * values[at] + weights[1] * values[at + np.uint64(1)]
+    total += weights[2] * values[at + np.uint64(2)] + weights[3] * values[at + np.uint64(3)]
+    return total
+
+
+@kernel
+def _as_cubics(table: Array, slope: float, out: Array) -> None:
+    """Each cell's polynomial, lowest power first, with a straight cell added at each end."""
+    cells = len(table) - 3
+    for cell in range(cells + 1):
+        a, b, c = table[cell], table[cell + 1], table[cell + 2]
+        at = 4 * (cell + 1)
+        out[at], out[at + 1], out[at + 2], out[at + 3] = (a + 4 * b + c) / 6, (c - a) / 2, 0, 0
+        if cell < cells:
+            out[at + 2], out[at + 3] = (a + c) / 2 - b, (table[cell + 3] - a) / 6 + (b - c) / 2
+    out[4 * cells + 5] *= slope
+    out[0], out[1], out[2], out[3] = out[4] - slope * out[5], slope * out[5], 0, 0
+
+
+@kernel
+def add_curve(
+    table: Array, ends: tuple[float, float], points: Array, gate: Array, slope: float, out: Array
+) -> None:
+    """Add `gate` times a table of one dimension, whose range has these `ends`, at `points`."""
+    cells, run = len(table) - 3, 512
+    cubics, starts, offsets = np.empty(4 * cells + 8), np.empty(run, np.int32), np.empty(run)
+    _as_cubics(table, slope, cubics)
+    low, scale = ends[0], cells / (ends[1] - ends[0])
+    for first in range(0, len(out), run):
+        point, total, factor = (
+            points[first : first + run],
+            out[first : first + run],
+            gate[first : first + run],
+        )
+        # Apart from the look-ups, which cannot be vectorised, so that this part can.
+        for i in range(len(total)):
+            place = (point[i] - low) * scale + 1
+            cell = np.floor(min(max(place, 0.0), cells + 1.0))
+            starts[i], offsets[i] = np.int32(4 * cell), place - cell
+        for i in range(len(total)):
+            at, t = np.uint64(starts[i]), offsets[i]
+            high = cubics[at + np.uint64(2)] + t * cubics[at + np.uint64(3)]
+            total[i] += factor[i] * (cubics[at] + t * (cubics[at + np.uint64(1)] + t * high))
+
+
+@kernel
+def add_lookups(
+    tables: Array,
+    sizes: Indices,
+    layers: Indices,
+    points: Array,
+    gate: Array,
+    slope: float,
+    out: Array,
+) -> None:
+    """Add `gate` times a table at `points`, shape (dimensions, lanes).
+
+    `tables` is flat. The lanes are split evenly among `layers`, which say which table each part
+    takes. With a `slope` of 0 rather than 1, the table is held constant outside its range.
+    """
+    size, last, each = sizes.prod(), sizes[-1], len(out) // len(layers)
+    if len(sizes) == 1:
+        for part, layer in enumerate(layers):
+            lanes, table = (
+                slice(part * each, (part + 1) * each),
+                tables[layer * size : (layer + 1) * size],
+            )
+            add_curve(table, (0.0, 1.0), points[0][lanes], gate[lanes], slope, out[lanes])
+        return
+    starts = np.repeat(layers * size, each)
+    for i in range(len(out)):
+        cell, weights = _locate(points[-1, i], last, slope)
+        row, across = _locate(points[-2, i], sizes[-2], slope)
+        plane, through = (
+            _locate(points[0, i], sizes[0], slope) if len(sizes) == 3 else (0, (1.0, 0.0, 0.0, 0.0))
+        )
+        total = 0.0
+        for depth in range(4 if len(sizes) == 3 else 1):
+            first = starts[i] + ((plane + depth) * sizes[-2] + row) * last + cell
+            face = across[0] * _along(tables, first, weights)
+            face += across[1] * _along(tables, first + last, weights)
+            face += across[2] * _along(tables, first + 2 * last, weights)
+            face += across[3] * _along(tables, first + 3 * last, weights)
+            total += through[depth] * face
+        out[i] += gate[i] * total
+
+
+@kernel
+def _scatter(sizes: Indices, layers: Indices, points: Array, amounts: Array, out: Array) -> None:
+    alone = (0, (1.0, 0.0, 0.0, 0.0))
+    for i in range(len(amounts)):
+        cell, weights = _locate(points[-1, i], sizes[-1], 1.0)
+        row, across = _locate(points[-2, i], sizes[-2], 1.0) if len(sizes) > 1 else alone
+        plane, through = _locate(points[0, i], sizes[0], 1.0) if len(sizes) > 2 else alone
+        for depth in range(4 if len(sizes) > 2 else 1):
+            for height in range(4 if len(sizes) > 1 else 1):
+                line = (plane + depth) * sizes[-2] + row + height if len(sizes) > 1 else 0
+                amount = amounts[i] * through[depth] * across[height]
+                for step in range(4):
+                    out[layers[i], line * sizes[-1] + cell + step] += amount * weights[step]
+
+
+def basis_sums(nodes: Sequence[int], layers: Indices, points: Array, amounts: Array) -> Array:
+    """For each layer, the sum over its lanes of amount times every basis function."""
+    sizes = np.array(nodes, dtype=np.intp) + 2
+    out = np.zeros((int(layers[-1]) + 1, int(sizes.prod())))
+    _scatter(sizes, layers, np.ascontiguousarray(points), amounts, out)
+    return out
+
+
+def design(nodes: Sequence[int], points: Array) -> Array:
+    """Every basis function at every point: shape (lanes, coefficients)."""
+    lanes = points.shape[1]
+    return basis_sums(nodes, np.arange(lanes), points, np.ones(lanes))
+
+
+@lru_cache(maxsize=64)
+def interpolation(nodes: int) -> Array:
+    """The matrix from values at evenly spaced nodes to the not-a-knot spline through them."""
+    system = np.zeros((nodes + 2, nodes + 2))
+    system[1:-1] = design([nodes], np.linspace(0, 1, nodes)[np.newaxis])
+    if nodes >= 5:
+        system[0, :5] = system[-1, -5:] = 1, -4, 6, -4, 1
+    else:
+        system[0, :4] = system[-1, -4:] = 1, -3, 3, -1
+    return np.asarray(np.linalg.inv(system)[:, 1:-1], dtype=np.float64)
+
+
+@lru_cache(maxsize=64)
+def resampling(nodes: int, to: int) -> Array:
+    """The matrix from a spline's coefficients to its values at `to` evenly spaced nodes."""
+    return design([nodes], np.linspace(0, 1, to)[np.newaxis])
+
+
+def along(matrix: Array, values: Array, axis: int) -> Array:
+    """Apply a matrix to one axis of an array."""
+    return np.swapaxes(np.swapaxes(values, axis, -1) @ matrix.T, axis, -1)
+
+
+def through(values: Array, dimensions: int) -> Array:
+    """The coefficients of the spline through `values`, whose last axes run over the nodes."""
+    for axis in range(-dimensions, 0):
+        values = along(interpolation(values.shape[axis]), values, axis)
+    return np.ascontiguousarray(values)
+
+
+def from_alternate_nodes(values: Array, axis: int) -> Array:
+    """`values` at an odd number of nodes, as every other node along one axis predicts them."""
+    nodes = values.shape[axis]
+    half = (nodes + 1) // 2
+    kept = values.take(np.arange(0, nodes, 2), axis=axis)
+    return along(resampling(half, nodes) @ interpolation(half), kept, axis)

@@ -1,0 +1,1 @@
+"""The estimators that draw inner samples in every scenario: `nested` and `mlmc`."""

@@ -1,0 +1,28 @@
+"""The kinds of job."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from engine.book.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
+from engine.book.requests import PricingRequest, Request, RiskRequest
+from engine.core.rounds import Rounds
+from engine.jobs import comparison, pricing
+from engine.jobs.risk import solve
+from engine.schema.results import Outcome, PricingResult, RiskResult
+
+
+class Kind(NamedTuple):
+    request: type[Request]
+    result: type[Outcome]
+    prepare: Callable[[Any], Any]
+    """Resolves a request, raising `InvalidRequest` if its parts do not fit. It should be quick."""
+    solve: Callable[[Any], Rounds[Any]]
+
+
+KINDS = {
+    RiskRequest.kind: Kind(RiskRequest, RiskResult, solve.prepare, solve.solve),
+    PricingRequest.kind: Kind(PricingRequest, PricingResult, pricing.Pricing, pricing.solve),
+    ExerciseComparisonRequest.kind: Kind(
+        ExerciseComparisonRequest, ExerciseComparisonResult, comparison.Comparison, comparison.solve
+    ),
+}

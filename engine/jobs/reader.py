@@ -1,0 +1,127 @@
+"""The one place where a request is read, whoever sent it."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from engine.book.requests import Request
+from engine.jobs.job import AnyRequest
+from engine.jobs.kinds import KINDS
+from engine.schema.errors import FieldError, InvalidRequest, nearest, pointer, quoted, refuse
+from engine.schema.fields import read_word
+from engine.schema.limits import MAX_BODY_BYTES, MAX_ERRORS, MAX_NESTING
+
+_TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
+
+
+class _Repeated(dict[str, Any]):
+    """An object in which a key stood twice: `json` would keep the last in silence."""
+
+    key: str
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries = dict(pairs)
+    if len(entries) == len(pairs):
+        return entries
+    repeated = _Repeated(entries)
+    repeated.key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+    return repeated
+
+
+def _check_structure(node: Any, path: tuple[str | int, ...] = ()) -> None:
+    if len(path) >= MAX_NESTING:
+        raise refuse(pointer(*path), _TOO_DEEP)
+    if isinstance(node, _Repeated):
+        raise refuse(pointer(*path, node.key), "is given more than once")
+    for step, child in node.items() if isinstance(node, dict) else enumerate(node):
+        if isinstance(child, dict | list):
+            _check_structure(child, (*path, step))
+
+
+def parse_json(data: bytes) -> dict[str, Any]:
+    """A JSON object in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    if len(data) > MAX_BODY_BYTES:
+        raise refuse("", f"the request is over the limit of {MAX_BODY_BYTES} bytes")
+    try:
+        document = json.loads(data.decode(json.detect_encoding(data)), object_pairs_hook=_object)
+    except UnicodeDecodeError as error:
+        raise refuse("", f"byte {error.start} is not valid text; save it as UTF-8") from None
+    except RecursionError:
+        raise refuse("", f"the request {_TOO_DEEP}") from None
+    except ValueError as error:
+        raise refuse("", f"not valid JSON: {error}") from None
+    if not isinstance(document, dict):
+        raise refuse("", "the request must be a JSON object")
+    _check_structure(document)
+    return document
+
+
+def _locate(error: ErrorDetails, document: Any) -> list[str | int]:
+    """The error's place in the document, without the union tags that pydantic adds."""
+    steps: list[str | int] = []
+    node, tag_passed = document, False
+    for step in error["loc"]:
+        is_object = isinstance(node, Mapping)
+        if is_object and not tag_passed and steps and read_word(node.get("type")) == step:
+            tag_passed = True
+        elif step not in ("(list)", "(single)", "[key]") or (is_object and step in node):
+            steps.append(step)
+            listed = isinstance(node, list | tuple) and isinstance(step, int)
+            node, tag_passed = (
+                node.get(step) if is_object else node[step] if listed else None,
+                False,
+            )
+    return [*steps, "type"] if error["type"].startswith("union_tag") else steps
+
+
+def _explain(error: ErrorDetails) -> str:
+    context = error.get("ctx", {})
+    match error["type"]:
+        case "value_error":
+            return str(context["error"]).encode(errors="replace").decode()
+        case "missing" | "union_tag_not_found":
+            return "is required"
+        case "union_tag_invalid" | "literal_error":
+            expected = context.get("expected_tags") or context["expected"]
+            given = context.get("tag", error["input"])
+            names = expected.split("'")[1::2]
+            return f"{quoted(given)} is not one of {', '.join(names)}{nearest(str(given), names)}"
+        case "too_long":
+            return f"has more entries than the limit of {context['max_length']}"
+        case "too_short":
+            return "must not be empty"
+        case "less_than_equal":
+            return f"is over the limit of {context['le']:g}"
+        case "model_type" | "model_attributes_type" | "dict_type":
+            return "must be an object"
+    return error["msg"].replace("Input should", "must").replace("String should", "must")
+
+
+def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
+    """Check each field by itself."""
+    document = parse_json(data) if isinstance(data, bytes) else dict(data)
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        errors = [
+            FieldError(pointer=pointer(*_locate(line, document)), detail=_explain(line))
+            for line in error.errors(include_url=False)[:MAX_ERRORS]
+        ]
+        raise InvalidRequest(errors) from None
+
+
+def read_request(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
+    """Check each field, and then that they fit together: what passes can be run."""
+    request = validate(model, data)
+    KINDS[request.kind].prepare(request)
+    return request
+
+
+def dump_request(request: Request) -> bytes:
+    """JSON that reads back as the same request."""
+    return request.model_dump_json(exclude_unset=True).encode()

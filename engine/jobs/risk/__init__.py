@@ -1,0 +1,1 @@
+"""The risk job: measures of the loss, with contributions and stresses."""

@@ -1,0 +1,31 @@
+"""Warnings about a valid risk request that may not say what its sender meant."""
+
+from collections.abc import Iterator
+
+from engine.book.requests import RiskRequest
+from engine.measures.figures import tails
+from engine.schema.errors import pointer
+from engine.schema.results import Notice
+
+_LARGE_RETURN = 3.0
+
+
+def input_warnings(request: RiskRequest) -> Iterator[Notice]:
+    horizon = request.horizon
+    if isinstance(horizon, float) and horizon.is_integer():
+        detail = f'It was read in years. For trading days, write "{horizon:g}d".'
+        yield Notice(code="long_horizon", detail=detail, pointer="/horizon")
+    largest = {
+        pointer("stress", place, "returns", name): change
+        for place, stress in enumerate(request.stress or [])
+        for name, change in stress.returns.items()
+    }
+    for name, changes in request.scenarios.returns.items() if request.scenarios else ():
+        largest[pointer("scenarios", "returns", name)] = max(changes)
+    for where, change in largest.items():
+        if change >= _LARGE_RETURN:
+            detail = f"A return of {change:g} was used as given: a rise of {change:,.0%}."
+            yield Notice(code="large_return", detail=detail, pointer=where)
+    if request.contributions and not tails(request.measures):
+        detail = "Only var and es have contributions, and the request has neither."
+        yield Notice(code="contributions_unused", detail=detail, pointer="/contributions")

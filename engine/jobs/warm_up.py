@@ -1,0 +1,51 @@
+"""Compiles every kernel, or loads it from the cache, by running small jobs."""
+
+from typing import Any
+
+from engine.book.requests import PricingRequest, RiskRequest
+from engine.jobs.executor import run
+from engine.jobs.reader import validate
+
+_HESTON = {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.3, "rho": -0.5}
+_MARKET = {
+    "rate": 0.01,
+    "assets": [
+        {"id": "G", "spot": 1, "model": {"type": "gbm", "volatility": 0.2}},
+        {"id": "H", "spot": 1, "model": _HESTON},
+    ],
+}
+_PUT = {"type": "european", "option": "put", "strike": 1, "maturity": 0.1, "quantity": 1}
+
+
+def _risk(method: str, portfolio: list[dict[str, Any]], **options: bool) -> RiskRequest:
+    request = {
+        "market": _MARKET,
+        "portfolio": portfolio,
+        "horizon": 0.02,
+        "measures": [{"type": "var", "level": 0.9}],
+        "valuation": "simulation",
+        "method": {"type": method, **options},
+        "accuracy": {"relative": 0.5},
+        "seed": 0,
+    }
+    return validate(RiskRequest, request)
+
+
+def _early_exercise() -> PricingRequest:
+    put = {**_PUT, "asset": "G"}
+    mesh = {"type": "mesh", "training_paths": 100}
+    portfolio = [{**put, "type": "bermudan", "exercises": 2, "rule": mesh}]
+    request = {"market": _MARKET, "portfolio": portfolio, "accuracy": {"relative": 0.5}, "seed": 0}
+    return validate(PricingRequest, request)
+
+
+def warm_up() -> None:
+    puts = [{**_PUT, "asset": "G"}, {**_PUT, "asset": "G", "strike": 0.9}]
+    american = {**puts[0], "type": "american", "valuation": "auto"}
+    run(_risk("auto", [*puts, {**_PUT, "asset": "H"}, american]), threads=1)
+    run(
+        _risk("nested", [*puts, {**puts[0], "type": "barrier", "kind": "up_out", "barrier": 1.05}]),
+        threads=1,
+    )
+    run(_risk("mlmc", puts, subsampling=True), threads=1)
+    run(_early_exercise(), threads=1)

@@ -1,0 +1,1 @@
+"""Today's market, the states that it may reach, and the models that take it there."""

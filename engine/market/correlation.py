@@ -1,0 +1,121 @@
+"""The correlation of the prices' Brownian motions."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.market.terms import MarketTerms
+from engine.schema.errors import refuse
+from engine.schema.results import Notice
+
+_WHERE = "/market/correlation"
+_ROUNDING = 1e-9
+
+
+def _powered(matrix: Array, power: float) -> Array:
+    """A power of a symmetric matrix, with its eigenvalues that are not positive made zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = np.where(values > 1e-14 * len(matrix), values, 0.0)
+    result: Array = (vectors * kept**power) @ vectors.T
+    return result
+
+
+def nearest_correlation(matrix: Array) -> Array:
+    """The nearest valid matrix, by Higham's alternating projections."""
+    current, correction = matrix.copy(), np.zeros_like(matrix)
+    for _ in range(200):
+        definite = _powered(current - correction, 1)
+        correction = definite - (current - correction)
+        current = definite.copy()
+        np.fill_diagonal(current, 1.0)
+        if np.abs(np.diag(definite) - 1).max() < 1e-7:
+            break
+    scale = np.sqrt(np.diag(definite))
+    result: Array = definite / np.outer(scale, scale)
+    return result
+
+
+def _checked_matrix(rows: list[list[float]], size: int) -> Array:
+    if len(rows) != size:
+        raise refuse(_WHERE, f"has {len(rows)} rows for {size} assets")
+    for index, row in enumerate(rows):
+        if len(row) != size:
+            raise refuse(f"{_WHERE}/{index}", f"has {len(row)} entries for {size} assets")
+        if abs(row[index] - 1) > _ROUNDING:
+            raise refuse(f"{_WHERE}/{index}/{index}", "is on the diagonal, so it must be 1")
+    matrix = np.array(rows)
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING)[:1]:
+        raise refuse(f"{_WHERE}/{i}/{j}", f"differs from {_WHERE}/{j}/{i}, which is {rows[j][i]:g}")
+    symmetric: Array = (matrix + matrix.T) / 2
+    return symmetric
+
+
+def _by_blocks(matrix: Array) -> Callable[[Array], Array]:
+    """Multiplication by the square root, one diagonal block at a time."""
+    reach = np.maximum.accumulate([np.flatnonzero(row)[-1] for row in matrix])
+    ends = np.flatnonzero(reach == np.arange(len(matrix))) + 1
+    blocks = [slice(start, end) for start, end in pairwise([0, *ends])]
+    roots = [_powered(matrix[block, block], 0.5) for block in blocks]
+
+    def mix(normals: Array) -> Array:
+        mixed = np.empty(normals.shape)
+        for block, root in zip(blocks, roots, strict=True):
+            np.matmul(root, normals[..., block, :], out=mixed[..., block, :])
+        return mixed
+
+    return mix
+
+
+class Correlation:
+    """One number for every pair, or a matrix."""
+
+    def __init__(self, terms: MarketTerms, warnings: list[Notice]) -> None:
+        size, given = len(terms.assets), terms.correlation
+        self._entries: float | Array
+        if isinstance(given, list):
+            self._entries = _checked_matrix(given, size)
+            least = float(np.linalg.eigvalsh(self._entries)[0])
+        else:
+            self._entries, least = given, 1 + (size - 1) * given
+        if least >= -_ROUNDING:
+            return
+        if not terms.repair_correlation:
+            raise refuse(
+                _WHERE,
+                f"is not positive semidefinite: its least eigenvalue is {least:.4g}. "
+                "Set repair_correlation to true to use the nearest valid matrix",
+            )
+        stated = self._entries
+        self._entries = (
+            nearest_correlation(stated) if isinstance(stated, np.ndarray) else 1 / (1 - size)
+        )
+        change = float(np.abs(self._entries - stated).max())
+        detail = f"The nearest valid correlation was used; the largest change is {change:.4g}."
+        warnings.append(Notice(code="correlation_repaired", detail=detail, pointer=_WHERE))
+
+    def matrix(self, assets: Sequence[int]) -> Array:
+        if isinstance(self._entries, np.ndarray):
+            return self._entries[np.ix_(assets, assets)]
+        return self._entries + (1 - self._entries) * np.eye(len(assets))
+
+    def independent(self, assets: Sequence[int]) -> bool:
+        if len(assets) < 2:
+            return True
+        if isinstance(self._entries, np.ndarray):
+            return bool(np.count_nonzero(self.matrix(assets)) == len(assets))
+        return self._entries == 0
+
+    def mixer(self, assets: Sequence[int]) -> Callable[[Array], Array]:
+        """Correlates normals of shape (..., assets, lanes).
+
+        It applies the symmetric square root, so that each normal stays closest to its own asset.
+        """
+        if self.independent(assets):
+            return lambda normals: normals
+        if isinstance(self._entries, np.ndarray):
+            return _by_blocks(self.matrix(assets))
+        own = np.sqrt(1 - self._entries)
+        common = np.sqrt(max(1 + (len(assets) - 1) * self._entries, 0.0)) - own
+        return lambda normals: own * normals + common * normals.mean(axis=-2, keepdims=True)

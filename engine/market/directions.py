@@ -1,0 +1,50 @@
+"""Unit directions among a scenario's normals, along which a rare move may hold a large loss.
+
+The first are the factors themselves. But a correlated asset moves little with its own factor, and
+any asset moves little with it by an early date. So the rest are assets' own motions: each a few
+terms of the normals after they have been correlated.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from engine.core.arrays import Array, Indices
+
+
+class Directions:
+    def __init__(
+        self,
+        factors: int,
+        motions: Sequence[Mapping[int, float]] = (),
+        mix: Callable[[Array], Array] = lambda normals: normals,
+        mixed: int = 0,
+    ) -> None:
+        """A motion maps rows to loadings. `mix` is symmetric, and acts on the first `mixed`."""
+        self._factors, self._mix, self._mixed = factors, mix, mixed
+        self.count = factors + len(motions)
+        shape = (max(map(len, motions), default=0), len(motions))
+        self._rows, self._loadings = np.zeros(shape, dtype=np.intp), np.zeros(shape)
+        for column, motion in enumerate(motions):
+            self._rows[: len(motion), column] = list(motion)
+            self._loadings[: len(motion), column] = list(motion.values())
+        self._loadings /= np.linalg.norm(self._loadings, axis=0)
+
+    def along(self, normals: Array) -> Array:
+        """How far each lane lies in each direction: shape (count, lanes)."""
+        if self.count == self._factors:
+            return normals[: self._factors]
+        mixed = self._mix(normals[: self._mixed])
+        terms = zip(self._rows, self._loadings, strict=True)
+        motions = sum(mixed[rows] * loadings[:, np.newaxis] for rows, loadings in terms)
+        return np.vstack([normals[: self._factors], motions])
+
+    def push(self, normals: Array, chosen: Indices, amounts: Array) -> None:
+        """Move each lane, in place, by its amount in its `chosen` direction."""
+        own = chosen < self._factors
+        normals[chosen[own], np.flatnonzero(own)] += amounts[own]
+        if len(lanes := np.flatnonzero(~own)):
+            motions, added = chosen[lanes] - self._factors, np.zeros((self._mixed, len(lanes)))
+            for rows, loadings in zip(self._rows, self._loadings, strict=True):
+                added[rows[motions], np.arange(len(lanes))] += loadings[motions] * amounts[lanes]
+            normals[: self._mixed, lanes] += self._mix(added)

@@ -1,0 +1,149 @@
+"""Heston's model, stepped by Andersen's quadratic-exponential scheme.
+
+The scheme matches the variance's mean and variance at each step and lets it touch zero, so it
+stays right when the Feller condition fails. Each step is corrected to be a martingale.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from engine.core.arrays import Array
+from engine.core.kernels.compile import kernel
+from engine.core.kernels.elementary import flat, log
+from engine.market.models.model import Model, Track
+from engine.schema.fields import AsNumber, Coefficient, DecimalBelow
+
+_Variance = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(4)]
+_SWITCH = 1.5  # the variance over the squared mean at which the exponential form takes over
+
+
+class Heston(Model):
+    """Heston's stochastic variance."""
+
+    stochastic_variance: ClassVar[bool] = True
+
+    type: Literal["heston"]
+    v0: _Variance = Field(description="The variance today: 0.04 for a volatility of 20%.")
+    kappa: Annotated[float, Field(ge=0, le=100), AsNumber]
+    theta: _Variance = Field(description="The long-run variance.")
+    xi: Annotated[float, Field(ge=0), AsNumber, DecimalBelow(10)]
+    rho: Coefficient
+
+    @property
+    def variance_today(self) -> float:
+        return self.v0
+
+    @property
+    def longest_step(self) -> float:
+        # Short enough that a typical variance seldom reaches zero within a step.
+        to_zero = self.xi**2 / max((self.v0 + self.theta) / 2, 1e-12)
+        return 1 / max(8, 4 * self.kappa, 8 * self.xi, min(to_zero, 64))
+
+    def memory(self, years: float) -> float:
+        """The integral of exp(-kappa t): for how long a change in variance is felt."""
+        return -math.expm1(-self.kappa * years) / self.kappa if self.kappa > 1e-12 else years
+
+    def total_variance(self, years: float) -> float:
+        return max(self.theta * years + (self.v0 - self.theta) * self.memory(years), 0.0)
+
+    def volatility_range(self, years: float, deviations: float) -> tuple[float, float]:
+        centre = math.sqrt(self.theta + (self.v0 - self.theta) * math.exp(-self.kappa * years))
+        reach = deviations * self.xi / 2 * math.sqrt(self.memory(years))
+        return max(centre - reach, 0.0), centre + reach
+
+    def evolve(
+        self, times: Array, carry: Array, motions: Sequence[Array], variance: Array
+    ) -> Track:
+        shape = np.broadcast_shapes(motions[0].shape, variance.shape)
+        price, own = (flat(motion, shape).reshape(len(times), -1) for motion in motions)
+        leverage = self.rho * self.xi * np.diff(times)
+        track = Track(
+            np.empty_like(price), np.empty_like(price), np.empty_like(price[1:]), leverage
+        )
+        track.log_growth[0], track.variance[0] = 0, flat(variance, shape[1:])
+        # A tiny xi or kappa gives the limit, where zero would divide.
+        parameters = (max(self.kappa, 1e-9), float(self.theta), max(self.xi, 1e-5), float(self.rho))
+        _simulate(parameters, flat(times), flat(carry), price, own, track)
+        log_growth, variance, accumulated = (part.reshape(-1, *shape[1:]) for part in track[:3])
+        return Track(log_growth, variance, accumulated, leverage)
+
+
+@kernel
+def _simulate(
+    parameters: tuple[float, float, float, float],
+    times: Array,
+    carry: Array,
+    price: Array,
+    own: Array,
+    track: Track,
+) -> None:
+    kappa, theta, xi, rho = parameters
+    apart = math.sqrt(1 - rho * rho)
+    lanes = price.shape[1]
+    shock, mean, ratio = np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    surprise, correction = np.empty(lanes), np.empty(lanes)
+    for step in range(len(times) - 1):
+        years = times[step + 1] - times[step]
+        unit, memory = 1 / math.sqrt(years), -math.expm1(-kappa * years) / kappa
+        kept = 1 - kappa * memory
+        # The log price loads on the variance's surprise; with the noise apart from it averaged
+        # out, by `loading`. The correction is log E[exp(loading * surprise)].
+        leverage = rho * (1 + kappa * years / 2) / xi
+        loading = leverage - rho * rho * years / 4
+        before, after, accumulated = (
+            track.variance[step],
+            track.variance[step + 1],
+            track.step_variance[step],
+        )
+        price_from, price_to, own_from, own_to = (
+            price[step],
+            price[step + 1],
+            own[step],
+            own[step + 1],
+        )
+        for i in range(lanes):
+            shock[i] = unit * (
+                rho * (price_to[i] - price_from[i]) + apart * (own_to[i] - own_from[i])
+            )
+        for i in range(lanes):
+            mean[i] = max(theta + (before[i] - theta) * kept, 1e-30)
+        for i in range(lanes):
+            spread = xi * xi * memory * (before[i] * kept + theta * (1 - kept) / 2)
+            ratio[i] = max(spread / (mean[i] * mean[i]), 1e-30)
+        for i in range(lanes):
+            inverse = 2 / min(ratio[i], _SWITCH)
+            centre_squared = inverse - 1 + math.sqrt(inverse * (inverse - 1))
+            scale = mean[i] / (1 + centre_squared)
+            surprise[i] = scale * (shock[i] * (2 * math.sqrt(centre_squared) + shock[i]) - 1)
+            tilt = min(2 * loading * scale, 0.99)
+            correction[i] = (centre_squared * tilt * tilt / (1 - tilt) - tilt - log(1 - tilt)) / 2
+        for i in range(lanes):
+            if ratio[i] > _SWITCH:
+                alive = 2 / (ratio[i] + 1)
+                beyond = max(0.5 * math.erfc(shock[i] / math.sqrt(2)), 1e-300)
+                surprise[i] = mean[i] * (max(math.log(alive / beyond), 0.0) / alive - 1)
+                tilt = min(loading * mean[i] / alive, 0.99)
+                correction[i] = math.log1p(alive * tilt / (1 - tilt)) - loading * mean[i]
+        for i in range(lanes):
+            after[i] = max(mean[i] + surprise[i], 0.0)
+        for i in range(lanes):
+            expected = theta * years + (before[i] - theta) * memory
+            accumulated[i] = max(expected + surprise[i] * years / 2, 0.0)
+        for i in range(lanes):
+            shock[i] = unit * (
+                apart * (price_to[i] - price_from[i]) - rho * (own_to[i] - own_from[i])
+            )
+        start, end, drift = (
+            track.log_growth[step],
+            track.log_growth[step + 1],
+            carry[step + 1] - carry[step],
+        )
+        for i in range(lanes):
+            independent = (
+                apart * math.sqrt(accumulated[i]) * shock[i] - apart * apart * accumulated[i] / 2
+            )
+            end[i] = start[i] + drift + loading * surprise[i] - correction[i] + independent

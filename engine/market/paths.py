@@ -1,0 +1,237 @@
+"""Paths as claims see them: a history up to some time, continued by a simulated leg.
+
+A real-world scenario is today continued to the horizon; an inner path is a scenario continued to
+maturity. In every array the last axis runs over lanes (one path each), or has length 1.
+"""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.crossing import furthest, stays_clear
+from engine.core.kernels.elementary import exp_of, log_of
+from engine.instruments.claim import BarrierWindow, Fixings
+from engine.market.market import Market
+from engine.market.models.model import Track
+
+ONE = np.ones(1)
+
+
+class MarketState(ABC):
+    """Everything that has happened up to `time`: a `Path` that ends there."""
+
+    time: float
+
+    @abstractmethod
+    def spot(self, asset: int, time: float) -> Array: ...
+
+    @abstractmethod
+    def variance(self, asset: int, time: float) -> Array: ...
+
+    @abstractmethod
+    def survival(self, window: BarrierWindow) -> Array: ...
+
+    @abstractmethod
+    def total(self, fixings: Fixings) -> Array: ...
+
+    def volatility_shift(self, asset: int) -> Array | None:
+        return None
+
+    def log_spot(self, asset: int) -> Array:
+        return log_of(self.spot(asset, self.time))
+
+    def pricing_variance(self, asset: int, volatility: float | None = None) -> Array:
+        """The variance that valuation starts from, for a position with that volatility."""
+        variance = self.variance(asset, self.time) if volatility is None else ONE * volatility**2
+        shift = self.volatility_shift(asset)
+        return variance if shift is None else np.maximum(np.sqrt(variance) + shift, 0.0) ** 2
+
+    def take(self, lanes: Indices) -> "MarketState":
+        return _Selection(self, lanes)
+
+
+class _Selection(MarketState):
+    def __init__(self, whole: MarketState, lanes: Indices) -> None:
+        self.time, self._whole, self._lanes = whole.time, whole, lanes
+
+    def _pick(self, values: Array) -> Array:
+        return values if values.shape[-1] == 1 else values.take(self._lanes, axis=-1)
+
+    def spot(self, asset: int, time: float) -> Array:
+        return self._pick(self._whole.spot(asset, time))
+
+    def log_spot(self, asset: int) -> Array:
+        return self._pick(self._whole.log_spot(asset))
+
+    def variance(self, asset: int, time: float) -> Array:
+        return self._pick(self._whole.variance(asset, time))
+
+    def survival(self, window: BarrierWindow) -> Array:
+        return self._pick(self._whole.survival(window))
+
+    def total(self, fixings: Fixings) -> Array:
+        return self._pick(self._whole.total(fixings))
+
+    def volatility_shift(self, asset: int) -> Array | None:
+        shift = self._whole.volatility_shift(asset)
+        return None if shift is None else self._pick(shift)
+
+
+class Today(MarketState):
+    """The market now, or just after an instantaneous shock."""
+
+    time = 0.0
+
+    def __init__(
+        self,
+        market: Market,
+        growth: Mapping[int, Array] | None = None,
+        shifts: Mapping[int, Array] | None = None,
+    ) -> None:
+        self._market, self._growth, self._shifts = market, growth or {}, shifts or {}
+
+    def spot(self, asset: int, time: float) -> Array:
+        return self._market.assets[asset].spot * self._growth.get(asset, ONE)
+
+    def variance(self, asset: int, time: float) -> Array:
+        return self._market.assets[asset].model.variance_today * ONE
+
+    def survival(self, window: BarrierWindow) -> Array:
+        spot = self.spot(window.asset, 0.0)
+        return (spot < window.level if window.up else spot > window.level).astype(np.float64)
+
+    def total(self, fixings: Fixings) -> Array:
+        spot = self.spot(fixings.asset, 0.0)
+        return len(fixings.times) * (np.log(spot) if fixings.geometric else spot)
+
+    def volatility_shift(self, asset: int) -> Array | None:
+        return self._shifts.get(asset)
+
+
+class Leg:
+    """Simulated growth between two times. Each asset is evolved when it is first looked at.
+
+    `rows` says where each date is in a track; the last is row -1 in every track, however few
+    dates it has. If extremes are sampled, `extremes` gives an asset's standard exponential draw
+    for each step, upward or downward; if not, survival is a probability given the dates.
+    """
+
+    def __init__(
+        self,
+        end: float,
+        rows: Mapping[float, int],
+        evolve: Callable[[int], Track],
+        extremes: Callable[[int, bool], Array] | None = None,
+    ) -> None:
+        self.end, self._rows, self._evolve, self._extremes = end, rows, evolve, extremes
+        self._tracks: dict[int, Track] = {}
+        self._growth: dict[tuple[int, float], Array] = {}
+        self._reach: dict[tuple[int, bool], Array] = {}
+
+    def track(self, asset: int) -> Track:
+        if asset not in self._tracks:
+            self._tracks[asset] = self._evolve(asset)
+        return self._tracks[asset]
+
+    def growth(self, asset: int, time: float) -> Array:
+        if (asset, time) not in self._growth:
+            self._growth[asset, time] = exp_of(self.track(asset).log_growth[self._rows[time]])
+        return self._growth[asset, time]
+
+    def variance(self, asset: int, time: float) -> Array:
+        variance: Array = self.track(asset).variance[self._rows[time]]
+        return variance
+
+    def total(self, fixings: Fixings) -> Array:
+        logs = self.track(fixings.asset).log_growth[[self._rows[time] for time in fixings.times]]
+        total: Array = (logs if fixings.geometric else exp_of(logs)).sum(axis=0)
+        return total
+
+    def survival(self, window: BarrierWindow, log_level: Array) -> Array:
+        """`log_level` is the watched level over the price at the leg's start."""
+        track = self.track(window.asset)
+        dates = len(track.log_growth)
+        first, last = self._rows[window.start] % dates, self._rows[window.end] % dates
+        sign = 1.0 if window.up else -1.0
+        if first == last:
+            return np.asarray(sign * (log_level - track.log_growth[last]) > 0, dtype=np.float64)
+        if self._extremes:
+            furthest = self._furthest(window.asset, self._extremes, up=window.up)[first:last]
+            return np.asarray(furthest.max(axis=0) < sign * log_level, dtype=np.float64)
+        path, variance = track.log_growth[first : last + 1], track.step_variance[first:last]
+        return stays_clear(log_level, path, variance, track.step_leverage[first:last], up=window.up)
+
+    def _furthest(self, asset: int, draws: Callable[[int, bool], Array], *, up: bool) -> Array:
+        """Each step's highest log growth, or minus its lowest."""
+        if (asset, up) not in self._reach:
+            track = self.track(asset)
+            self._reach[asset, up] = furthest(
+                track.log_growth, track.step_variance, track.step_leverage, draws(asset, up), up=up
+            )
+        return self._reach[asset, up]
+
+
+class Continued(MarketState):
+    """A history, and a leg that starts where it ends."""
+
+    def __init__(
+        self, past: MarketState, leg: Leg, shifts: Mapping[int, Array] | None = None
+    ) -> None:
+        self.time, self._past, self._leg, self._shifts = leg.end, past, leg, shifts or {}
+        self._spots: dict[tuple[int, float], Array] = {}
+        self._log_spots: dict[int, Array] = {}
+        self._survivals: dict[BarrierWindow, Array] = {}
+        self._totals: dict[Fixings, Array] = {}
+
+    def spot(self, asset: int, time: float) -> Array:
+        now = self._past.time
+        if (asset, time) not in self._spots:
+            self._spots[asset, time] = (
+                self._past.spot(asset, time)
+                if time <= now
+                else self.spot(asset, now) * self._leg.growth(asset, time)
+            )
+        return self._spots[asset, time]
+
+    def log_spot(self, asset: int) -> Array:
+        if asset not in self._log_spots:
+            growth = self._leg.track(asset).log_growth[-1] if self.time > self._past.time else 0.0
+            self._log_spots[asset] = self._past.log_spot(asset) + growth
+        return self._log_spots[asset]
+
+    def variance(self, asset: int, time: float) -> Array:
+        source = self._past if time <= self._past.time else self._leg
+        return source.variance(asset, time)
+
+    def survival(self, window: BarrierWindow) -> Array:
+        if window not in self._survivals:
+            now, survival = self._past.time, ONE
+            if window.start <= now:
+                survival = self._past.survival(window._replace(end=min(window.end, now)))
+            if window.end > now:
+                log_level = np.log(window.level) - self._past.log_spot(window.asset)
+                rest = window._replace(start=max(window.start, now))
+                survival = survival * self._leg.survival(rest, log_level)
+            self._survivals[window] = survival
+        return self._survivals[window]
+
+    def total(self, fixings: Fixings) -> Array:
+        if fixings not in self._totals:
+            now, asset = self._past.time, fixings.asset
+            split = bisect_right(fixings.times, now)
+            seen, rest = fixings.times[:split], fixings.times[split:]
+            total = self._past.total(fixings._replace(times=seen)) if seen else 0 * ONE
+            if rest:
+                growth = self._leg.total(fixings._replace(times=rest))
+                if fixings.geometric:
+                    total = total + len(rest) * self._past.log_spot(asset) + growth
+                else:
+                    total = total + self.spot(asset, now) * growth
+            self._totals[fixings] = total
+        return self._totals[fixings]
+
+    def volatility_shift(self, asset: int) -> Array | None:
+        return self._shifts.get(asset)

@@ -1,0 +1,159 @@
+"""Europeans and digitals under Heston, by Lewis's Fourier integral.
+
+We integrate the difference from a Black-Scholes price. That cancels the integrand's poles, so the
+trapezoidal rule converges geometrically; its step is halved until two results agree. The
+characteristic function is in the form that keeps to one branch of the logarithm.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from engine.core.arrays import Array
+from engine.instruments.terminal import Terminal
+from engine.market.market import Market
+from engine.market.models.heston import Heston
+from engine.market.paths import MarketState
+from engine.pricers.closed_forms.black_scholes import (
+    black,
+    discounts,
+    forwards,
+    linear_part,
+    option_terms,
+)
+
+Complex = NDArray[np.complex128]
+_TOLERANCE = 1e-10
+_MOST_POINTS = 2**16
+"""Reached only where the variance is all but stuck at zero. Tables get a sixteenth."""
+_CHUNK = 2**16
+
+
+def _exponents(model: Heston, years: float, u: Array) -> tuple[Complex, Complex]:
+    """(C, D), with exp(C + D v) the characteristic function of log(S / forward) at u - i/2."""
+    xi, size = max(model.xi, 1e-8), u * u + 0.25
+    pull = model.kappa - model.rho * xi * (1j * u + 0.5)
+    root = np.sqrt(pull * pull + xi * xi * size)
+    limit = -size / (pull + root)
+    elapsed = -np.expm1(-root * years)
+    # log(1 + xi^2 y) / xi^2, without losing y when xi is small.
+    y = limit * elapsed / (2 * root)
+    x = xi * xi * y
+    log_term = np.where(np.abs(x) < 1e-5, y * (1 - x / 2 + x * x / 3), np.log(1 + x) / (xi * xi))
+    constant = model.kappa * model.theta * (limit * years - 2 * log_term)
+    return constant, -size * elapsed / (2 * root * (1 + x))
+
+
+def _real_products(left: Complex, right: Complex) -> Array:
+    """The real part of `left @ right.T`, for half the work."""
+    return left.conj().view(np.float64) @ right.view(np.float64).T
+
+
+def _waves(x: Array, u: Array) -> Complex:
+    """exp(i x u), shape (x, u), for evenly spaced u. A product costs far less than a sine."""
+    factors = np.empty((len(x), len(u)), dtype=np.complex128)
+    factors[:] = np.exp(1j * x * (u[-1] - u[0]) / max(len(u) - 1, 1))[:, np.newaxis]
+    factors[:, 0] = np.exp(1j * x * u[0])
+    return np.cumprod(factors, axis=1, out=factors)
+
+
+class _Integral:
+    """Heston's price less Black's, over the square root of forward times strike."""
+
+    def __init__(self, model: Heston, years: float, logs: Array, variance: Array, strikes: Array):
+        self.model, self.years, self.strikes = model, years, strikes
+        self.lanes = len(logs)
+        (some_logs, by_log), (variances, by_variance) = (
+            np.unique(values, return_inverse=True) for values in (logs, variance)
+        )
+        # The integrand is a function of the price times one of the variance, so a whole grid of
+        # states is one matrix product.
+        self.on_grid = len(some_logs) * len(variances) <= 2 * self.lanes
+        self.logs, self.variances = (some_logs, variances) if self.on_grid else (logs, variance)
+        self._places = by_variance, by_log
+        total = model.total_variance(years) + (variance.mean() - model.v0) * model.memory(years)
+        self.control = max(float(total), 1e-12)
+
+    def _matters(
+        self, u: Array, constant: Complex, slope: Complex, variance: Array
+    ) -> NDArray[np.bool_]:
+        size = np.maximum(constant.real + slope.real * variance, -self.control * u * u / 2)
+        return np.asarray(size > np.log(_TOLERANCE))
+
+    def cutoff(self) -> float:
+        u = 2 ** np.arange(0, 24, 0.25)
+        matters = self._matters(u, *_exponents(self.model, self.years, u), self.variances.min())
+        return float(u[min(int(matters.sum()), len(u) - 1)])
+
+    def total(self, points: Array) -> Array:
+        """The integrands summed over `points`: shape (2, strikes, lanes), hinge then step."""
+        logs, variances, columns = self.logs, self.variances, 2 * len(self.strikes)
+        total = np.zeros((len(variances), *[len(logs)] * self.on_grid, columns))
+        live, done = np.arange(len(variances)), 0
+        while done < len(points) and len(live):
+            rows = max(len(live), columns * (len(logs) if self.on_grid else 1))
+            u = points[done : done + max(_CHUNK // rows, 16)]
+            constant, slope = _exponents(self.model, self.years, u)
+            size, done = u * u + 0.25, done + len(u)
+            gap = np.exp(constant + np.outer(variances[live], slope))
+            gap -= np.exp(-self.control * size / 2)
+            phase = _waves(-self.strikes, u) / size
+            kernels = np.vstack([-phase, phase * (0.5 - 1j * u)])
+            if self.on_grid:
+                waves = _waves(logs, u)[:, np.newaxis] * kernels
+                sums = _real_products(gap, waves.reshape(-1, len(u)))
+                total[live] += sums.reshape(len(live), len(logs), columns)
+            else:
+                total[live] += _real_products(_waves(logs[live], u) * gap, kernels)
+            # Only states of low variance need the far part of the integral.
+            live = live[self._matters(u[-1], constant[-1], slope[-1], variances[live])]
+        by_lane: Array = total[self._places] if self.on_grid else total
+        return by_lane.T.reshape(2, len(self.strikes), -1) / np.pi
+
+    def value(self) -> Array:
+        moneyness = max(self.logs.max() - self.strikes.min(), self.strikes.max() - self.logs.min())
+        cutoff = self.cutoff()
+        step = 2 * np.pi / (min(moneyness, 40.0) + 8 * np.sqrt(self.control))
+        most = _MOST_POINTS if self.lanes <= 64 else _MOST_POINTS // 16
+        count = min(int(cutoff / step) + 1, most // 4)
+        value: Array = step * (
+            self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
+        )
+        while count < most:
+            finer = (value + step * self.total(step * (np.arange(count) + 0.5))) / 2
+            change, value, step, count = np.abs(finer - value).max(), finer, step / 2, 2 * count
+            if change < 1e3 * _TOLERANCE:
+                break
+        return value
+
+
+def values(market: Market, claims: Sequence[Terminal], state: MarketState) -> Array:
+    asset, now = claims[0].assets[0], state.time
+    model = market.assets[asset].model
+    assert isinstance(model, Heston)
+    forward, variance = np.broadcast_arrays(
+        forwards(market, claims, state), state.pricing_variance(asset)
+    )
+    by_maturity = defaultdict(list)
+    for row, claim in enumerate(claims):
+        by_maturity[claim.maturity].append(row)
+    out = linear_part(claims, forward)
+    unit = market.assets[asset].spot
+    for maturity, rows in by_maturity.items():
+        terms, level = option_terms([claims[row] for row in rows]), forward[rows[0]]
+        strike, sign, hinge, step = terms.T[:, :, np.newaxis]
+        # Further from the money than this, the two models agree on a price of nothing.
+        logs = np.log(np.clip(level / unit, 1e-8, 1e8))
+        strikes = np.log(np.clip(strike[:, 0] / unit, 1e-8, 1e8))
+        inside = (np.abs(logs) < 18) & (np.abs(strikes) < 18)[:, np.newaxis]
+        near = np.where(np.abs(strikes) < 18, strikes, 0.0)
+        integral = _Integral(
+            model, maturity - now, np.where(np.abs(logs) < 18, logs, 0.0), variance[0], near
+        )
+        hinges, steps = integral.value() * inside
+        ratio = np.exp((logs - near[:, np.newaxis]) / 2)
+        out[rows] += black(forward[rows], np.sqrt([[integral.control]]), terms)
+        out[rows] += ratio * (hinge * strike * hinges + step * sign * steps)
+    return discounts(market, claims, now) * out

@@ -1,0 +1,240 @@
+"""An American or Bermudan put with a strike of 1, by finite differences.
+
+In terms of the forward F and the undiscounted value U, the equation is U' = (sigma F)^2 U_FF / 2.
+It has no drift term, so the scheme is stable down to zero volatility and exact for what is linear
+in the price. Steps are TR-BDF2, which damps the kink that each exercise date leaves. Within a step,
+exercise is imposed by Brennan and Schwartz's sweep; under a negative rate the exercise region has
+two ends, and a sweep from each side is needed. The grid is doubled until two results agree.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.core.kernels.compile import inline, kernel
+from engine.core.kernels.elementary import flat
+
+_TOLERANCE = 5e-5
+"""Of the change on doubling, which is about three times the finer grid's error."""
+_SPACING, _STEPS, _DOUBLINGS = 0.06, 10, 6
+_REACH = 5.5
+_ERROR_STRIDE = 16
+_STAGE = 2 - math.sqrt(2)
+
+
+class Put(NamedTuple):
+    rate: float
+    dividend_yield: float
+    volatility: float
+    years: float
+    continuous: bool
+    """Whether it may be exercised at any time, or only on `dates` and at maturity."""
+    dates: tuple[float, ...]
+    """From now, in order, before maturity. The exercise region is found for each."""
+
+
+class Table(NamedTuple):
+    """A put's value now, by spot. Exercise on a date that is now is left to the caller."""
+
+    spots: Array
+    values: Array
+    regions: Array
+    """For each date, the least and the greatest spot at which to exercise."""
+    errors: Array
+    """Bounds on the error from every `_ERROR_STRIDE`th spot upward: the change on last doubling."""
+
+    def error(self, spot: float) -> float:
+        place = int(np.searchsorted(self.spots, spot)) // _ERROR_STRIDE
+        return float(self.errors[max(place - 1, 0)])
+
+    def at(self, spots: Array) -> Array:
+        out = np.empty(spots.shape)
+        _interpolate(self.spots, self.values, flat(spots), out.reshape(-1))
+        return out
+
+
+@kernel
+def _interpolate(nodes: Array, values: Array, points: Array, out: Array) -> None:
+    """Local cubics between the nodes, and straight lines beyond them."""
+    cells = len(nodes) - 1
+    slope, bend, twist = np.empty(cells), np.zeros(cells), np.zeros(cells)
+    for i in range(cells):
+        slope[i] = (values[i + 1] - values[i]) / (nodes[i + 1] - nodes[i])
+    for i in range(1, cells - 1):
+        bend[i] = (slope[i + 1] - slope[i]) / (nodes[i + 2] - nodes[i])
+        before = (slope[i] - slope[i - 1]) / (nodes[i + 1] - nodes[i - 1])
+        twist[i] = (bend[i] - before) / (nodes[i + 2] - nodes[i - 1])
+    # Bisection for all points at once, so that no point waits on its own last comparison.
+    found, span = np.zeros(len(points), np.uint32), cells
+    while span > 1:
+        half = np.uint32(span // 2)
+        for i in range(len(points)):
+            found[i] += half * np.uint32(nodes[found[i] + half] <= points[i])
+        span -= span // 2
+    for i in range(len(points)):
+        cell, x = found[i], min(points[i], nodes[cells])
+        curve = bend[cell] + twist[cell] * (x - nodes[min(cell + 2, cells)])
+        out[i] = values[cell] + (x - nodes[cell]) * (slope[cell] + (x - nodes[cell + 1]) * curve)
+
+
+@kernel
+def _march(zones: Array, end: float, spacing: float) -> Array:
+    """Log forwards from the strike to `end`. Each zone (low, high, width) draws nodes to itself."""
+    points, at = [0.0], 0.0
+    while abs(at) < abs(end):
+        scale = 4.0
+        for zone in range(len(zones)):
+            distance = max(zones[zone, 0] - at, at - zones[zone, 1], 0.0)
+            scale = min(scale, math.hypot(distance, zones[zone, 2]))
+        at += math.copysign(spacing * scale, end)
+        points.append(at)
+    return np.array(points)
+
+
+@kernel
+def _sweep(below: Array, above: Array, step: float, known: Array, floor: Array, out: Array) -> None:
+    """An implicit step that keeps above `floor`; exact from the first node that touches it on."""
+    carried, ratio, value = np.empty(len(out)), 0.0, 0.0
+    for i in range(len(out) - 1, -1, -1):
+        pivot = 1 / (1 + step * (below[i] + above[i]) - step * above[i] * ratio)
+        ratio, value = step * below[i] * pivot, (known[i] + step * above[i] * value) * pivot
+        carried[i], out[i] = ratio, value
+    for i in range(len(out)):
+        value = max(out[i] + carried[i] * value, floor[i])
+        out[i] = value
+
+
+@inline
+def _edge(nodes: Array, values: Array, paid: Array, inside: int, way: int, power: float) -> float:
+    """Where holding stops being worth more, which it is by the distance to 1 / `power`."""
+    near, far = inside + way, inside + 2 * way
+    if not 0 <= far < len(nodes):
+        return 0.0 if way < 0 else float(nodes[inside])
+    small = max(values[near] - paid[near], 0.0) ** power
+    large = max(values[far] - paid[far], 0.0) ** power
+    cells = min(small / max(large - small, 1e-300), 1.5)
+    return float(nodes[near] - cells * (nodes[far] - nodes[near]))
+
+
+@kernel
+def _roll_back(
+    terms: tuple[float, float, float], continuous: bool, nodes: Array, waits: Array, regions: Array
+) -> Array:
+    """`waits` are the times to maturity, from 0. A row of `regions` that is NaN marks a date."""
+    rate, dividend_yield, variance = terms
+    size = len(nodes)
+    below, above, values = np.zeros(size), np.zeros(size), np.empty(size)
+    for i in range(1, size - 1):
+        spread = variance * nodes[i] * nodes[i] / (nodes[i + 1] - nodes[i - 1])
+        below[i], above[i] = spread / (nodes[i] - nodes[i - 1]), spread / (nodes[i + 1] - nodes[i])
+    for i in range(size):
+        values[i] = max(1 - nodes[i], 0.0)
+    known, paid, floor = np.empty(size), np.empty(size), np.full(size, -np.inf)
+    stage, mirrored = np.empty(size), np.empty(size)
+    for k in range(1, len(waits)):
+        years = waits[k] - waits[k - 1]
+        step = _STAGE / 2 * years
+        for second in range(2):
+            wait = waits[k] if second else waits[k - 1] + _STAGE * years
+            cash, shares = math.exp(rate * wait), math.exp(dividend_yield * wait)
+            for i in range(size):
+                paid[i] = cash - shares * nodes[i]
+            if second:
+                for i in range(size):
+                    known[i] = (stage[i] - (1 - _STAGE) ** 2 * values[i]) / (_STAGE * (2 - _STAGE))
+            else:
+                known[0], known[-1] = values[0], values[-1]
+                for i in range(1, size - 1):
+                    pull = below[i] * (values[i - 1] - values[i])
+                    known[i] = values[i] + step * (pull + above[i] * (values[i + 1] - values[i]))
+            out, least = values if second else stage, paid if continuous else floor
+            _sweep(below, above, step, known, least, out)
+            if continuous and rate < 0:
+                down, up = above[::-1].copy(), below[::-1].copy()
+                _sweep(down, up, step, known[::-1].copy(), least[::-1].copy(), mirrored)
+                for i in range(size):
+                    out[i] = max(out[i], mirrored[size - 1 - i])
+        if math.isnan(regions[k, 0]):
+            first, last = size, -1
+            for i in range(size):
+                if paid[i] > 0 and paid[i] >= values[i]:
+                    first, last = min(first, i), i
+            regions[k, 0], regions[k, 1] = 1.0, -1.0
+            if last >= 0:
+                power, to_spot = 0.5 if continuous else 1.0, shares / cash
+                regions[k, 0] = to_spot * _edge(nodes, values, paid, first, -1, power)
+                regions[k, 1] = min(to_spot * _edge(nodes, values, paid, last, 1, power), 1.0)
+            if k < len(waits) - 1:
+                for i in range(size):
+                    values[i] = max(values[i], paid[i])
+    return values
+
+
+def _forwards(put: Put, fineness: int) -> Array:
+    """Nodes that are dense at the strike, and wherever the exercise boundary will pass."""
+    deviation = max(put.volatility * math.sqrt(put.years), 1e-7)
+    drift = (put.rate - put.dividend_yield) * put.years
+    starts = [0.0]
+    if put.rate * put.dividend_yield > 0 and abs(put.rate) < abs(put.dividend_yield):
+        starts.append(max(math.log(put.rate / put.dividend_yield), -20.0))
+    width = min(deviation, 0.5)
+    swept = max(width, abs(drift) / 4)
+    zones = np.array(
+        [(0.0, 0.0, width), *((at + min(drift, 0), at + max(drift, 0), swept) for at in starts)]
+    )
+    margin = min(deviation * (_REACH + deviation / 2), 30.0) + swept
+    down, up = (
+        _march(zones, end, _SPACING / fineness)
+        for end in (zones[:, 0].min() - margin, zones[:, 1].max() + margin)
+    )
+    forwards: Array = np.exp(np.concatenate([down[:0:-1], up]))
+    return forwards
+
+
+def _waits(put: Put, fineness: int) -> tuple[Array, Array]:
+    """Times to maturity, with the shortest steps after a kink, and the place of each date."""
+    stops = put.years - np.array([put.years, *put.dates[::-1], *(0.0,) * (0.0 not in put.dates)])
+    if put.continuous:
+        counts = np.ceil(_STEPS * fineness * np.diff(np.sqrt(stops / put.years)))
+    else:
+        counts = fineness * np.ceil(_STEPS / 2 * np.sqrt(np.diff(stops) / put.years))
+    places = np.concatenate([[0.0], np.cumsum(np.maximum(counts, 1))])
+    steps = np.arange(places[-1] + 1)
+    if put.continuous:
+        waits = np.interp(steps, places, np.sqrt(stops)) ** 2
+    else:
+        whole = np.arange(len(stops))
+        part, interval = np.modf(np.interp(steps, places, whole))
+        waits = np.interp(interval + part**2, whole, stops)
+    return waits, places[len(put.dates) : 0 : -1]
+
+
+def _solved(put: Put, fineness: int) -> Table:
+    forwards, (waits, places) = _forwards(put, fineness), _waits(put, fineness)
+    regions, rows = np.zeros((len(waits), 2)), places.astype(np.intp)
+    regions[rows] = np.nan
+    terms = (float(put.rate), float(put.dividend_yield), float(put.volatility) ** 2)
+    values = _roll_back(terms, put.continuous, forwards, waits, regions)
+    spots = forwards * math.exp((put.dividend_yield - put.rate) * put.years)
+    return Table(spots, values * math.exp(-put.rate * put.years), regions[rows], np.zeros(0))
+
+
+@lru_cache(maxsize=1024)
+def solve(put: Put) -> Table:
+    """Options that differ only in their strikes share a table."""
+    # An option with little time value is held to a tolerance in proportion.
+    tolerance = _TOLERANCE * min(max(5 * put.volatility * math.sqrt(put.years), 0.2), 1.0)
+    table = _solved(put, 1)
+    for doubling in range(1, _DOUBLINGS + 1):
+        coarse, table = table, _solved(put, 2**doubling)
+        change = np.abs(table.at(coarse.spots) - coarse.values)
+        if (change <= tolerance * np.maximum(np.clip(coarse.spots, 0.3, 1.0), coarse.values)).all():
+            break
+    # With too little volatility to smooth the kinks, the error no longer falls regularly.
+    kinked = 16 * put.volatility < abs(put.rate - put.dividend_yield) * math.sqrt(put.years)
+    above = np.maximum.accumulate(change[::-1])[::-1] * (4 if kinked else 1) + 1e-9
+    errors = np.interp(table.spots[::_ERROR_STRIDE], coarse.spots, above)
+    return table._replace(errors=np.append(errors, errors[-1]))

@@ -1,0 +1,61 @@
+"""Decides who holds a right: nobody, if it is never worth using early; the grid; or a rule."""
+
+from engine.instruments.claim import Claim
+from engine.instruments.exercisable import Exercisable, Right
+from engine.market.market import Market, snap
+from engine.pricers.exercise.optimal import OptimalHolder
+from engine.pricers.exercise.stopping_problem import StoppingProblem
+from engine.pricers.exercise.trained import Fault, TrainedHolder, checked_recipe
+from engine.schema.rules import MAX_RULE_DATES, MAX_RULE_STEPS, PricingRule
+
+AMERICAN_DATES = 48
+"""After today: an American that needs a rule is a Bermudan on these."""
+_USUAL = PricingRule(type="longstaff_schwartz")
+
+
+def _waits_for_maturity(market: Market, right: Right) -> bool:
+    """Whether what exercise gives up earns more than what it gets, at every price in the money."""
+    rate = -market.discount.log_factor(0, 1)
+    dividend_yield = market.assets[right.underlying.assets[0]].dividend_yield
+    if right.sign > 0:
+        return dividend_yield <= min(rate, 0.0)
+    return rate <= min(dividend_yield, 0.0) or not right.strike
+
+
+def problem_for(market: Market, right: Right, fault: Fault) -> StoppingProblem:
+    if right.continuous:
+        times = {snap(right.maturity * step / AMERICAN_DATES) for step in range(AMERICAN_DATES)}
+        right = right._replace(exercises=tuple(sorted({*times, right.maturity})), continuous=False)
+    if len(right.exercises) > MAX_RULE_DATES:
+        detail = f"has more dates than the limit of {MAX_RULE_DATES} for a trained rule"
+        raise fault("exercises", detail)
+    problem = StoppingProblem(market, right)
+    if problem.steps * problem.rows > MAX_RULE_STEPS:
+        raise fault(
+            "maturity",
+            f"takes {problem.steps} time steps of {problem.rows} prices and variances to reach, "
+            f"over the limit of {MAX_RULE_STEPS} on their product for a trained rule",
+        )
+    return problem
+
+
+def claim_for(
+    market: Market,
+    right: Right,
+    rule: PricingRule | None,
+    fault: Fault,
+    *,
+    horizon: float,
+    simulated: bool,
+    seed: int,
+) -> Claim:
+    free_choice = rule is None and right.on_one_price
+    if len(right.exercises) == 1 or (free_choice and _waits_for_maturity(market, right)):
+        return right.at_maturity()
+    basics = (right.underlying.assets, right.maturity, right.volatility, right)
+    stochastic = market.assets[right.underlying.assets[0]].model.stochastic_variance
+    if free_choice and not (simulated or stochastic):
+        return Exercisable(*basics, None, OptimalHolder(market, right, horizon))
+    problem, rule = problem_for(market, right, fault), rule or _USUAL
+    recipe = checked_recipe(problem, rule, lambda field, detail: fault(f"rule/{field}", detail))
+    return Exercisable(*basics, rule, TrainedHolder(problem, recipe, seed, horizon))

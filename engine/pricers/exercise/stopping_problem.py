@@ -1,0 +1,199 @@
+"""A stopping problem: risk-neutral states on the exercise dates, and what stopping pays.
+
+States have shape (rows, lanes): a row for each asset's price, then one for each stochastic
+variance. A `date` is a place in `times`.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from engine.core.arrays import Array, Mask
+from engine.core.kernels.elementary import exp_of
+from engine.core.kernels.random import Stream
+from engine.core.rounds import batches
+from engine.instruments.claim import Path
+from engine.instruments.exercisable import Right
+from engine.market.market import Market
+
+_STEP_SHARE = 0.25
+"""Of a model's longest step."""
+_BATCH, _STEPS_AT_ONCE = 4096, 8
+_COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+
+
+class Rule(Protocol):
+    seconds: float
+    """Counted work for one decision."""
+
+    def stops(self, date: int, states: Array, paid: Array) -> Mask:
+        """Asked only before maturity, and only of states that are `paid` something."""
+
+
+class StoppingProblem:
+    def __init__(self, market: Market, right: Right) -> None:
+        self.market, self.right, self.times = market, right, right.exercises
+        self.last, self.assets = len(self.times) - 1, right.underlying.assets
+        self._models = [market.assets[asset].model for asset in self.assets]
+        self.stochastic = [i for i, model in enumerate(self._models) if model.stochastic_variance]
+        """The places, among the assets, of those whose variance has a row."""
+        self.size = len(self.assets)
+        self.rows = self.size + len(self.stochastic)
+        self.weights = np.array(right.underlying.weights)[:, np.newaxis]
+        self.summed = right.underlying.combination == "sum" or self.size == 1
+        self.gaps = np.diff(self.times, prepend=0.0).tolist()
+        self._longest_step = _STEP_SHARE * min(model.longest_step for model in self._models)
+        self.steps = sum(map(self._substeps, self.gaps)) if self.stochastic else len(self.times)
+        work = 10 * self.size + 30 * len(self.stochastic)
+        self.seconds = 1e-9 * (12 + work * self.steps / len(self.times))
+        """Counted work for one path from one date to the next."""
+
+    @cached_property
+    def discounts(self) -> list[float]:
+        return [self.market.discount.factor(0, time) for time in self.times]
+
+    @cached_property
+    def today(self) -> Array:
+        spots = [self.market.assets[asset].spot for asset in self.assets]
+        variances = [self._models[place].variance_today for place in self.stochastic]
+        return np.array(spots + variances)[:, np.newaxis]
+
+    @cached_property
+    def variances(self) -> Array:
+        """Each asset's mean variance a year, up to maturity: shape (assets, 1)."""
+        years, own = self.times[-1], self.right.volatility
+        return np.array([[self.market.total_variance(a, years, own) / years] for a in self.assets])
+
+    @cached_property
+    def carries(self) -> Array:
+        """The log of each price's expected growth into each date: shape (dates, assets, 1)."""
+        spans = zip((0.0, *self.times), self.times, strict=False)
+        return np.array([[[self.market.carry(a, *span)] for a in self.assets] for span in spans])
+
+    @cached_property
+    def correlation(self) -> Array:
+        return self.market.correlation.matrix(self.assets)
+
+    @cached_property
+    def mix(self) -> Callable[[Array], Array]:
+        return self.market.correlation.mixer(self.assets)
+
+    @cached_property
+    def strike_ratio(self) -> float:
+        """The factor on every price that would put the option at the money, if there is one."""
+        level = float(self.level(self.today)[0])
+        long_only = level > 0 and self.right.strike > 0 and self.weights.min() >= 0
+        return self.right.strike / level if long_only else 1.0
+
+    @cached_property
+    def reach(self) -> float:
+        """Roughly the index's standard deviation over a year, at the money. Never 0."""
+        amounts = self.weights * self.today[: self.size] * self.strike_ratio
+        moves = (amounts * np.sqrt(self.variances))[:, 0]
+        if self.summed:
+            deviation = math.sqrt(max(float(moves @ self.correlation @ moves), 0.0))
+        else:
+            deviation = abs(self.level(self.today)[0]) * self.strike_ratio
+            deviation *= math.sqrt(self.variances.mean())
+        return max(deviation, 1e-9 * float(np.abs(amounts).max()), 1e-100)
+
+    def spread(self, time: float) -> float:
+        """Roughly how far the index moves between then and maturity."""
+        return self.reach * math.sqrt(self.times[-1] - time)
+
+    def level(self, states: Array) -> Array:
+        amounts = self.weights * states[: self.size]
+        level: Array = _COMBINE[self.right.underlying.combination].reduce(amounts, axis=0)
+        return level
+
+    def paid(self, states: Array) -> Array:
+        """By exercise in each state, not discounted."""
+        paid: Array = np.maximum(self.right.sign * (self.level(states) - self.right.strike), 0.0)
+        return paid
+
+    def nearness(self, states: Array, time: float) -> Array:
+        """For each asset, 1 if it sets a `max` or `min` index, and towards 0 the further off."""
+        gaps = np.abs(self.weights * states[: self.size] - self.level(states))
+        return exp_of(gaps * (-1.4 / self.spread(time)))
+
+    def observed(self, path: Path, date: int) -> list[Array]:
+        """The rows of the states along a path."""
+        time = self.times[date]
+        variances = [path.variance(self.assets[place], time) for place in self.stochastic]
+        return [path.spot(asset, time) for asset in self.assets] + variances
+
+    def start(self, lanes: int) -> Array:
+        return self.today.repeat(lanes, axis=1)
+
+    def _substeps(self, years: float) -> int:
+        """An even number, so that they can be doubled in length."""
+        return 2 * max(math.ceil(years / (2 * self._longest_step) - 1e-9), 1)
+
+    def log_growth(self, date: int, normals: Array) -> Array:
+        """Of GBM assets into a date, from correlated normals."""
+        variance = self.variances * self.gaps[date]
+        logs: Array = np.sqrt(variance) * normals + (self.carries[date] - variance / 2)
+        return logs
+
+    def step(self, date: int, states: Array, stream: Stream, *, coarse: bool = False) -> Array:
+        """The states on `date`, from those on the date before or, for the first, today.
+
+        `coarse` takes a stochastic variance along the same Brownian path in half as many steps.
+        """
+        years, lanes = self.gaps[date], states.shape[1]
+        if not (years and lanes):
+            return states
+        if not self.stochastic:
+            return states * exp_of(
+                self.log_growth(date, self.mix(stream.normals(self.size, lanes)))
+            )
+        steps = self._substeps(years)
+        for part in batches(steps, _STEPS_AT_ONCE):
+            count = part.stop - part.start
+            motions = np.zeros((count + 1, self.rows, lanes))
+            for step in range(count):
+                moves = stream.normals(self.rows, lanes) * math.sqrt(years / steps)
+                moves[: self.size] = self.mix(moves[: self.size])
+                np.add(motions[step], moves, out=motions[step + 1])
+            states = self._evolved(date, states, motions[:: 1 + coarse], count / steps)
+        return states
+
+    def _evolved(self, date: int, states: Array, motions: Array, share: float) -> Array:
+        """Along Brownian motions that cover a share of the time from the date before."""
+        elapsed, years = np.linspace(0, share, len(motions)), self.gaps[date]
+        logs = share * (self.carries[date] - self.variances * years / 2)
+        logs = logs + np.sqrt(self.variances) * motions[-1, : self.size]
+        after = np.empty_like(states)
+        for row, place in enumerate(self.stochastic, self.size):
+            both, carry = [motions[:, place], motions[:, row]], elapsed * self.carries[date, place]
+            track = self._models[place].evolve(elapsed * years, carry, both, states[row])
+            logs[place], after[row] = track.log_growth[-1], track.variance[-1]
+        after[: self.size] = states[: self.size] * exp_of(logs)
+        return after
+
+    def step_errors(self, paths: int, *key: int | str) -> Array:
+        """What each path's discounted payoff at maturity gains if the time steps are doubled."""
+        errors = np.zeros(paths)
+        for batch, part in enumerate(batches(paths, _BATCH)):
+            for sign in (1, -1):
+                stream, states = Stream(*key, batch), self.start(part.stop - part.start)
+                for date in range(len(self.times)):
+                    states = self.step(date, states, stream, coarse=sign > 0)
+                errors[part] += sign * self.discounts[-1] * self.paid(states)
+        return errors
+
+    def training_paths(self, count: int, seed: int, starts: Array | None = None) -> Array:
+        """Shape (dates, rows, count). Fewer paths are the first of more, under any market."""
+        paths = np.empty((len(self.times), self.rows, count))
+        for batch, part in enumerate(batches(count, _BATCH)):
+            stream, states = Stream(seed, "training", batch), self.start(_BATCH)
+            size = part.stop - part.start
+            if starts is not None:
+                states[:, :size] = starts[:, part]
+            for date in range(len(self.times)):
+                states = self.step(date, states, stream)
+                paths[date, :, part] = states[:, :size]
+        return paths

@@ -1,0 +1,47 @@
+"""Today's prices of Americans and Bermudans, with bounds."""
+
+from collections.abc import Callable
+
+from engine.book.book import Book, Holding
+from engine.book.requests import Request
+from engine.core.rounds import Rounds
+from engine.instruments.exercisable import Exercisable
+from engine.market.paths import Today
+from engine.pricers.exercise.optimal import OptimalHolder
+from engine.schema.results import PositionPrice
+from engine.valuation.exercise.allocation import sample
+from engine.valuation.exercise.bracket import Bracket, term_block, trained_holder
+
+
+def _from_grid(book: Book, holding: Holding, relative: float, name: str) -> PositionPrice:
+    claim, weight = holding.claim, holding.weight
+    assert isinstance(claim, Exercisable)
+    holder = claim.holder
+    assert isinstance(holder, OptimalHolder)
+    spot = Today(book.market).spot(holder.asset, 0.0)
+    value, error = float(holder.value(0.0, spot)[0]), holder.error(spot[0])
+    least = float(holder.intrinsic(spot)[0]) if holder.looks else 0.0
+    lower, upper = sorted((weight * max(value - error, least), weight * (value + error)))
+    return PositionPrice(
+        id=name,
+        estimate=weight * value,
+        lower=lower,
+        upper=upper,
+        standard_error=0.0,
+        converged=error <= max(relative * value, 1e-8 * max(spot[0], claim.right.strike)),
+        valuation="closed_form",
+    )
+
+
+def exercise_prices(
+    request: Request, book: Book, name: Callable[[int], str]
+) -> Rounds[tuple[dict[int, PositionPrice], list[int]]]:
+    """By position; and the samples that each position under a trained rule took."""
+    holdings = [holding for holding in book.positions if isinstance(holding.claim, Exercisable)]
+    brackets = [Bracket(request, holding) for holding in holdings if trained_holder(holding)]
+    yield from sample(brackets, term_block)
+    prices = {each.holding.position: each.price(name(each.holding.position)) for each in brackets}
+    for holding in holdings:
+        if (position := holding.position) not in prices:
+            prices[position] = _from_grid(book, holding, request.relative, name(position))
+    return prices, [each.spent.samples for each in brackets]
