@@ -1,4 +1,4 @@
-"""The one place where a request is read, whoever sent it."""
+"""Reading a request from JSON or a mapping, with errors that point at the fields at fault."""
 
 import json
 from collections import Counter
@@ -24,7 +24,7 @@ class _Repeated(dict[str, Any]):
     key: str
 
 
-def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _read_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     entries = dict(pairs)
     if len(entries) == len(pairs):
         return entries
@@ -34,6 +34,7 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _check_structure(node: Any, path: tuple[str | int, ...] = ()) -> None:
+    """Raise `InvalidRequest` at a repeated key, or where the document is nested too deeply."""
     if len(path) >= MAX_NESTING:
         raise refuse(pointer(*path), _TOO_DEEP)
     if isinstance(node, _Repeated):
@@ -44,11 +45,13 @@ def _check_structure(node: Any, path: tuple[str | int, ...] = ()) -> None:
 
 
 def parse_json(data: bytes) -> dict[str, Any]:
-    """A JSON object in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Return the JSON object in `data`: UTF-8, -16 or -32, with or without a byte-order mark."""
     if len(data) > MAX_BODY_BYTES:
         raise refuse("", f"the request is over the limit of {MAX_BODY_BYTES} bytes")
     try:
-        document = json.loads(data.decode(json.detect_encoding(data)), object_pairs_hook=_object)
+        document = json.loads(
+            data.decode(json.detect_encoding(data)), object_pairs_hook=_read_object
+        )
     except UnicodeDecodeError as error:
         raise refuse("", f"byte {error.start} is not valid text; save it as UTF-8") from None
     except RecursionError:
@@ -62,7 +65,7 @@ def parse_json(data: bytes) -> dict[str, Any]:
 
 
 def _locate(error: ErrorDetails, document: Any) -> list[str | int]:
-    """The error's place in the document, without the union tags that pydantic adds."""
+    """Return the keys and indices that lead to the error, without pydantic's union tags."""
     steps: list[str | int] = []
     node, tag_passed = document, False
     for step in error["loc"]:
@@ -72,14 +75,13 @@ def _locate(error: ErrorDetails, document: Any) -> list[str | int]:
         elif step not in ("(list)", "(single)", "[key]") or (is_object and step in node):
             steps.append(step)
             listed = isinstance(node, list | tuple) and isinstance(step, int)
-            node, tag_passed = (
-                node.get(step) if is_object else node[step] if listed else None,
-                False,
-            )
+            node = node.get(step) if is_object else node[step] if listed else None
+            tag_passed = False
     return [*steps, "type"] if error["type"].startswith("union_tag") else steps
 
 
 def _explain(error: ErrorDetails) -> str:
+    """Return pydantic's error reworded to follow a field's pointer, as in "is required"."""
     context = error.get("ctx", {})
     match error["type"]:
         case "value_error":
@@ -103,7 +105,7 @@ def _explain(error: ErrorDetails) -> str:
 
 
 def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
-    """Check each field by itself."""
+    """Return the request with its schema checked, but not resolved against its market."""
     document = parse_json(data) if isinstance(data, bytes) else dict(data)
     try:
         return model.model_validate(document)
@@ -116,12 +118,12 @@ def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyReq
 
 
 def read_request(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
-    """Check each field, and then that they fit together: what passes can be run."""
+    """Return the request, once it has been validated and its job prepared without a refusal."""
     request = validate(model, data)
     KINDS[request.kind].prepare(request)
     return request
 
 
 def dump_request(request: Request) -> bytes:
-    """JSON that reads back as the same request."""
+    """Return JSON that reads back as the same request."""
     return request.model_dump_json(exclude_unset=True).encode()

@@ -11,33 +11,34 @@ from engine.schema.errors import refuse
 from engine.schema.results import Notice
 
 _WHERE = "/market/correlation"
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # A heuristic allowance for rounding in a caller's matrix.
+_ZERO_EIGENVALUE = 1e-14  # For each row, a heuristic margin over the rounding in an eigenvalue.
+_MAX_PROJECTIONS, _DIAGONAL_TOLERANCE = 200, 1e-7  # A heuristic stopping rule for the repair.
 
 
-def _powered(matrix: Array, power: float) -> Array:
-    """A power of a symmetric matrix, with its eigenvalues that are not positive made zero."""
+def _matrix_power(matrix: Array, power: float) -> Array:
+    """Return a power of a symmetric matrix, with negative and negligible eigenvalues made zero."""
     values, vectors = np.linalg.eigh(matrix)
-    kept = np.where(values > 1e-14 * len(matrix), values, 0.0)
-    result: Array = (vectors * kept**power) @ vectors.T
-    return result
+    kept = np.where(values > _ZERO_EIGENVALUE * len(matrix), values, 0.0)
+    return np.asarray((vectors * kept**power) @ vectors.T)
 
 
 def nearest_correlation(matrix: Array) -> Array:
-    """The nearest valid matrix, by Higham's alternating projections."""
+    """Return the nearest correlation matrix (Frobenius), by Higham's alternating projections."""
     current, correction = matrix.copy(), np.zeros_like(matrix)
-    for _ in range(200):
-        definite = _powered(current - correction, 1)
+    for _ in range(_MAX_PROJECTIONS):
+        definite = _matrix_power(current - correction, 1)
         correction = definite - (current - correction)
         current = definite.copy()
         np.fill_diagonal(current, 1.0)
-        if np.abs(np.diag(definite) - 1).max() < 1e-7:
+        if np.abs(np.diag(definite) - 1).max() < _DIAGONAL_TOLERANCE:
             break
     scale = np.sqrt(np.diag(definite))
-    result: Array = definite / np.outer(scale, scale)
-    return result
+    return np.asarray(definite / np.outer(scale, scale))
 
 
 def _checked_matrix(rows: list[list[float]], size: int) -> Array:
+    """Return `rows` as a matrix, or refuse unless it is symmetric with a unit diagonal."""
     if len(rows) != size:
         raise refuse(_WHERE, f"has {len(rows)} rows for {size} assets")
     for index, row in enumerate(rows):
@@ -48,16 +49,15 @@ def _checked_matrix(rows: list[list[float]], size: int) -> Array:
     matrix = np.array(rows)
     for i, j in np.argwhere(np.abs(matrix - matrix.T) > _ROUNDING)[:1]:
         raise refuse(f"{_WHERE}/{i}/{j}", f"differs from {_WHERE}/{j}/{i}, which is {rows[j][i]:g}")
-    symmetric: Array = (matrix + matrix.T) / 2
-    return symmetric
+    return np.asarray((matrix + matrix.T) / 2)
 
 
-def _by_blocks(matrix: Array) -> Callable[[Array], Array]:
-    """Multiplication by the square root, one diagonal block at a time."""
-    reach = np.maximum.accumulate([np.flatnonzero(row)[-1] for row in matrix])
-    ends = np.flatnonzero(reach == np.arange(len(matrix))) + 1
+def _block_mixer(matrix: Array) -> Callable[[Array], Array]:
+    """Return a function that multiplies by the matrix's square root, a diagonal block at a time."""
+    last_column = np.maximum.accumulate([np.flatnonzero(row)[-1] for row in matrix])
+    ends = np.flatnonzero(last_column == np.arange(len(matrix))) + 1
     blocks = [slice(start, end) for start, end in pairwise([0, *ends])]
-    roots = [_powered(matrix[block, block], 0.5) for block in blocks]
+    roots = [_matrix_power(matrix[block, block], 0.5) for block in blocks]
 
     def mix(normals: Array) -> Array:
         mixed = np.empty(normals.shape)
@@ -69,7 +69,7 @@ def _by_blocks(matrix: Array) -> Callable[[Array], Array]:
 
 
 class Correlation:
-    """One number for every pair, or a matrix."""
+    """One correlation for every pair or a matrix, checked and, on request, repaired."""
 
     def __init__(self, terms: MarketTerms, warnings: list[Notice]) -> None:
         size, given = len(terms.assets), terms.correlation
@@ -108,14 +108,14 @@ class Correlation:
         return self._entries == 0
 
     def mixer(self, assets: Sequence[int]) -> Callable[[Array], Array]:
-        """Correlates normals of shape (..., assets, lanes).
+        """Return a function that correlates independent normals of shape (..., assets, lanes).
 
         It applies the symmetric square root, so that each normal stays closest to its own asset.
         """
         if self.independent(assets):
             return lambda normals: normals
         if isinstance(self._entries, np.ndarray):
-            return _by_blocks(self.matrix(assets))
+            return _block_mixer(self.matrix(assets))
         own = np.sqrt(1 - self._entries)
         common = np.sqrt(max(1 + (len(assets) - 1) * self._entries, 0.0)) - own
         return lambda normals: own * normals + common * normals.mean(axis=-2, keepdims=True)

@@ -13,6 +13,12 @@ from engine.core.arrays import Array, Indices
 
 
 class Directions:
+    """The first `factors` coordinate axes, followed by one direction for each of `motions`.
+
+    A motion maps rows of the correlated normals to loadings. `mix`, which must be linear and
+    symmetric, correlates the first `mixed` rows.
+    """
+
     def __init__(
         self,
         factors: int,
@@ -20,7 +26,6 @@ class Directions:
         mix: Callable[[Array], Array] = lambda normals: normals,
         mixed: int = 0,
     ) -> None:
-        """A motion maps rows to loadings. `mix` is symmetric, and acts on the first `mixed`."""
         self._factors, self._mix, self._mixed = factors, mix, mixed
         self.count = factors + len(motions)
         shape = (max(map(len, motions), default=0), len(motions))
@@ -31,7 +36,7 @@ class Directions:
         self._loadings /= np.linalg.norm(self._loadings, axis=0)
 
     def along(self, normals: Array) -> Array:
-        """How far each lane lies in each direction: shape (count, lanes)."""
+        """Return each lane's projection on each direction, in deviations, shape (count, lanes)."""
         if self.count == self._factors:
             return normals[: self._factors]
         mixed = self._mix(normals[: self._mixed])
@@ -41,9 +46,9 @@ class Directions:
 
     def push(self, normals: Array, chosen: Indices, amounts: Array) -> None:
         """Move each lane, in place, by its amount in its `chosen` direction."""
-        own = chosen < self._factors
-        normals[chosen[own], np.flatnonzero(own)] += amounts[own]
-        if len(lanes := np.flatnonzero(~own)):
+        on_axis = chosen < self._factors
+        normals[chosen[on_axis], np.flatnonzero(on_axis)] += amounts[on_axis]
+        if len(lanes := np.flatnonzero(~on_axis)):
             motions, added = chosen[lanes] - self._factors, np.zeros((self._mixed, len(lanes)))
             for rows, loadings in zip(self._rows, self._loadings, strict=True):
                 added[rows[motions], np.arange(len(lanes))] += loadings[motions] * amounts[lanes]

@@ -9,70 +9,56 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.measures import figures
 from engine.measures.sketch import Distribution
-from engine.schema.measures import (
-    AnyMeasure,
-    ExpectedExcess,
-    ExpectedShortfall,
-    LossProbability,
-    Mean,
-    SecondMoment,
-    Tranche,
-    ValueAtRisk,
-)
+from engine.schema import measures as schema
+from engine.schema.measures import AnyMeasure
 
 
 def mean_changes(
     measure: AnyMeasure, losses: Distribution, changes: Array, window: float = 1.0
 ) -> Array:
-    """For each replicate of `changes`, the change in the measure.
+    """Return the measure's change, (replicates,), from sketches `changes`, (replicates, width).
 
     Scenarios are at a quantile if their tail probability is within a factor `window` of its own.
-    For a loss probability it is the change in the losses at the threshold: see `as_change`.
+    A loss probability gets the change in the losses at its threshold, which `as_change` converts.
     """
     size = len(losses.edges) + 1
-    masses, sums = (
-        changes[:, :size].mean(axis=0),
-        changes[:, size:-1] / changes[:, :size].mean(axis=0).sum(),
-    )
-    masses = masses / masses.sum()
+    weights = changes[:, :size].mean(axis=0)
+    masses, sums = weights / weights.sum(), changes[:, size:-1] / weights.sum()
     above = np.cumsum(masses[::-1])[::-1]
 
     def between(low: float, high: float) -> Array:
-        """The mean change among the scenarios whose tail probability is in this range."""
+        """Return the mean change among the scenarios whose tail probability is in this range."""
         overlap = np.clip(above, low, high) - np.clip(above - masses, low, high)
         mean: Array = sums @ (overlap / np.maximum(masses, 1e-300)) / max(overlap.sum(), 1e-300)
         return mean
 
     def beyond(threshold: float) -> Array:
-        total: Array = sums[:, losses.place(threshold) + 1 :].sum(axis=1)
-        return total
+        """Return E[change; L > threshold]."""
+        return np.asarray(sums[:, losses.place(threshold) + 1 :].sum(axis=1))
 
     match measure:
-        case ValueAtRisk():
+        case schema.ValueAtRisk():
             return between((1 - measure.level) / window, (1 - measure.level) * window)
-        case ExpectedShortfall():
+        case schema.ExpectedShortfall():
             return between(0.0, 1 - measure.level)
-        case LossProbability():
-            tail = max(
-                float(above[losses.place(measure.threshold) + 1]), float(masses[masses > 0][-1])
-            )
+        case schema.LossProbability():
+            last_mass = float(masses[masses > 0][-1])
+            tail = max(float(above[losses.place(measure.threshold) + 1]), last_mass)
             return between(tail / window, tail * window)
-        case ExpectedExcess():
+        case schema.ExpectedExcess():
             return beyond(measure.threshold)
-        case Tranche():
+        case schema.Tranche():
             return beyond(measure.attachment) - beyond(measure.detachment)
-        case Mean():
+        case schema.Mean():
             return between(0.0, 1.0)
-        case SecondMoment():
-            centres = np.divide(
-                losses.sums, losses.masses, out=np.zeros(size), where=losses.masses > 0
-            )
-            doubled: Array = 2 * sums @ centres
-            return doubled
+        case schema.SecondMoment():
+            occupied = losses.masses > 0
+            centres = np.divide(losses.sums, losses.masses, out=np.zeros(size), where=occupied)
+            return np.asarray(2 * sums @ centres)
 
 
 def as_change(measure: AnyMeasure, losses: Distribution, size: float) -> float:
-    """A size in the units of `mean_changes`, in those of the measure."""
-    return (
-        figures.sensitivity(measure, losses, size) if isinstance(measure, LossProbability) else size
-    )
+    """Return `size`, which is in the units of `mean_changes`, in those of the measure."""
+    if isinstance(measure, schema.LossProbability):
+        return figures.sensitivity(measure, losses, size)
+    return size

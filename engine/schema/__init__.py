@@ -1,1 +1,1 @@
-"""Requests and results: the pydantic models that are also the OpenAPI schema."""
+"""Field types, limits, errors, options and results. The pydantic models are OpenAPI schemas too."""

@@ -7,6 +7,8 @@ from pydantic import BaseModel
 
 from engine.schema.limits import MAX_ERRORS
 
+_MAX_QUOTED, _MAX_COMPARED = 60, 100  # Heuristic lengths, to keep messages short and matching fast.
+
 
 class FieldError(BaseModel):
     pointer: str
@@ -14,7 +16,7 @@ class FieldError(BaseModel):
 
 
 class InvalidRequest(ValueError):
-    """The request cannot be run. `errors` points at each field at fault."""
+    """A request that cannot be run, with `errors` that point at each field at fault."""
 
     def __init__(self, errors: Sequence[FieldError]) -> None:
         self.errors = list(errors[:MAX_ERRORS])
@@ -25,22 +27,23 @@ class InvalidRequest(ValueError):
 
 
 def refuse(where: str, detail: str) -> InvalidRequest:
+    """Return, for the caller to raise, an error at the JSON pointer `where`."""
     return InvalidRequest([FieldError(pointer=where, detail=detail)])
 
 
 def pointer(*steps: str | int) -> str:
-    """An RFC 6901 JSON pointer."""
+    """Return the RFC 6901 JSON pointer that follows these keys and indices."""
     text = "".join("/" + str(step).replace("~", "~0").replace("/", "~1") for step in steps)
     return text.encode(errors="replace").decode()
 
 
 def quoted(value: object) -> str:
-    """A caller's value, short and printable enough to put in a message."""
+    """Return a caller's value, short and printable enough to put in a message."""
     text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _MAX_QUOTED else text[: _MAX_QUOTED - 3] + "..."
 
 
-_MEANT = {
+_SYNONYMS = {
     "cvar": "es",
     "expected_shortfall": "es",
     "confidence": "level",
@@ -57,8 +60,11 @@ _MEANT = {
 
 
 def nearest(name: str, valid: Iterable[str], *, likeness: float = 0.6) -> str:
-    """The end of a message, suggesting the valid name closest to a wrong one, if one is close."""
+    """Return a message's ending that suggests the closest valid name, or "" if none is close.
+
+    `likeness` is difflib's cutoff, from 0 to 1, and has its default.
+    """
     by_folded = {candidate.casefold(): candidate for candidate in valid}
-    name = name[:100].strip().casefold()
-    close = difflib.get_close_matches(_MEANT.get(name, name), by_folded, 1, cutoff=likeness)
+    name = name[:_MAX_COMPARED].strip().casefold()
+    close = difflib.get_close_matches(_SYNONYMS.get(name, name), by_folded, 1, cutoff=likeness)
     return f"; the nearest valid name is {quoted(by_folded[close[0]])}" if close else ""

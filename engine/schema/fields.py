@@ -12,21 +12,8 @@ from datetime import date, datetime
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    GetCoreSchemaHandler,
-    GetJsonSchemaHandler,
-    PlainSerializer,
-    PlainValidator,
-    Tag,
-    ValidationError,
-    WithJsonSchema,
-    model_validator,
-)
+import pydantic
+from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError
 from pydantic_core import CoreSchema, InitErrorDetails, core_schema
 
 from engine.schema.errors import nearest, quoted
@@ -38,11 +25,13 @@ _OTHER_DATE = re.compile(r"\d{1,4}[/.-]\d{1,2}[/.-]\d{1,4}.*", re.ASCII)
 _DAYS = re.compile(r"(\d+\.?\d*|\.\d+) ?d", re.ASCII | re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[\d.]+ ?[a-z]+", re.ASCII | re.IGNORECASE)
 _TYPED_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-"})
-TRADING_DAYS = 252
+_MAX_UNKNOWN = 20  # Unknown fields reported for one object: a heuristic limit on the reply's size.
+_MAX_DIGITS = 30  # It is past every field's limit, and spares `int` a very long string.
+TRADING_DAYS = 252  # The market's convention for a year.
 
 
 def faults(details: Mapping[str, str]) -> ValidationError:
-    """An error that pydantic files under the named fields of the object being read."""
+    """Return an error that pydantic files under the named fields of the object being read."""
     lines = [
         InitErrorDetails(type="value_error", loc=(name,), input=None, ctx={"error": detail})
         for name, detail in details.items()
@@ -53,24 +42,24 @@ def faults(details: Mapping[str, str]) -> ValidationError:
 class Terms(BaseModel):
     """Base of everything in a request: immutable, finite, and with no unknown fields."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    @model_validator(mode="before")
+    @pydantic.model_validator(mode="before")
     @classmethod
     def _known_fields(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
         known = cls.__pydantic_fields__
         if not data.keys() <= known.keys():
-            unknown = [
-                str(name).encode(errors="replace").decode() for name in data if name not in known
-            ]
+            unknown = [str(name) for name in data if name not in known][:_MAX_UNKNOWN]
+            names = [name.encode(errors="replace").decode() for name in unknown]
             listed = f"; the fields here are {', '.join(known)}"
-            raise faults({n: "unknown field" + (nearest(n, known) or listed) for n in unknown[:20]})
+            raise faults({n: "unknown field" + (nearest(n, known) or listed) for n in names})
         return {name: value for name, value in data.items() if value is not None}
 
 
 def read_number(value: Any) -> float:
+    """Return a number or decimal text as a finite float, or raise `ValueError`."""
     if isinstance(value, str):
         text = value.strip().translate(_TYPED_SIGNS)
         if "," in text:
@@ -94,11 +83,12 @@ def read_number(value: Any) -> float:
 
 def _read_whole(value: Any) -> Any:
     if isinstance(value, str) and value.strip().isascii() and value.strip().isdigit():
-        return int(value.strip()[:30])
+        return int(value.strip()[:_MAX_DIGITS])
     return value if type(value) is int else read_number(value)
 
 
 def read_word(value: Any) -> Any:
+    """Return text trimmed and in lower case, and any other value unchanged."""
     return value.strip().lower() if isinstance(value, str) else value
 
 
@@ -127,6 +117,7 @@ def _read_date(value: Any) -> date:
 
 
 def _read_time(value: Any) -> float | date:
+    """Return a number of years or a date, or raise `ValueError`."""
     if isinstance(value, date) or (isinstance(value, str) and _OTHER_DATE.fullmatch(value.strip())):
         return _read_date(value)
     if isinstance(value, str) and _WITH_UNIT.fullmatch(value.strip()):
@@ -151,7 +142,7 @@ def _read_horizon(value: Any) -> float | date:
 
 @dataclass(frozen=True)
 class DecimalBelow:
-    """Marks a figure that is often mistyped in percent."""
+    """An annotation that bounds the size of a figure that is often mistyped in percent."""
 
     limit: float
 
@@ -162,21 +153,19 @@ class DecimalBelow:
         raise ValueError(f"must be a decimal under {self.limit:g} in size{hint}")
 
     def __get_pydantic_core_schema__(
-        self, source: Any, handler: GetCoreSchemaHandler
+        self, source: Any, handler: pydantic.GetCoreSchemaHandler
     ) -> CoreSchema:
         return core_schema.no_info_after_validator_function(self._check, handler(source))
 
     def __get_pydantic_json_schema__(
-        self, schema: CoreSchema, handler: GetJsonSchemaHandler
+        self, schema: CoreSchema, handler: pydantic.GetJsonSchemaHandler
     ) -> dict[str, Any]:
-        described = {**handler(schema), "exclusiveMaximum": self.limit}
-        return (
-            described if "minimum" in described else {**described, "exclusiveMinimum": -self.limit}
-        )
+        bounded = {**handler(schema), "exclusiveMaximum": self.limit}
+        return bounded if "minimum" in bounded else {**bounded, "exclusiveMinimum": -self.limit}
 
 
 def by_shape(value: Any) -> str:
-    """Tells a list from a single value, so that a union of the two reports one error."""
+    """Return the tag of a list or a single value, so that a union of the two reports one error."""
     return "(list)" if isinstance(value, list | tuple | np.ndarray) else "(single)"
 
 
@@ -205,19 +194,19 @@ Name = Annotated[str, Field(min_length=1, max_length=256)]
 Date = Annotated[date, BeforeValidator(_read_date)]
 Time = Annotated[
     float | date,
-    PlainValidator(_read_time),
-    PlainSerializer(_time_text),
-    WithJsonSchema({"anyOf": [_YEARS, _DATE]}),
+    pydantic.PlainValidator(_read_time),
+    pydantic.PlainSerializer(_time_text),
+    pydantic.WithJsonSchema({"anyOf": [_YEARS, _DATE]}),
 ]
 Horizon = Annotated[
     float | date,
-    PlainValidator(_read_horizon),
-    PlainSerializer(_time_text),
-    WithJsonSchema({"anyOf": [_YEARS, _DATE, _IN_DAYS]}),
+    pydantic.PlainValidator(_read_horizon),
+    pydantic.PlainSerializer(_time_text),
+    pydantic.WithJsonSchema({"anyOf": [_YEARS, _DATE, _IN_DAYS]}),
 ]
 Schedule = Annotated[
     Annotated[int, Field(ge=0, le=MAX_FIXINGS), AsWhole, Tag("(single)")]
     | Annotated[list[Time], Field(max_length=MAX_FIXINGS), Tag("(list)")],
-    Discriminator(by_shape),
+    pydantic.Discriminator(by_shape),
 ]
 """A count of dates evenly spaced in (0, maturity], or a list of times."""

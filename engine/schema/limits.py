@@ -1,7 +1,7 @@
-"""The size of request that the engine accepts."""
+"""The largest and smallest requests that the engine accepts. The limits are chosen, not derived."""
 
 MAX_BODY_BYTES = 128 * 2**20
-MAX_NESTING = 16
+MAX_NESTING = 16  # Levels of JSON objects and arrays, not of simulation.
 MAX_POSITIONS = 250_000
 MAX_ASSETS = 2_000
 MAX_BASKET_ASSETS = 500
@@ -15,5 +15,5 @@ MAX_INNER_SAMPLES = 10**13
 MAX_YEARS = 100
 MAX_HORIZON_YEARS = 10
 MAX_PATH_POINTS = 500_000
-"""Dates before the horizon, times the assets that are observed on any of them."""
+"""The limit on dates before the horizon, times the assets that are observed on any of them."""
 MAX_ERRORS = 50

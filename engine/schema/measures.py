@@ -10,6 +10,7 @@ _HIGHEST_LEVEL = 0.999999
 
 
 def _check_level(level: float) -> float:
+    """Return a valid level, or raise with a guess at what was meant: a percentage or a tail."""
     if 0.5 <= level <= _HIGHEST_LEVEL:
         return level
     meant = level / 100 if 50 <= level < 100 else 1 - level if 0 < level < 0.5 else 0.99

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from engine.schema.fields import AsNumber, AsTagged, AsWhole, AsWord, Flag, Terms, faults
 
-_MOST_LEVEL_SAMPLES = 2**21
+_MAX_LEVEL_SAMPLES = 2**21  # A heuristic limit on one scenario's inner samples in the last level.
 _Samples = Annotated[int, Field(ge=1, le=2**20), AsWhole]
 _Positive = Annotated[float, Field(gt=0, le=1e30), AsNumber]
 
@@ -133,10 +133,10 @@ class Multilevel(Method):
     @model_validator(mode="after")
     def _within_reach(self) -> Self:
         last = (self.starting_level or 0) + (self.levels or 2) - 1
-        if self.base_samples * 4**last > _MOST_LEVEL_SAMPLES:
+        if self.base_samples * 4**last > _MAX_LEVEL_SAMPLES:
             detail = (
                 f"level {last} would take up to {self.base_samples} x 4^{last} samples a scenario, "
-                f"over the limit of {_MOST_LEVEL_SAMPLES}"
+                f"over the limit of {_MAX_LEVEL_SAMPLES}"
             )
             raise faults({"levels" if self.levels else "starting_level": detail})
         return self

@@ -1,4 +1,4 @@
-"""Exercise rules, as a request names them."""
+"""Exercise rules as a request names them, and the limits, chosen and not derived, on their size."""
 
 from typing import Annotated, Literal, Self
 
@@ -8,12 +8,12 @@ from engine.schema.fields import AsWhole, AsWord, Terms, faults
 
 MAX_RULE_DATES = 400
 MAX_RULE_STEPS = 40_000
-"""Time steps to maturity, times the prices and variances on each."""
+"""The limit on time steps to maturity, times the prices and variances on each."""
 MAX_REPLICATIONS = 4096
 MAX_TRAINING_POINTS = 2**25
-"""Training paths, times exercise dates, times the prices and variances on each."""
+"""The limit on training paths, times exercise dates, times the prices and variances on each."""
 MAX_MESH_WEIGHTS = 10**9
-"""A mesh's training paths squared, times exercise dates."""
+"""The limit on a mesh's training paths squared, times exercise dates."""
 
 RuleType = Literal["longstaff_schwartz", "tsitsiklis_van_roy", "mesh"]
 

@@ -1,1 +1,1 @@
-"""Compiled leaf loops that know nothing of finance."""
+"""Compiled numerical loops, which import nothing about instruments or markets."""

@@ -12,17 +12,16 @@ from engine.core.kernels.compile import kernel
 @kernel
 def _bisect(places: Indices, weights: Array, normals: Array, motion: Array) -> None:
     for point in range(len(places)):
-        left, middle, right = (
-            motion[places[point, 0]],
-            motion[places[point, 1]],
-            motion[places[point, 2]],
-        )
-        share, spread, fresh = weights[point, 0], weights[point, 1], normals[point]
+        left, right = motion[places[point, 0]], motion[places[point, 2]]
+        middle = motion[places[point, 1]]
+        share, deviation, normal = weights[point, 0], weights[point, 1], normals[point]
         for i in range(len(middle)):
-            middle[i] = left[i] + share * (right[i] - left[i]) + spread * fresh[i]
+            middle[i] = left[i] + share * (right[i] - left[i]) + deviation * normal[i]
 
 
 class Bridge:
+    """The Brownian bridge construction on increasing `times`, starting from 0 at the first."""
+
     def __init__(self, times: Array) -> None:
         self._times = times
         places, weights = [], []
@@ -39,7 +38,10 @@ class Bridge:
         self._weights = np.array(weights, dtype=np.float64).reshape(-1, 2)
 
     def motion(self, last: Array, between: Array) -> Array:
-        """Shape (times, ...), from normals for the last time and for the times between."""
+        """Return the motion, (times, ...), from normals `last`, (...), and `between`.
+
+        `between` has a row for each interior time, in the order of bisection.
+        """
         motion = np.empty((len(self._times), *last.shape))
         motion[0], motion[-1] = 0, math.sqrt(self._times[-1] - self._times[0]) * last
         if len(between):
@@ -48,13 +50,13 @@ class Bridge:
         return motion
 
     def loadings(self, place: int) -> dict[int, float]:
-        """How the motion at one time rests on each normal: -1 for `last`, or a row of `between`."""
+        """Return each normal's weight at `times[place]`, by row of `between`, or -1 for `last`."""
         amounts, found = {place: 1.0}, {}
         for point in reversed(range(len(self._places))):
             left, middle, right = self._places[point].tolist()
             if middle in amounts:
-                share, spread = self._weights[point].tolist()
-                found[point] = amounts[middle] * spread
+                share, deviation = self._weights[point].tolist()
+                found[point] = amounts[middle] * deviation
                 amounts[left] = amounts.get(left, 0.0) + amounts[middle] * (1 - share)
                 amounts[right] = amounts.get(right, 0.0) + amounts[middle] * share
         found[-1] = amounts[len(self._times) - 1] * math.sqrt(self._times[-1] - self._times[0])
@@ -62,10 +64,10 @@ class Bridge:
 
 
 def turned(normals: Array, direction: Array) -> Array:
-    """Normals (dimensions, lanes) reflected so that the first moves along a unit `direction`."""
-    mirror = -direction
-    mirror[0] += 1
-    size = float(mirror @ mirror)
+    """Return `normals`, (dimensions, lanes), reflected to put axis 0 along a unit `direction`."""
+    axis = -direction
+    axis[0] += 1
+    size = float(axis @ axis)
     if size < 1e-12:
         return normals
-    return normals - np.outer(mirror, (2 / size * mirror) @ normals)
+    return normals - np.outer(axis, (2 / size * axis) @ normals)

@@ -1,7 +1,7 @@
 """How kernels are compiled and cached.
 
 Numba's cache notices a change only in a kernel's own file, so each module's cache lives in a
-directory named after a hash of that module and of this package. A kernel may therefore call
+directory named after a hash of that module and of this folder. A kernel may therefore call
 only kernels of its own file and of `engine.core.kernels`.
 """
 
@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 
 @cache
 def _cache_directory(source: str) -> Path | None:
-    """A writable directory for one module's compiled code, if there is one."""
+    """Return a writable directory for one module's compiled code, or None if there is none."""
     try:
         root = Path(os.environ.get("NESTRISK_CACHE_DIR") or Path.home() / ".cache" / "nestrisk")
         directory = root / digest({Path(source), *Path(__file__).parent.glob("*.py")})
@@ -35,7 +35,7 @@ def _cache_directory(source: str) -> Path | None:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a serial loop that releases the GIL."""
+    """Return `function` as a serial loop that compiles on first use and releases the GIL."""
     directory = _cache_directory(inspect.getfile(function))
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(directory or "")
@@ -46,5 +46,5 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Compile a helper into its callers, so that their loops still vectorise."""
+    """Return `function` compiled into its callers, so that their loops still vectorise."""
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))

@@ -21,17 +21,15 @@ from engine.core.kernels.elementary import fill_quantiles
 from engine.core.kernels.random import Key, Stream, random_words
 
 REPLICATES = 32
-"""Independent scrambles. The spread between them is what every standard error is made from."""
-
+"""The number of independent scrambles, whose spread gives a standard error. It is a heuristic."""
 DIMENSIONS = 128
-"""Further dimensions are pseudo-random: Sobol points gain nothing there, and cost more."""
-
+"""A heuristic limit, past which dimensions are pseudo-random: Sobol points gain little there."""
 _BITS = 32
 
 
 @cache
 def directions() -> NDArray[np.uint32]:
-    """Shape (DIMENSIONS, bits), with the leading digit in the lowest bit."""
+    """Return the direction numbers, (DIMENSIONS, _BITS), with the leading digit in bit 0."""
     # Read from the file because importing scipy.stats takes longer than a small job.
     with np.load(Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as file:
         polynomials, seeds = file["poly"][:DIMENSIONS].tolist(), file["vinit"][:DIMENSIONS].tolist()
@@ -45,22 +43,23 @@ def directions() -> NDArray[np.uint32]:
                 number ^= (primitive >> (degree - back) & 1) * row[-back] << back
             row.append(number)
         rows.append(row)
-    mirrored = [[int(f"{m:0{k + 1}b}"[::-1], 2) for k, m in enumerate(row)] for row in rows]
-    return np.array(mirrored, dtype=np.uint32)
+    flipped = [[int(f"{m:0{k + 1}b}"[::-1], 2) for k, m in enumerate(row)] for row in rows]
+    return np.array(flipped, dtype=np.uint32)
 
 
-def _typed_mirror(_context: Any, _word: Any) -> Any:
+def _typed_bit_reverse(_context: Any, _word: Any) -> Any:
     def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.bitreverse(arguments[0])
 
     return types.uint32(types.uint32), generate
 
 
-_mirrored: Any = intrinsic(_typed_mirror)
+_bit_reverse: Any = intrinsic(_typed_bit_reverse)
 
 
 @inline
 def _scrambled(word: np.uint32, first: np.uint32, second: np.uint32, third: np.uint32) -> float:
+    """Return a bit-reversed Sobol coordinate, scrambled by three seeds, as a uniform in (0, 1)."""
     word = np.uint32(word + first)
     word = np.uint32(word ^ word * np.uint32(0x6C50B47C))
     word = np.uint32(word * (second | np.uint32(1)))
@@ -68,13 +67,13 @@ def _scrambled(word: np.uint32, first: np.uint32, second: np.uint32, third: np.u
     word = np.uint32(word + third)
     word = np.uint32(word ^ word * np.uint32(0xC7AFE638))
     word = np.uint32(word ^ word * np.uint32(0x8D22F6E6))
-    signed = np.int32(_mirrored(word) ^ np.uint32(1 << 31))  # AVX2 converts only signed integers
+    signed = np.int32(_bit_reverse(word) ^ np.uint32(1 << 31))  # AVX2 converts only signed integers
     return (float(signed) + (2.0**31 + 0.5)) * 2.0**-32
 
 
 @kernel
 def _fill(numbers: NDArray[np.uint32], seeds: NDArray[np.uint32], start: int, out: Array) -> None:
-    """`seeds` has shape (dimensions, replicates, 3) and `out` (dimensions, replicates * count)."""
+    """Fill `out`, (dimensions, lanes), with normals; `seeds` is (dimensions, replicates, 3)."""
     replicates = seeds.shape[1]
     count = out.shape[1] // replicates
     points = np.empty(count, np.uint32)
@@ -100,7 +99,7 @@ def _fill(numbers: NDArray[np.uint32], seeds: NDArray[np.uint32], start: int, ou
 
 
 class Sobol:
-    """`REPLICATES` scrambles of one sequence, which depend only on a key."""
+    """A set of `REPLICATES` scrambles of the Sobol sequence, which depend only on a key."""
 
     def __init__(self, dimension: int, key: Key) -> None:
         self.dimension, self._key = dimension, key
@@ -108,7 +107,7 @@ class Sobol:
         self._seeds = random_words(key, int(np.prod(shape))).astype(np.uint32).reshape(shape)
 
     def normals(self, start: int, count: int) -> Array:
-        """Points `start` to `start + count` of each scramble: shape (dimension, lanes).
+        """Return `count` points of each scramble as normals, (dimension, REPLICATES * count).
 
         Lane `replicate * count + i` holds that replicate's point `start + i`.
         """
@@ -121,12 +120,12 @@ class Sobol:
 
 
 def balanced(count: float) -> int:
-    """The largest size up to `count`, and at least 1, made of no more than three whole nets."""
+    """Return `count` cut to three leading bits, and at least 1: at most three whole Sobol nets."""
     whole = max(int(count), 1)
-    spare = max(whole.bit_length() - 3, 0)
-    return whole >> spare << spare
+    dropped = max(whole.bit_length() - 3, 0)
+    return whole >> dropped << dropped
 
 
 def power_of_two(count: float) -> int:
-    """The largest power of two up to `count`, and at least 1."""
+    """Return the largest power of two up to `count`, and at least 1."""
     return 1 << (max(int(count), 1).bit_length() - 1)

@@ -1,7 +1,7 @@
 """Tables: uniform cubic B-splines in one to three dimensions, continued linearly outside.
 
 A point's coordinates run from 0 to 1 across the table. With n nodes an axis has n + 2
-coefficients.
+coefficients. A `slope` of 0 rather than 1 holds the table constant outside its range.
 """
 
 from collections.abc import Sequence
@@ -13,11 +13,13 @@ from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import inline, kernel
 
 Weights = tuple[float, float, float, float]
+_ABSENT_AXIS = (0, (1.0, 0.0, 0.0, 0.0))  # The cell and weights on an axis that a table lacks.
+_CHUNK = 512  # Lanes at once, so that the scratch arrays stay in cache. The size is a heuristic.
 
 
 @inline
 def _locate(coordinate: float, size: int, slope: float) -> tuple[int, Weights]:
-    """The first of the four coefficients that reach a point, and their weights."""
+    """Return the index of the first of the four coefficients at a point, and their weights."""
     place = coordinate * (size - 3)
     inside = min(max(place, 0.0), size - 3.0)
     cell = min(int(inside), size - 4)
@@ -29,7 +31,7 @@ def _locate(coordinate: float, size: int, slope: float) -> tuple[int, Weights]:
 
 
 @inline
-def _along(values: Array, first: int, weights: Weights) -> float:
+def _weighted_sum(values: Array, first: int, weights: Weights) -> float:
     at = np.uint64(first)  # unsigned, to spare the test for a negative index
     total: float = weights[0] * values[at] + weights[1] * values[at + np.uint64(1)]
     total += weights[2] * values[at + np.uint64(2)] + weights[3] * values[at + np.uint64(3)]
@@ -38,7 +40,7 @@ def _along(values: Array, first: int, weights: Weights) -> float:
 
 @kernel
 def _as_cubics(table: Array, slope: float, out: Array) -> None:
-    """Each cell's polynomial, lowest power first, with a straight cell added at each end."""
+    """Fill `out` with each cell's cubic, lowest power first, and a linear cell at each end."""
     cells = len(table) - 3
     for cell in range(cells + 1):
         a, b, c = table[cell], table[cell + 1], table[cell + 2]
@@ -52,20 +54,17 @@ def _as_cubics(table: Array, slope: float, out: Array) -> None:
 
 @kernel
 def add_curve(
-    table: Array, ends: tuple[float, float], points: Array, gate: Array, slope: float, out: Array
+    table: Array, ends: tuple[float, float], points: Array, factors: Array, slope: float, out: Array
 ) -> None:
-    """Add `gate` times a table of one dimension, whose range has these `ends`, at `points`."""
-    cells, run = len(table) - 3, 512
-    cubics, starts, offsets = np.empty(4 * cells + 8), np.empty(run, np.int32), np.empty(run)
+    """Add to `out` `factors` times a one-dimensional table, spanning `ends`, at `points`."""
+    cells = len(table) - 3
+    cubics, starts, offsets = np.empty(4 * cells + 8), np.empty(_CHUNK, np.int32), np.empty(_CHUNK)
     _as_cubics(table, slope, cubics)
     low, scale = ends[0], cells / (ends[1] - ends[0])
-    for first in range(0, len(out), run):
-        point, total, factor = (
-            points[first : first + run],
-            out[first : first + run],
-            gate[first : first + run],
-        )
-        # Apart from the look-ups, which cannot be vectorised, so that this part can.
+    for first in range(0, len(out), _CHUNK):
+        last = first + _CHUNK
+        point, total, factor = points[first:last], out[first:last], factors[first:last]
+        # This loop can be vectorised only if it is kept apart from the look-ups.
         for i in range(len(total)):
             place = (point[i] - low) * scale + 1
             cell = np.floor(min(max(place, 0.0), cells + 1.0))
@@ -82,49 +81,44 @@ def add_lookups(
     sizes: Indices,
     layers: Indices,
     points: Array,
-    gate: Array,
+    factors: Array,
     slope: float,
     out: Array,
 ) -> None:
-    """Add `gate` times a table at `points`, shape (dimensions, lanes).
+    """Add to `out`, (lanes,), `factors` times a table at `points`, (dimensions, lanes).
 
-    `tables` is flat. The lanes are split evenly among `layers`, which say which table each part
-    takes. With a `slope` of 0 rather than 1, the table is held constant outside its range.
+    `tables` holds tables of shape `sizes` end to end. The lanes are split evenly among `layers`,
+    which say which table each part takes.
     """
     size, last, each = sizes.prod(), sizes[-1], len(out) // len(layers)
     if len(sizes) == 1:
         for part, layer in enumerate(layers):
-            lanes, table = (
-                slice(part * each, (part + 1) * each),
-                tables[layer * size : (layer + 1) * size],
-            )
-            add_curve(table, (0.0, 1.0), points[0][lanes], gate[lanes], slope, out[lanes])
+            lanes = slice(part * each, (part + 1) * each)
+            table = tables[layer * size : (layer + 1) * size]
+            add_curve(table, (0.0, 1.0), points[0][lanes], factors[lanes], slope, out[lanes])
         return
     starts = np.repeat(layers * size, each)
     for i in range(len(out)):
         cell, weights = _locate(points[-1, i], last, slope)
         row, across = _locate(points[-2, i], sizes[-2], slope)
-        plane, through = (
-            _locate(points[0, i], sizes[0], slope) if len(sizes) == 3 else (0, (1.0, 0.0, 0.0, 0.0))
-        )
+        plane, through = _locate(points[0, i], sizes[0], slope) if len(sizes) == 3 else _ABSENT_AXIS
         total = 0.0
         for depth in range(4 if len(sizes) == 3 else 1):
             first = starts[i] + ((plane + depth) * sizes[-2] + row) * last + cell
-            face = across[0] * _along(tables, first, weights)
-            face += across[1] * _along(tables, first + last, weights)
-            face += across[2] * _along(tables, first + 2 * last, weights)
-            face += across[3] * _along(tables, first + 3 * last, weights)
+            face = across[0] * _weighted_sum(tables, first, weights)
+            face += across[1] * _weighted_sum(tables, first + last, weights)
+            face += across[2] * _weighted_sum(tables, first + 2 * last, weights)
+            face += across[3] * _weighted_sum(tables, first + 3 * last, weights)
             total += through[depth] * face
-        out[i] += gate[i] * total
+        out[i] += factors[i] * total
 
 
 @kernel
 def _scatter(sizes: Indices, layers: Indices, points: Array, amounts: Array, out: Array) -> None:
-    alone = (0, (1.0, 0.0, 0.0, 0.0))
     for i in range(len(amounts)):
         cell, weights = _locate(points[-1, i], sizes[-1], 1.0)
-        row, across = _locate(points[-2, i], sizes[-2], 1.0) if len(sizes) > 1 else alone
-        plane, through = _locate(points[0, i], sizes[0], 1.0) if len(sizes) > 2 else alone
+        row, across = _locate(points[-2, i], sizes[-2], 1.0) if len(sizes) > 1 else _ABSENT_AXIS
+        plane, through = _locate(points[0, i], sizes[0], 1.0) if len(sizes) > 2 else _ABSENT_AXIS
         for depth in range(4 if len(sizes) > 2 else 1):
             for height in range(4 if len(sizes) > 1 else 1):
                 line = (plane + depth) * sizes[-2] + row + height if len(sizes) > 1 else 0
@@ -134,7 +128,10 @@ def _scatter(sizes: Indices, layers: Indices, points: Array, amounts: Array, out
 
 
 def basis_sums(nodes: Sequence[int], layers: Indices, points: Array, amounts: Array) -> Array:
-    """For each layer, the sum over its lanes of amount times every basis function."""
+    """Return sums of `amounts` times each basis function, shape (layers, coefficients).
+
+    `layers`, (lanes,), says which row each of `points` adds to, and must end with its largest.
+    """
     sizes = np.array(nodes, dtype=np.intp) + 2
     out = np.zeros((int(layers[-1]) + 1, int(sizes.prod())))
     _scatter(sizes, layers, np.ascontiguousarray(points), amounts, out)
@@ -142,14 +139,14 @@ def basis_sums(nodes: Sequence[int], layers: Indices, points: Array, amounts: Ar
 
 
 def design(nodes: Sequence[int], points: Array) -> Array:
-    """Every basis function at every point: shape (lanes, coefficients)."""
+    """Return every basis function at every point, shape (lanes, coefficients)."""
     lanes = points.shape[1]
     return basis_sums(nodes, np.arange(lanes), points, np.ones(lanes))
 
 
 @lru_cache(maxsize=64)
 def interpolation(nodes: int) -> Array:
-    """The matrix from values at evenly spaced nodes to the not-a-knot spline through them."""
+    """Return the matrix, (nodes + 2, nodes), from values to a not-a-knot spline's coefficients."""
     system = np.zeros((nodes + 2, nodes + 2))
     system[1:-1] = design([nodes], np.linspace(0, 1, nodes)[np.newaxis])
     if nodes >= 5:
@@ -161,24 +158,24 @@ def interpolation(nodes: int) -> Array:
 
 @lru_cache(maxsize=64)
 def resampling(nodes: int, to: int) -> Array:
-    """The matrix from a spline's coefficients to its values at `to` evenly spaced nodes."""
+    """Return the matrix from a spline's coefficients to its values at `to` evenly spaced nodes."""
     return design([nodes], np.linspace(0, 1, to)[np.newaxis])
 
 
 def along(matrix: Array, values: Array, axis: int) -> Array:
-    """Apply a matrix to one axis of an array."""
+    """Return `values` with `matrix` applied to one axis."""
     return np.swapaxes(np.swapaxes(values, axis, -1) @ matrix.T, axis, -1)
 
 
 def through(values: Array, dimensions: int) -> Array:
-    """The coefficients of the spline through `values`, whose last axes run over the nodes."""
+    """Return the coefficients of the spline through `values`, whose last axes run over nodes."""
     for axis in range(-dimensions, 0):
         values = along(interpolation(values.shape[axis]), values, axis)
     return np.ascontiguousarray(values)
 
 
 def from_alternate_nodes(values: Array, axis: int) -> Array:
-    """`values` at an odd number of nodes, as every other node along one axis predicts them."""
+    """Return `values` as interpolated from every other node of `axis`, whose length is odd."""
     nodes = values.shape[axis]
     half = (nodes + 1) // 2
     kept = values.take(np.arange(0, nodes, 2), axis=axis)

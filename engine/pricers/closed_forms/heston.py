@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Mask
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
 from engine.market.models.heston import Heston
@@ -25,34 +25,40 @@ from engine.pricers.closed_forms.black_scholes import (
 )
 
 Complex = NDArray[np.complex128]
-_TOLERANCE = 1e-10
-_MOST_POINTS = 2**16
-"""Reached only where the variance is all but stuck at zero. Tables get a sixteenth."""
-_CHUNK = 2**16
+# These sizes and tolerances are heuristic choices.
+_NEGLIGIBLE = 1e-10  # The integral is cut off where the characteristic functions fall under this.
+_CUTOFFS = 2 ** np.arange(0, 24, 0.25)  # The values of u at which that is tested.
+_TOLERANCE = 1e3 * _NEGLIGIBLE  # Halving stops when it changes no integral by this much.
+_MAX_POINTS = 2**16  # It is reached only where the variance is all but stuck at zero.
+_TABLE_LANES, _MAX_TABLE_POINTS = 64, 2**12  # More lanes than this, as in a table, get fewer.
+_CHUNK, _MIN_CHUNK_POINTS = 2**16, 16  # Array entries, and the fewest points, worked on at once.
+_MAX_MONEYNESS, _DEVIATIONS = 40.0, 8  # The log moneyness and margin kept clear of aliasing.
+_MAX_GRID_RATIO = 2  # States are valued as a grid if it has at most this many nodes a lane.
+_SERIES_BELOW = 1e-5  # Under this, three terms give log(1 + x) / x to within x^3 / 4, or 3e-16.
 
 
 def _exponents(model: Heston, years: float, u: Array) -> tuple[Complex, Complex]:
-    """(C, D), with exp(C + D v) the characteristic function of log(S / forward) at u - i/2."""
+    """Return (C, D): log(S / forward) has characteristic function exp(C + D v) at u - i/2."""
     xi, size = max(model.xi, 1e-8), u * u + 0.25
-    pull = model.kappa - model.rho * xi * (1j * u + 0.5)
-    root = np.sqrt(pull * pull + xi * xi * size)
-    limit = -size / (pull + root)
+    beta = model.kappa - model.rho * xi * (1j * u + 0.5)
+    root = np.sqrt(beta * beta + xi * xi * size)
+    limit = -size / (beta + root)
     elapsed = -np.expm1(-root * years)
-    # log(1 + xi^2 y) / xi^2, without losing y when xi is small.
     y = limit * elapsed / (2 * root)
     x = xi * xi * y
-    log_term = np.where(np.abs(x) < 1e-5, y * (1 - x / 2 + x * x / 3), np.log(1 + x) / (xi * xi))
+    series = y * (1 - x / 2 + x * x / 3)  # The logarithm would lose y when xi is small.
+    log_term = np.where(np.abs(x) < _SERIES_BELOW, series, np.log(1 + x) / (xi * xi))
     constant = model.kappa * model.theta * (limit * years - 2 * log_term)
     return constant, -size * elapsed / (2 * root * (1 + x))
 
 
 def _real_products(left: Complex, right: Complex) -> Array:
-    """The real part of `left @ right.T`, for half the work."""
+    """Return the real part of `left @ right.T`, for half the work of the whole product."""
     return left.conj().view(np.float64) @ right.view(np.float64).T
 
 
-def _waves(x: Array, u: Array) -> Complex:
-    """exp(i x u), shape (x, u), for evenly spaced u. A product costs far less than a sine."""
+def _phases(x: Array, u: Array) -> Complex:
+    """Return exp(i x u), shape (x, u), for evenly spaced u, by products: sines cost far more."""
     factors = np.empty((len(x), len(u)), dtype=np.complex128)
     factors[:] = np.exp(1j * x * (u[-1] - u[0]) / max(len(u) - 1, 1))[:, np.newaxis]
     factors[:, 0] = np.exp(1j * x * u[0])
@@ -60,71 +66,73 @@ def _waves(x: Array, u: Array) -> Complex:
 
 
 class _Integral:
-    """Heston's price less Black's, over the square root of forward times strike."""
+    """Heston's undiscounted price less Black's, over the square root of forward times strike.
+
+    `logs`, (lanes,), and `strikes` are the logarithms of forwards and strikes in a common unit.
+    `control` is the total variance at which Black's price is taken.
+    """
 
     def __init__(self, model: Heston, years: float, logs: Array, variance: Array, strikes: Array):
         self.model, self.years, self.strikes = model, years, strikes
         self.lanes = len(logs)
-        (some_logs, by_log), (variances, by_variance) = (
-            np.unique(values, return_inverse=True) for values in (logs, variance)
-        )
+        unique_logs, by_log = np.unique(logs, return_inverse=True)
+        variances, by_variance = np.unique(variance, return_inverse=True)
         # The integrand is a function of the price times one of the variance, so a whole grid of
         # states is one matrix product.
-        self.on_grid = len(some_logs) * len(variances) <= 2 * self.lanes
-        self.logs, self.variances = (some_logs, variances) if self.on_grid else (logs, variance)
+        self.on_grid = len(unique_logs) * len(variances) <= _MAX_GRID_RATIO * self.lanes
+        self.logs, self.variances = (unique_logs, variances) if self.on_grid else (logs, variance)
         self._places = by_variance, by_log
         total = model.total_variance(years) + (variance.mean() - model.v0) * model.memory(years)
         self.control = max(float(total), 1e-12)
 
-    def _matters(
-        self, u: Array, constant: Complex, slope: Complex, variance: Array
-    ) -> NDArray[np.bool_]:
+    def _matters(self, u: Array, constant: Complex, slope: Complex, variance: Array) -> Mask:
+        """Return where either model's characteristic function is not yet negligible."""
         size = np.maximum(constant.real + slope.real * variance, -self.control * u * u / 2)
-        return np.asarray(size > np.log(_TOLERANCE))
+        return np.asarray(size > np.log(_NEGLIGIBLE))
 
     def cutoff(self) -> float:
-        u = 2 ** np.arange(0, 24, 0.25)
+        """Return the upper limit of integration: the first negligible u on a geometric grid."""
+        u = _CUTOFFS
         matters = self._matters(u, *_exponents(self.model, self.years, u), self.variances.min())
         return float(u[min(int(matters.sum()), len(u) - 1)])
 
     def total(self, points: Array) -> Array:
-        """The integrands summed over `points`: shape (2, strikes, lanes), hinge then step."""
+        """Return the integrands summed over `points`, (2, strikes, lanes): call, then digital."""
         logs, variances, columns = self.logs, self.variances, 2 * len(self.strikes)
         total = np.zeros((len(variances), *[len(logs)] * self.on_grid, columns))
         live, done = np.arange(len(variances)), 0
         while done < len(points) and len(live):
             rows = max(len(live), columns * (len(logs) if self.on_grid else 1))
-            u = points[done : done + max(_CHUNK // rows, 16)]
+            u = points[done : done + max(_CHUNK // rows, _MIN_CHUNK_POINTS)]
             constant, slope = _exponents(self.model, self.years, u)
             size, done = u * u + 0.25, done + len(u)
             gap = np.exp(constant + np.outer(variances[live], slope))
             gap -= np.exp(-self.control * size / 2)
-            phase = _waves(-self.strikes, u) / size
+            phase = _phases(-self.strikes, u) / size
             kernels = np.vstack([-phase, phase * (0.5 - 1j * u)])
             if self.on_grid:
-                waves = _waves(logs, u)[:, np.newaxis] * kernels
+                waves = _phases(logs, u)[:, np.newaxis] * kernels
                 sums = _real_products(gap, waves.reshape(-1, len(u)))
                 total[live] += sums.reshape(len(live), len(logs), columns)
             else:
-                total[live] += _real_products(_waves(logs[live], u) * gap, kernels)
+                total[live] += _real_products(_phases(logs[live], u) * gap, kernels)
             # Only states of low variance need the far part of the integral.
             live = live[self._matters(u[-1], constant[-1], slope[-1], variances[live])]
         by_lane: Array = total[self._places] if self.on_grid else total
         return by_lane.T.reshape(2, len(self.strikes), -1) / np.pi
 
     def value(self) -> Array:
+        """Return the integrals, shaped like `total`, halving the step up to a limit on points."""
         moneyness = max(self.logs.max() - self.strikes.min(), self.strikes.max() - self.logs.min())
-        cutoff = self.cutoff()
-        step = 2 * np.pi / (min(moneyness, 40.0) + 8 * np.sqrt(self.control))
-        most = _MOST_POINTS if self.lanes <= 64 else _MOST_POINTS // 16
-        count = min(int(cutoff / step) + 1, most // 4)
-        value: Array = step * (
-            self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
-        )
+        step = 2 * np.pi / (min(moneyness, _MAX_MONEYNESS) + _DEVIATIONS * np.sqrt(self.control))
+        most = _MAX_POINTS if self.lanes <= _TABLE_LANES else _MAX_TABLE_POINTS
+        count = min(int(self.cutoff() / step) + 1, most // 4)  # Leaves room for two halvings.
+        trapezoid = self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
+        value: Array = step * trapezoid
         while count < most:
             finer = (value + step * self.total(step * (np.arange(count) + 0.5))) / 2
             change, value, step, count = np.abs(finer - value).max(), finer, step / 2, 2 * count
-            if change < 1e3 * _TOLERANCE:
+            if change < _TOLERANCE:
                 break
         return value
 
