@@ -10,9 +10,8 @@ from benchmarks.exercise_cases import max_call, max_call_market, misjudged_volat
 from benchmarks.tables import show
 from engine.core.kernels.random import Stream
 from engine.jobs.pricing import Pricing
-from engine.pricers.exercise.trained import Recipe
+from engine.pricers.exercise.trained import RuleSpec
 from engine.valuation.exercise.branching import Calibration, difference
-from engine.valuation.exercise.path_sums import PathSums
 from engine.valuation.exercise.walker import Walker
 
 TABLE_1 = {
@@ -21,8 +20,10 @@ TABLE_1 = {
     0.015: (0.043, 0.062, 129, 27.0),
     0.02: (0.066, 0.081, 103, 21.3),
 }
+"""The paper's difference, disagreement, R* and speed-up, by the error in the volatility."""
 PAPER_COST_RATIO = 37.92 / 0.0124
 """A mesh path over a Tsitsiklis-Van Roy path, in the paper's Table 2."""
+REPLICATIONS = 100  # As in the paper's Table 3. Any R above 1 gives estimates of v1 and v2.
 
 
 def table_1():
@@ -51,28 +52,26 @@ class Study:
         hedge = self.holder.hedge if hedged else None
         return Walker(self.holder.problem, Stream(1, "study", self.walks), hedge)
 
-    def value(self, recipe, paths, hedged=False):
-        """The root of the effort."""
-        walker = self._walker(hedged)
-        tally = PathSums.of(walker.values(self.holder.rule(recipe), paths), walker.seconds)
-        self._note(f"{recipe.type} {recipe.paths}", hedged, tally, tally.variance, "", "")
-        return math.sqrt(tally.variance * tally.seconds / paths)
+    def value(self, spec, paths, hedged=False):
+        """Return the root of the effort of sampling one rule's value."""
+        sums = self._walker(hedged).lower_bound(self.holder.rule(spec), paths)
+        self._note(f"{spec.type} {spec.paths}", hedged, sums, sums.variance, "", "")
+        return math.sqrt(sums.variance * sums.cost_seconds / paths)
 
     def step(self, finer, coarser, paths, hedged=False):
-        """The root of the effort without branching, and with."""
+        """Return the root of the effort for a difference of rules, without branching and with."""
         rules = self.holder.rule(finer), self.holder.rule(coarser)
-        tally = difference(self._walker(hedged), rules, paths, 100)
-        found = Calibration.of(tally)
+        sums = difference(self._walker(hedged), rules, paths, REPLICATIONS)
+        found = Calibration.of(sums)
         best = found.best_replications
         name = f"{finer.type} {finer.paths} less {coarser.type} {coarser.paths}"
-        self._note(
-            name, hedged, tally, f"{found.between:.3g}, {found.within:.3g}", best, found.gain(best)
-        )
-        return [math.sqrt(found.variance(r) * found.seconds(r)) for r in (1, best)]
+        variances = f"{found.between:.3g}, {found.within:.3g}"
+        self._note(name, hedged, sums, variances, best, found.gain(best))
+        return [math.sqrt(found.variance(r) * found.cost_seconds(r)) for r in (1, best)]
 
-    def _note(self, name, hedged, tally, *figures):
-        mean = f"{tally.mean:.3f} ± {1.96 * math.sqrt(tally.variance / tally.paths):.3f}"
-        microseconds = 1e6 * (tally.seconds - tally.branch_seconds) / tally.paths
+    def _note(self, name, hedged, sums, *figures):
+        mean = f"{sums.mean:.3f} ± {1.96 * math.sqrt(sums.variance / sums.paths):.3f}"
+        microseconds = 1e6 * (sums.cost_seconds - sums.branch_seconds) / sums.paths
         self.rows.append((name + ", hedged" * hedged, mean, microseconds, *figures))
 
     def show(self, title, plain, estimators):
@@ -83,12 +82,12 @@ class Study:
 
 
 def table_3():
-    study, mesh, control = Study(3), Recipe("mesh", 2500), Recipe("tsitsiklis_van_roy", 100_000)
+    study, mesh, control = Study(3), RuleSpec("mesh", 2500), RuleSpec("tsitsiklis_van_roy", 100_000)
     plain, base = study.value(mesh, 100_000), study.value(control, 1_000_000)
     single, branched = study.step(mesh, control, 100_000)
     mesh_cost, control_cost = (row[2] for row in study.rows[:2])
     cheaper = base * math.sqrt(mesh_cost / control_cost / PAPER_COST_RATIO)
-    best = study.holder.best
+    best = study.holder.dual_spec
     usual = study.value(best, 1_000_000, True) + study.step(mesh, best, 100_000, True)[1]
     estimators = [
         ("quasi-control variate", base + single, 8.9),
@@ -100,9 +99,9 @@ def table_3():
 
 
 def table_5():
-    study, ladder = Study(5), [Recipe("mesh", paths) for paths in (100, 1000, 10_000)]
-    plain, base = study.value(ladder[-1], 20_000), study.value(ladder[0], 400_000)
-    steps = [study.step(finer, coarser, 30_000) for coarser, finer in pairwise(ladder)]
+    study, levels = Study(5), [RuleSpec("mesh", paths) for paths in (100, 1000, 10_000)]
+    plain, base = study.value(levels[-1], 20_000), study.value(levels[0], 400_000)
+    steps = [study.step(finer, coarser, 30_000) for coarser, finer in pairwise(levels)]
     single, branched = map(sum, zip(*steps, strict=True))
     estimators = [("multilevel", base + single, 3.9), ("with branching", base + branched, 19.6)]
     study.show("Table 5", plain, estimators)

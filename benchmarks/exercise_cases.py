@@ -10,13 +10,8 @@ PUBLISHED = {2: (8.053, 8.082), 3: (11.265, 11.308), 5: (16.602, 16.655)}
 
 def max_call_market(assets, volatility=0.2):
     model = {"type": "gbm", "volatility": volatility}
-    return {
-        "rate": 0.05,
-        "assets": [
-            {"id": f"S{i}", "spot": 90, "dividend_yield": 0.1, "model": model}
-            for i in range(assets)
-        ],
-    }
+    asset = {"spot": 90, "dividend_yield": 0.1, "model": model}
+    return {"rate": 0.05, "assets": [{"id": f"S{i}", **asset} for i in range(assets)]}
 
 
 def max_call(assets, **terms):
@@ -34,7 +29,7 @@ def max_call(assets, **terms):
 
 
 def misjudged_volatility(error, **fields):
-    """The request of Dickmann and Schweizer's section 4.1."""
+    """Return the request of Dickmann and Schweizer's section 4.1."""
     rule = {"type": "tsitsiklis_van_roy", "training_paths": 100_000}
     rules = [rule, {**rule, "market": max_call_market(2, 0.2 + error)}]
     return {"market": max_call_market(2), "option": max_call(2), "rules": rules, **fields}

@@ -14,25 +14,14 @@ def max_calls():
         (ours,) = result.positions
         width = ours.upper - ours.lower
         met = ours.lower <= high and ours.upper >= low and width <= high - low
-        yield (
-            assets,
-            f"[{ours.lower:.3f}, {ours.upper:.3f}]",
-            f"{width:.3f}",
-            f"[{low}, {high}]",
-            f"{high - low:.3f}",
-            "yes" if met else "NO",
-            result.work.cpu_seconds,
-        )
+        found = f"[{ours.lower:.3f}, {ours.upper:.3f}]", f"{width:.3f}"
+        published = f"[{low}, {high}]", f"{high - low:.3f}"
+        yield assets, *found, *published, "yes" if met else "NO", result.work.cpu_seconds
 
 
 def americans():
-    for rate, dividend_yield in [
-        (0.05, 0),
-        (0.03, 0.03),
-        (0.02, 0.15),
-        (-0.01, -0.03),
-        (-0.02, 0.01),
-    ]:
+    rates_and_yields = [(0.05, 0), (0.03, 0.03), (0.02, 0.15), (-0.01, -0.03), (-0.02, 0.01)]
+    for rate, dividend_yield in rates_and_yields:
         errors = []
         for volatility in (0.1, 0.3, 0.8):
             model = {"type": "gbm", "volatility": volatility}
@@ -42,9 +31,8 @@ def americans():
                 {**common, "option": option, "strike": strike, "maturity": days / 365}
                 for option, strike, days in product(("call", "put"), (70, 100, 130), (7, 180, 1095))
             ]
-            result = engine.price(
-                {"market": {"rate": rate, "assets": [asset]}, "portfolio": portfolio}
-            )
+            market = {"rate": rate, "assets": [asset]}
+            result = engine.price({"market": market, "portfolio": portfolio})
             errors += [
                 abs(ours.estimate - quantlib_price(terms, asset, rate)) / asset["spot"]
                 for ours, terms in zip(result.positions, portfolio, strict=True)

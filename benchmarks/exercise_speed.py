@@ -19,11 +19,11 @@ PRICERS = {
     ),
     "finite differences, 100 by 100": (ql.FdBlackScholesVanillaEngine, 2),
 }
-"""Each with the scenarios that it is timed on."""
+"""QuantLib's engines, each with the number of scenarios that it is timed on."""
 
 
 def book():
-    """No two options share a grid: each has its own implied volatility, and every asset a yield."""
+    """Return a request in which no two options share a grid, since their volatilities differ."""
     rng = np.random.default_rng(7)
     assets = [
         {
@@ -56,7 +56,7 @@ def book():
 
 
 def repricing_seconds(request, pricer, scenarios):
-    """For the whole book in one scenario. The options are built once, outside the timing."""
+    """Return QuantLib's CPU seconds for the book in one scenario, without building the options."""
     assets = {asset["id"]: asset for asset in request["market"]["assets"]}
     quotes = {name: ql.SimpleQuote(asset["spot"]) for name, asset in assets.items()}
     options = []
@@ -79,9 +79,8 @@ def rows():
     for relative in (0.01, 0.0025):
         # Another rate for each run, so that none finds the last one's grids in memory.
         market = {**request["market"], "rate": RATE + 1e-9 * relative}
-        work = engine.estimate(
-            {**request, "market": market, "accuracy": {"relative": relative}}
-        ).work
+        run = {**request, "market": market, "accuracy": {"relative": relative}}
+        work = engine.estimate(run).work
         for name, seconds in each.items():
             theirs = seconds * work.scenarios
             ratio = f"{theirs / work.cpu_seconds:,.0f}"
@@ -90,17 +89,9 @@ def rows():
 
 def main() -> None:
     warm_up()
-    header = [
-        "accuracy",
-        "scenarios",
-        "our CPU seconds",
-        "QuantLib's engine",
-        "its CPU seconds",
-        "ratio",
-    ]
-    show(
-        "1,000 Americans; QuantLib is timed on a slice of the scenarios (aim: 100)", header, rows()
-    )
+    title = "1,000 Americans; QuantLib is timed on a slice of the scenarios (aim: 100)"
+    ours = ["accuracy", "scenarios", "our CPU seconds"]
+    show(title, [*ours, "QuantLib's engine", "its CPU seconds", "ratio"], rows())
 
 
 if __name__ == "__main__":

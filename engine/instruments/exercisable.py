@@ -47,7 +47,7 @@ class Holder(Protocol):
     def dates(self) -> tuple[float, ...]: ...
 
     @property
-    def seconds(self) -> float: ...
+    def cost_seconds(self) -> float: ...
 
     def payoff(self, path: Path) -> Array: ...
 
@@ -66,7 +66,7 @@ class Exercisable(Claim):
     @property
     def seconds(self) -> float:
         """Counted work for one payoff."""
-        return self.holder.seconds
+        return self.holder.cost_seconds
 
     @property
     def kinks(self) -> tuple[float, ...]:

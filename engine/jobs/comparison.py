@@ -8,23 +8,29 @@ from engine.book.comparisons import (
 )
 from engine.book.resolver import PositionResolver
 from engine.core.kernels.random import Stream
-from engine.core.rounds import Payload, Rounds, block_task
+from engine.core.rounds import Rounds, block_task
 from engine.market.market import Market
 from engine.market.terms import MarketTerms
 from engine.pricers.exercise.holders import problem_for
 from engine.pricers.exercise.stopping_problem import StoppingProblem
-from engine.pricers.exercise.trained import TrainedHolder, checked_recipe
+from engine.pricers.exercise.trained import TrainedHolder, checked_spec
 from engine.schema.errors import FieldError, InvalidRequest, quoted, refuse
 from engine.schema.results import Notice, Work
-from engine.valuation.exercise.allocation import PILOT_REPLICATIONS, Sum, Term, sample
+from engine.valuation.exercise import allocation
+from engine.valuation.exercise.allocation import SumEstimator, Summand, SummandBlock
 from engine.valuation.exercise.branching import Calibration, difference
+from engine.valuation.exercise.path_sums import PathSums
 from engine.valuation.exercise.walker import Walker
 
-_NEGLIGIBLE = 1e-6
-"""Of the index's spread: a half-width at which a difference that may be zero is left alone."""
+# These are heuristic choices.
+_NEGLIGIBLE = 1e-6  # Of the index's deviation: a half-width that is enough for any difference.
+_BRANCHES_A_PATH = 64  # The replications that cost as much as a trunk, until that is counted.
+_AIM = 0.95  # Of the half-width asked for, so that the next round is likely to be the last.
 
 
 class Comparison:
+    """A checked request: the `problem` that both rules are tested on, and a holder for each."""
+
     def __init__(self, request: ExerciseComparisonRequest) -> None:
         self.request, self.seed = request, request.seed or 0
         self.warnings: list[Notice] = []
@@ -34,21 +40,20 @@ class Comparison:
         resolver = PositionResolver(market, 0.0, "/option", self.warnings)
         right = request.option.right(resolver)
         if len(right.exercises) == 1:
-            raise resolver.fault(
-                "exercises", "has no date before the maturity for rules to differ on"
-            )
+            detail = "has no date before the maturity for rules to differ on"
+            raise resolver.fault("exercises", detail)
         check_growth(right.at_maturity(), resolver)
         self.problem = problem_for(market, right, resolver.fault)
         self.holders = [self._holder(place) for place in range(2)]
 
     def _holder(self, place: int) -> TrainedHolder:
         terms, where = self.request.rules[place], f"/rules/{place}"
-        problem = self._believed(terms.market, where) if terms.market else self.problem
-        recipe = checked_recipe(problem, terms, lambda name, why: refuse(f"{where}/{name}", why))
-        return TrainedHolder(problem, recipe, self.seed)
+        problem = self._training_problem(terms.market, where) if terms.market else self.problem
+        spec = checked_spec(problem, terms, lambda name, why: refuse(f"{where}/{name}", why))
+        return TrainedHolder(problem, spec, self.seed)
 
-    def _believed(self, terms: MarketTerms, where: str) -> StoppingProblem:
-        """The same option, on the same dates, in the market that a rule is trained under."""
+    def _training_problem(self, terms: MarketTerms, where: str) -> StoppingProblem:
+        """Return the same option, on the same dates, in the market that a rule is trained in."""
         notices: list[Notice] = []
         right, actual = self.problem.right, self.problem.market
         try:
@@ -70,32 +75,35 @@ class Comparison:
 
 
 @block_task
-def comparison_block(comparison: Comparison, shared: Payload, block: Payload) -> Payload:
-    first, second = (holder.rule(holder.recipe) for holder in comparison.holders)
-    walker = Walker(comparison.problem, Stream(comparison.seed, "testing", block["index"]))
-    sizes = (block["paths"], block["repeats"], block["spare"])
-    return difference(walker, (first, second), *sizes).payload()
+def comparison_block(comparison: Comparison, shared: None, block: SummandBlock[None]) -> PathSums:
+    """Return sums of the first rule's discounted payoff less the second's, for one unit."""
+    first, second = (holder.rule(holder.spec) for holder in comparison.holders)
+    walker = Walker(comparison.problem, Stream(comparison.seed, "testing", block.index))
+    return difference(walker, (first, second), block.paths, block.replications, block.branch_budget)
 
 
-class _Difference(Sum):
+class _Difference(SumEstimator[None]):
+    """Dickmann and Schweizer's Delta, as a sum with one summand."""
+
     def __init__(self, comparison: Comparison) -> None:
         request, problem = comparison.request, comparison.problem
         self.weight = request.option.quantity * request.option.multiplier
         self._tolerance = request.tolerance or 0.0
-        self._negligible = _NEGLIGIBLE * problem.spread(0.0) * abs(self.weight)
-        repeats = request.replications or PILOT_REPLICATIONS
-        deciding = sum(holder.recipe.seconds(problem) for holder in comparison.holders)
-        self.term = Term({}, problem.spread(0.0) / 4, len(problem.times) * deciding, repeats)
-        self.term.guess *= 1 + repeats / 64
-        self.term.calibrated = request.replications is not None
-        super().__init__(request, [self.term])
+        self._negligible = _NEGLIGIBLE * problem.deviation() * abs(self.weight)
+        replications = request.replications or allocation.PILOT_REPLICATIONS
+        deciding = sum(holder.spec.cost_seconds(problem) for holder in comparison.holders)
+        cost = len(problem.times) * deciding * (1 + replications / _BRANCHES_A_PATH)
+        scale = allocation.DIFFERENCE_SCALE * problem.deviation()
+        self.delta = Summand(None, scale, cost, replications, calibrated=bool(request.replications))
+        super().__init__(request, [self.delta])
 
     def _target(self) -> float:
-        return max(self.request.relative * abs(self.weight * self.term.best.mean), self._tolerance)
+        return max(self.request.relative * abs(self.weight * self.delta.best.mean), self._tolerance)
 
-    def figures(self) -> RuleDifference:
-        estimate, error = self.weight * self.term.best.mean, abs(self.weight) * self.term.error
-        margin = self.critical * error
+    def interval(self) -> RuleDifference:
+        mean, unit_error = allocation.total(self.summands)
+        estimate, error = self.weight * mean, abs(self.weight) * unit_error
+        margin = self.critical_value * error
         return RuleDifference(
             estimate=estimate,
             lower=estimate - margin,
@@ -105,26 +113,27 @@ class _Difference(Sum):
         )
 
     def review(self) -> float | None:
-        term, found = self.term, self.figures()
-        term.calibrate()
+        found = self.interval()
+        self.delta.calibrate()
         margin, aim = found.upper - found.estimate, max(self._target(), self._negligible)
         if margin > aim:
-            return 0.95 * aim / margin
+            return _AIM * aim / margin
         # The replications reported should be those that the pilot chose, not the pilot's own.
-        return None if term.best is term.current or not margin else 1.0
+        return None if self.delta.best is self.delta.current or not margin else 1.0
 
 
 def solve(comparison: Comparison) -> Rounds[ExerciseComparisonResult]:
+    """Return the difference between the rules, with bounds. Equal rules are not simulated."""
     request = comparison.request
     first, second = request.rules
     found = RuleDifference(estimate=0.0, lower=0.0, upper=0.0, standard_error=0.0, converged=True)
     replications, gain, disagreement, samples = 1, 1.0, 0.0, 0
     if first != second:
-        study = _Difference(comparison)
-        yield from sample([study], comparison_block)
-        found, tally, samples = study.figures(), study.term.best, study.spent.samples
-        replications, disagreement = tally.replications, tally.branched / tally.paths
-        gain = Calibration.of(tally).gain(replications)
+        estimator = _Difference(comparison)
+        yield from allocation.sample([estimator], comparison_block)
+        found, sums, samples = estimator.interval(), estimator.delta.best, estimator.spent.samples
+        replications, disagreement = sums.replications, sums.branched / sums.paths
+        gain = Calibration.of(sums).gain(replications)
     return ExerciseComparisonResult(
         difference=found,
         replications=replications,

@@ -17,15 +17,22 @@ from engine.core.arrays import Array
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import flat
 
-_TOLERANCE = 5e-5
-"""Of the change on doubling, which is about three times the finer grid's error."""
-_SPACING, _STEPS, _DOUBLINGS = 0.06, 10, 6
-_REACH = 5.5
-_ERROR_STRIDE = 16
-_STAGE = 2 - math.sqrt(2)
+_GAMMA = 2 - math.sqrt(2)  # TR-BDF2's split of a step, at which both stages have one matrix.
+# The rest are heuristic. `benchmarks.exercise_prices` checks the Americans' prices that result.
+_TOLERANCE = 5e-5  # On the change on doubling, about three times the finer grid's error.
+_FULL_DEVIATION, _LEAST_SHARE = 0.2, 0.2  # Below this sigma sqrt(T) it shrinks, down to this share.
+_LEAST_SPOT = 0.3  # It also shrinks with the spot, down to this one.
+_SPACING, _STEPS, _DOUBLINGS = 0.06, 10, 6  # The first grid's resolution, and its most doublings.
+_WIDEST_ZONE, _DRIFT_WIDTHS, _MOST_SCALE = 0.5, 4, 4.0  # Limits on how nodes thin out.
+_MARGIN_DEVIATIONS, _MOST_MARGIN, _LOWEST_ZONE = 5.5, 30.0, -20.0  # The extent in log forward.
+_MOST_CELLS = 1.5  # How far the exercise boundary may be extrapolated.
+_KINKED_DRIFT, _KINKED_FACTOR = 16, 4  # Past a drift of so many deviations, errors are scaled up.
+_ERROR_STRIDE = 16  # The nodes that share one error bound.
 
 
 class Put(NamedTuple):
+    """A put with a strike of 1, which has `years` to run."""
+
     rate: float
     dividend_yield: float
     volatility: float
@@ -47,10 +54,12 @@ class Table(NamedTuple):
     """Bounds on the error from every `_ERROR_STRIDE`th spot upward: the change on last doubling."""
 
     def error(self, spot: float) -> float:
+        """Return a bound on the error of the value at this spot."""
         place = int(np.searchsorted(self.spots, spot)) // _ERROR_STRIDE
         return float(self.errors[max(place - 1, 0)])
 
     def at(self, spots: Array) -> Array:
+        """Return the interpolated values, in the shape of `spots`."""
         out = np.empty(spots.shape)
         _interpolate(self.spots, self.values, flat(spots), out.reshape(-1))
         return out
@@ -58,7 +67,7 @@ class Table(NamedTuple):
 
 @kernel
 def _interpolate(nodes: Array, values: Array, points: Array, out: Array) -> None:
-    """Local cubics between the nodes, and straight lines beyond them."""
+    """Fill `out` from local cubics between the nodes, a line below them and a constant above."""
     cells = len(nodes) - 1
     slope, bend, twist = np.empty(cells), np.zeros(cells), np.zeros(cells)
     for i in range(cells):
@@ -82,10 +91,10 @@ def _interpolate(nodes: Array, values: Array, points: Array, out: Array) -> None
 
 @kernel
 def _march(zones: Array, end: float, spacing: float) -> Array:
-    """Log forwards from the strike to `end`. Each zone (low, high, width) draws nodes to itself."""
+    """Return log forwards from 0 to `end`, densest in each zone (low, high, width)."""
     points, at = [0.0], 0.0
     while abs(at) < abs(end):
-        scale = 4.0
+        scale = _MOST_SCALE
         for zone in range(len(zones)):
             distance = max(zones[zone, 0] - at, at - zones[zone, 1], 0.0)
             scale = min(scale, math.hypot(distance, zones[zone, 2]))
@@ -96,7 +105,7 @@ def _march(zones: Array, end: float, spacing: float) -> Array:
 
 @kernel
 def _sweep(below: Array, above: Array, step: float, known: Array, floor: Array, out: Array) -> None:
-    """An implicit step that keeps above `floor`; exact from the first node that touches it on."""
+    """Fill `out` with Brennan and Schwartz's implicit step, which keeps above `floor`."""
     carried, ratio, value = np.empty(len(out)), 0.0, 0.0
     for i in range(len(out) - 1, -1, -1):
         pivot = 1 / (1 + step * (below[i] + above[i]) - step * above[i] * ratio)
@@ -108,49 +117,46 @@ def _sweep(below: Array, above: Array, step: float, known: Array, floor: Array, 
 
 
 @inline
-def _edge(nodes: Array, values: Array, paid: Array, inside: int, way: int, power: float) -> float:
-    """Where holding stops being worth more, which it is by the distance to 1 / `power`."""
+def _boundary(nodes: Array, premium: Array, inside: int, way: int, power: float) -> float:
+    """Return the forward, on side `way` of node `inside`, where `premium ** power` meets 0."""
     near, far = inside + way, inside + 2 * way
     if not 0 <= far < len(nodes):
         return 0.0 if way < 0 else float(nodes[inside])
-    small = max(values[near] - paid[near], 0.0) ** power
-    large = max(values[far] - paid[far], 0.0) ** power
-    cells = min(small / max(large - small, 1e-300), 1.5)
+    small, large = max(premium[near], 0.0) ** power, max(premium[far], 0.0) ** power
+    cells = min(small / max(large - small, 1e-300), _MOST_CELLS)
     return float(nodes[near] - cells * (nodes[far] - nodes[near]))
 
 
 @kernel
 def _roll_back(
-    terms: tuple[float, float, float], continuous: bool, nodes: Array, waits: Array, regions: Array
+    terms: tuple[float, float, float], continuous: bool, nodes: Array, taus: Array, regions: Array
 ) -> Array:
-    """`waits` are the times to maturity, from 0. A row of `regions` that is NaN marks a date."""
+    """Return U now, stepping through times to maturity `taus`, and fill in the NaN `regions`."""
     rate, dividend_yield, variance = terms
     size = len(nodes)
-    below, above, values = np.zeros(size), np.zeros(size), np.empty(size)
+    below, above, values = np.zeros(size), np.zeros(size), np.maximum(1 - nodes, 0.0)
     for i in range(1, size - 1):
         spread = variance * nodes[i] * nodes[i] / (nodes[i + 1] - nodes[i - 1])
         below[i], above[i] = spread / (nodes[i] - nodes[i - 1]), spread / (nodes[i + 1] - nodes[i])
-    for i in range(size):
-        values[i] = max(1 - nodes[i], 0.0)
-    known, paid, floor = np.empty(size), np.empty(size), np.full(size, -np.inf)
+    known, payoff, floor = np.empty(size), np.empty(size), np.full(size, -np.inf)
     stage, mirrored = np.empty(size), np.empty(size)
-    for k in range(1, len(waits)):
-        years = waits[k] - waits[k - 1]
-        step = _STAGE / 2 * years
+    for k in range(1, len(taus)):
+        years = taus[k] - taus[k - 1]
+        step = _GAMMA / 2 * years
         for second in range(2):
-            wait = waits[k] if second else waits[k - 1] + _STAGE * years
-            cash, shares = math.exp(rate * wait), math.exp(dividend_yield * wait)
+            tau = taus[k] if second else taus[k - 1] + _GAMMA * years
+            cash, shares = math.exp(rate * tau), math.exp(dividend_yield * tau)
             for i in range(size):
-                paid[i] = cash - shares * nodes[i]
+                payoff[i] = cash - shares * nodes[i]
             if second:
                 for i in range(size):
-                    known[i] = (stage[i] - (1 - _STAGE) ** 2 * values[i]) / (_STAGE * (2 - _STAGE))
+                    known[i] = (stage[i] - (1 - _GAMMA) ** 2 * values[i]) / (_GAMMA * (2 - _GAMMA))
             else:
                 known[0], known[-1] = values[0], values[-1]
                 for i in range(1, size - 1):
                     pull = below[i] * (values[i - 1] - values[i])
                     known[i] = values[i] + step * (pull + above[i] * (values[i + 1] - values[i]))
-            out, least = values if second else stage, paid if continuous else floor
+            out, least = values if second else stage, payoff if continuous else floor
             _sweep(below, above, step, known, least, out)
             if continuous and rate < 0:
                 down, up = above[::-1].copy(), below[::-1].copy()
@@ -160,81 +166,83 @@ def _roll_back(
         if math.isnan(regions[k, 0]):
             first, last = size, -1
             for i in range(size):
-                if paid[i] > 0 and paid[i] >= values[i]:
+                if payoff[i] > 0 and payoff[i] >= values[i]:
                     first, last = min(first, i), i
             regions[k, 0], regions[k, 1] = 1.0, -1.0
             if last >= 0:
-                power, to_spot = 0.5 if continuous else 1.0, shares / cash
-                regions[k, 0] = to_spot * _edge(nodes, values, paid, first, -1, power)
-                regions[k, 1] = min(to_spot * _edge(nodes, values, paid, last, 1, power), 1.0)
-            if k < len(waits) - 1:
+                power = 0.5 if continuous else 1.0  # Smooth pasting makes the premium quadratic.
+                premium, to_spot = values - payoff, shares / cash
+                regions[k, 0] = to_spot * _boundary(nodes, premium, first, -1, power)
+                regions[k, 1] = min(to_spot * _boundary(nodes, premium, last, 1, power), 1.0)
+            if k < len(taus) - 1:
                 for i in range(size):
-                    values[i] = max(values[i], paid[i])
+                    values[i] = max(values[i], payoff[i])
     return values
 
 
-def _forwards(put: Put, fineness: int) -> Array:
-    """Nodes that are dense at the strike, and wherever the exercise boundary will pass."""
+def _forwards(put: Put, density: int) -> Array:
+    """Return nodes that are dense at the strike, and wherever the exercise boundary will pass."""
     deviation = max(put.volatility * math.sqrt(put.years), 1e-7)
     drift = (put.rate - put.dividend_yield) * put.years
     starts = [0.0]
     if put.rate * put.dividend_yield > 0 and abs(put.rate) < abs(put.dividend_yield):
-        starts.append(max(math.log(put.rate / put.dividend_yield), -20.0))
-    width = min(deviation, 0.5)
-    swept = max(width, abs(drift) / 4)
-    zones = np.array(
-        [(0.0, 0.0, width), *((at + min(drift, 0), at + max(drift, 0), swept) for at in starts)]
-    )
-    margin = min(deviation * (_REACH + deviation / 2), 30.0) + swept
-    down, up = (
-        _march(zones, end, _SPACING / fineness)
-        for end in (zones[:, 0].min() - margin, zones[:, 1].max() + margin)
-    )
+        starts.append(max(math.log(put.rate / put.dividend_yield), _LOWEST_ZONE))
+    width = min(deviation, _WIDEST_ZONE)
+    swept = max(width, abs(drift) / _DRIFT_WIDTHS)
+    boundaries = [(at + min(drift, 0), at + max(drift, 0), swept) for at in starts]
+    zones = np.array([(0.0, 0.0, width), *boundaries])
+    margin = min(deviation * (_MARGIN_DEVIATIONS + deviation / 2), _MOST_MARGIN) + swept
+    down = _march(zones, zones[:, 0].min() - margin, _SPACING / density)
+    up = _march(zones, zones[:, 1].max() + margin, _SPACING / density)
     forwards: Array = np.exp(np.concatenate([down[:0:-1], up]))
     return forwards
 
 
-def _waits(put: Put, fineness: int) -> tuple[Array, Array]:
-    """Times to maturity, with the shortest steps after a kink, and the place of each date."""
+def _times_to_maturity(put: Put, density: int) -> tuple[Array, Array]:
+    """Return the steps' ends in years, closest after a kink, and the place of each date."""
     stops = put.years - np.array([put.years, *put.dates[::-1], *(0.0,) * (0.0 not in put.dates)])
     if put.continuous:
-        counts = np.ceil(_STEPS * fineness * np.diff(np.sqrt(stops / put.years)))
+        counts = np.ceil(_STEPS * density * np.diff(np.sqrt(stops / put.years)))
     else:
-        counts = fineness * np.ceil(_STEPS / 2 * np.sqrt(np.diff(stops) / put.years))
+        counts = density * np.ceil(_STEPS / 2 * np.sqrt(np.diff(stops) / put.years))
     places = np.concatenate([[0.0], np.cumsum(np.maximum(counts, 1))])
     steps = np.arange(places[-1] + 1)
     if put.continuous:
-        waits = np.interp(steps, places, np.sqrt(stops)) ** 2
+        taus = np.interp(steps, places, np.sqrt(stops)) ** 2
     else:
         whole = np.arange(len(stops))
         part, interval = np.modf(np.interp(steps, places, whole))
-        waits = np.interp(interval + part**2, whole, stops)
-    return waits, places[len(put.dates) : 0 : -1]
+        taus = np.interp(interval + part**2, whole, stops)
+    return taus, places[len(put.dates) : 0 : -1]
 
 
-def _solved(put: Put, fineness: int) -> Table:
-    forwards, (waits, places) = _forwards(put, fineness), _waits(put, fineness)
-    regions, rows = np.zeros((len(waits), 2)), places.astype(np.intp)
+def _solve_once(put: Put, density: int) -> Table:
+    forwards = _forwards(put, density)
+    taus, places = _times_to_maturity(put, density)
+    regions, rows = np.zeros((len(taus), 2)), places.astype(np.intp)
     regions[rows] = np.nan
     terms = (float(put.rate), float(put.dividend_yield), float(put.volatility) ** 2)
-    values = _roll_back(terms, put.continuous, forwards, waits, regions)
+    values = _roll_back(terms, put.continuous, forwards, taus, regions)
     spots = forwards * math.exp((put.dividend_yield - put.rate) * put.years)
     return Table(spots, values * math.exp(-put.rate * put.years), regions[rows], np.zeros(0))
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=1024)  # Options that differ only in their strikes share a table.
 def solve(put: Put) -> Table:
-    """Options that differ only in their strikes share a table."""
+    """Return the first table that agrees with one half as dense, or else the densest."""
     # An option with little time value is held to a tolerance in proportion.
-    tolerance = _TOLERANCE * min(max(5 * put.volatility * math.sqrt(put.years), 0.2), 1.0)
-    table = _solved(put, 1)
+    share = put.volatility * math.sqrt(put.years) / _FULL_DEVIATION
+    tolerance = _TOLERANCE * min(max(share, _LEAST_SHARE), 1.0)
+    table = _solve_once(put, 1)
     for doubling in range(1, _DOUBLINGS + 1):
-        coarse, table = table, _solved(put, 2**doubling)
+        coarse, table = table, _solve_once(put, 2**doubling)
         change = np.abs(table.at(coarse.spots) - coarse.values)
-        if (change <= tolerance * np.maximum(np.clip(coarse.spots, 0.3, 1.0), coarse.values)).all():
+        sizes = np.maximum(np.clip(coarse.spots, _LEAST_SPOT, 1.0), coarse.values)
+        if (change <= tolerance * sizes).all():
             break
     # With too little volatility to smooth the kinks, the error no longer falls regularly.
-    kinked = 16 * put.volatility < abs(put.rate - put.dividend_yield) * math.sqrt(put.years)
-    above = np.maximum.accumulate(change[::-1])[::-1] * (4 if kinked else 1) + 1e-9
+    drift = abs(put.rate - put.dividend_yield) * math.sqrt(put.years)
+    factor = _KINKED_FACTOR if drift > _KINKED_DRIFT * put.volatility else 1
+    above = np.maximum.accumulate(change[::-1])[::-1] * factor + 1e-9
     errors = np.interp(table.spots[::_ERROR_STRIDE], coarse.spots, above)
     return table._replace(errors=np.append(errors, errors[-1]))

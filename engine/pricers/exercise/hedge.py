@@ -14,43 +14,43 @@ from engine.market.models.heston import Heston
 from engine.pricers.exercise.least_squares import BATCH, fit, monomials, squashed
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 
-_DEGREE = 5
-_MOST_RATIO = 50.0
-"""With no volatility the moves are rounding errors, which a fit would blow up into a drift."""
-_LEAST_PATHS = 200
-"""For each coefficient. With fewer, the hedge would add more noise than it took away."""
+# These are heuristic choices.
+_DEGREE = 5  # Of the hedge ratio, as a polynomial in the moneyness.
+_MOST_RATIO = 50.0  # With no volatility, a fit would blow rounding errors up into a drift.
+_LEAST_PATHS = 200  # For each degree. With fewer, the hedge would add more noise than it removed.
 
 
 class Hedge:
+    """Hedge ratios by date. `cost_seconds` is for one path from one date to the next."""
+
     def __init__(self, problem: StoppingProblem) -> None:
         self._problem = problem
         self._coefficients: dict[int, Array] = {}
-        self.seconds = 1e-9 * (15 + (4 if problem.summed else 9) * problem.rows)
-        """Counted work for one path from one date to the next."""
+        self.cost_seconds = 1e-9 * (15 + (4 if problem.summed else 9) * problem.rows)
 
     def _parts(self, date: int, before: Array, after: Array) -> tuple[Array, Array]:
-        """Powers of the moneyness before a step, and the moves over it, each with mean zero."""
+        """Return powers of the moneyness before a step, and the mean-zero moves over it."""
         problem, size = self._problem, self._problem.size
         time = problem.times[date - 1] if date else 0.0
-        moneyness = squashed((problem.level(before) - problem.right.strike) / problem.spread(time))
+        moneyness = (problem.level(before) - problem.right.strike) / problem.deviation(time)
         units = problem.weights
         if not problem.summed:
-            nearness = problem.nearness(before, time)
-            units = units * nearness / nearness.sum(axis=0)
-        surprises = after[:size] * np.exp(-problem.carries[date]) - before[:size]
-        moves = [(units * surprises).sum(axis=0)]
+            softmax = problem.softmax(before, time)
+            units = units * softmax / softmax.sum(axis=0)
+        innovations = after[:size] * np.exp(-problem.carries[date]) - before[:size]
+        moves = [(units * innovations).sum(axis=0)]
         if problem.stochastic:
             moves.append(np.zeros(before.shape[1]))
         for row, place in enumerate(problem.stochastic, size):
             model = problem.market.assets[problem.assets[place]].model
             if isinstance(model, Heston):
-                kept = math.exp(-model.kappa * problem.gaps[date])
-                surprise = after[row] - model.theta - (before[row] - model.theta) * kept
-                moves[1] += np.abs(units[place]) * before[place] * surprise
-        return monomials([moneyness], _DEGREE), np.array(moves)
+                decay = math.exp(-model.kappa * problem.gaps[date])
+                innovation = after[row] - model.theta - (before[row] - model.theta) * decay
+                moves[1] += np.abs(units[place]) * before[place] * innovation
+        return monomials([squashed(moneyness)], _DEGREE), np.array(moves)
 
     def gains(self, date: int, before: Array, after: Array) -> Array:
-        """Over the step into `date`, discounted to today."""
+        """Return each lane's gain over the step into `date`, discounted to today."""
         if date not in self._coefficients:
             return np.zeros(before.shape[1])
         powers, moves = self._parts(date, before, after)
@@ -58,22 +58,20 @@ class Hedge:
         gains: Array = (ratios * moves).sum(axis=0)
         return gains
 
-    def learn(self, date: int, before: Array, after: Array, values: Array) -> None:
+    def train(self, date: int, before: Array, after: Array, values: Array) -> None:
         """Fit the step into `date` to the discounted `values` there, and deduct its gains."""
         if not self._problem.gaps[date] or len(values) < _LEAST_PATHS * _DEGREE:
             return
         # Errors grow with the payoff; unweighted, a few far paths would decide the fit.
-        paid = self._problem.paid(before)
-        weights = 1 / (paid + self._problem.spread(0.0))
+        payoff = self._problem.payoff(before)
+        weights = 1 / (payoff + self._problem.deviation())
 
         def basis(part: slice) -> Array:
             powers, moves = self._parts(date, before[:, part], after[:, part])
-            return (
-                np.vstack([paid[part], powers, *(powers * move for move in moves)]) * weights[part]
-            )
+            rows = np.vstack([payoff[part], powers, *(powers * move for move in moves)])
+            return rows * weights[part]
 
-        self._coefficients[date] = fit(basis, values * weights)[_DEGREE + 2 :].reshape(
-            -1, _DEGREE + 1
-        )
+        ratios = fit(basis, values * weights)[_DEGREE + 2 :]
+        self._coefficients[date] = ratios.reshape(-1, _DEGREE + 1)
         for part in batches(len(values), BATCH):
             values[part] -= self.gains(date, before[:, part], after[:, part])

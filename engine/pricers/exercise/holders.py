@@ -5,16 +5,15 @@ from engine.instruments.exercisable import Exercisable, Right
 from engine.market.market import Market, snap
 from engine.pricers.exercise.optimal import OptimalHolder
 from engine.pricers.exercise.stopping_problem import StoppingProblem
-from engine.pricers.exercise.trained import Fault, TrainedHolder, checked_recipe
+from engine.pricers.exercise.trained import Fault, TrainedHolder, checked_spec
 from engine.schema.rules import MAX_RULE_DATES, MAX_RULE_STEPS, PricingRule
 
-AMERICAN_DATES = 48
-"""After today: an American that needs a rule is a Bermudan on these."""
-_USUAL = PricingRule(type="longstaff_schwartz")
+AMERICAN_DATES = 48  # Heuristic: under a rule, an American has so many dates after today.
+_DEFAULT_RULE = PricingRule(type="longstaff_schwartz")
 
 
-def _waits_for_maturity(market: Market, right: Right) -> bool:
-    """Whether what exercise gives up earns more than what it gets, at every price in the money."""
+def _never_exercised_early(market: Market, right: Right) -> bool:
+    """Return whether what exercise gives up earns at least what it gets, at every price."""
     rate = -market.discount.log_factor(0, 1)
     dividend_yield = market.assets[right.underlying.assets[0]].dividend_yield
     if right.sign > 0:
@@ -23,6 +22,7 @@ def _waits_for_maturity(market: Market, right: Right) -> bool:
 
 
 def problem_for(market: Market, right: Right, fault: Fault) -> StoppingProblem:
+    """Return the problem that a rule is trained on, in which an American is a Bermudan."""
     if right.continuous:
         times = {snap(right.maturity * step / AMERICAN_DATES) for step in range(AMERICAN_DATES)}
         right = right._replace(exercises=tuple(sorted({*times, right.maturity})), continuous=False)
@@ -31,11 +31,9 @@ def problem_for(market: Market, right: Right, fault: Fault) -> StoppingProblem:
         raise fault("exercises", detail)
     problem = StoppingProblem(market, right)
     if problem.steps * problem.rows > MAX_RULE_STEPS:
-        raise fault(
-            "maturity",
-            f"takes {problem.steps} time steps of {problem.rows} prices and variances to reach, "
-            f"over the limit of {MAX_RULE_STEPS} on their product for a trained rule",
-        )
+        need = f"takes {problem.steps} time steps of {problem.rows} prices and variances to reach"
+        limit = f"over the limit of {MAX_RULE_STEPS} on their product for a trained rule"
+        raise fault("maturity", f"{need}, {limit}")
     return problem
 
 
@@ -49,13 +47,14 @@ def claim_for(
     simulated: bool,
     seed: int,
 ) -> Claim:
+    """Return the European if early exercise adds nothing, or else a claim with its holder."""
     free_choice = rule is None and right.on_one_price
-    if len(right.exercises) == 1 or (free_choice and _waits_for_maturity(market, right)):
+    if len(right.exercises) == 1 or (free_choice and _never_exercised_early(market, right)):
         return right.at_maturity()
     basics = (right.underlying.assets, right.maturity, right.volatility, right)
     stochastic = market.assets[right.underlying.assets[0]].model.stochastic_variance
     if free_choice and not (simulated or stochastic):
         return Exercisable(*basics, None, OptimalHolder(market, right, horizon))
-    problem, rule = problem_for(market, right, fault), rule or _USUAL
-    recipe = checked_recipe(problem, rule, lambda field, detail: fault(f"rule/{field}", detail))
-    return Exercisable(*basics, rule, TrainedHolder(problem, recipe, seed, horizon))
+    problem, rule = problem_for(market, right, fault), rule or _DEFAULT_RULE
+    spec = checked_spec(problem, rule, lambda field, detail: fault(f"rule/{field}", detail))
+    return Exercisable(*basics, rule, TrainedHolder(problem, spec, seed, horizon))

@@ -18,62 +18,67 @@ from engine.pricers.exercise.hedge import Hedge
 from engine.pricers.exercise.least_squares import BATCH, fit, monomials, squashed
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 
-_DEGREES = {1: 7, 2: 5, 3: 5, 4: 4, 5: 3}
-"""By the number of coordinates."""
-_LEAST_PATHS = 24
-"""For each coefficient."""
+# These are heuristic choices. `benchmarks.exercise_prices` checks the max-call bounds that result.
+_DEGREES = {1: 7, 2: 5, 3: 5, 4: 4, 5: 3}  # By the number of coordinates.
+_LEAST_PATHS = 24  # In the money, for each coefficient.
+_COMMON_SCATTER, _OWN_SCATTER = 0.3, 0.2  # Of starting log prices, in deviations to maturity.
+_STRIKE_RAMP = 3  # Half the starts stay, 1 / this move part of the way to the strike, the rest all.
+_FAR_SHARE, _FAR_SCATTER = 0.1, 0.3  # This share of log prices get this much more deviation.
+_VARIANCE_LIFT, _VARIANCE_SCATTER = 0.1, 0.7  # A share of the mean, and a deviation of the log.
 
 
-def _scattered(problem: StoppingProblem, count: int, seed: int) -> Array:
-    """States around today's, some of them moved towards the strike, and a few far off."""
+def _starting_states(problem: StoppingProblem, count: int, seed: int) -> Array:
+    """Return states around today's, some of them moved towards the strike, and a few far off."""
     stream, size = Stream(seed, "training starts"), problem.size
     deviation = np.minimum(np.sqrt(problem.variances * problem.times[-1]), 1.0)
     towards, far = stream.uniforms(2, count)
-    logs = deviation * (0.3 * stream.normals(count) + 0.2 * stream.normals(size, count))
-    logs += math.log(problem.strike_ratio) * np.clip(3 * towards - 1.5, 0, 1)
-    logs += 0.3 * (far < 0.1) * stream.normals(count)
+    common, own = stream.normals(count), stream.normals(size, count)
+    logs = deviation * (_COMMON_SCATTER * common + _OWN_SCATTER * own)
+    ramp = np.clip(_STRIKE_RAMP * towards - _STRIKE_RAMP / 2, 0, 1)
+    logs += math.log(problem.strike_ratio) * ramp
+    logs += _FAR_SCATTER * (far < _FAR_SHARE) * stream.normals(count)
     states = problem.start(count)
     states[:size] *= np.exp(logs)
-    variances = states[size:] + 0.1 * problem.variances[problem.stochastic]
-    states[size:] = variances * np.exp(0.7 * stream.normals(len(variances), count))
+    variances = states[size:] + _VARIANCE_LIFT * problem.variances[problem.stochastic]
+    states[size:] = variances * np.exp(_VARIANCE_SCATTER * stream.normals(len(variances), count))
     return states
 
 
 class LongstaffSchwartz:
+    """The `Rule` from backward induction on `count` paths, and the `hedge` fitted with it."""
+
     def __init__(self, problem: StoppingProblem, count: int, seed: int) -> None:
         self._problem, self.hedge = problem, Hedge(problem)
         yields = [problem.market.assets[asset].dividend_yield for asset in problem.assets]
         self._yields = (np.array(yields) - np.mean(yields)) / (np.ptp(yields) or 1.0)
-        self._variance_matters = bool(
-            problem.stochastic or (problem.size > 1 and problem.summed) or np.ptp(problem.variances)
-        )
+        basket = problem.size > 1 and problem.summed
+        self._variance_matters = bool(problem.stochastic or basket or np.ptp(problem.variances))
         self._coefficients: dict[int, Array] = {}
-        self._scales = [problem.spread(time) for time in problem.times]
-        """Of the payoff on each date."""
-        self.seconds = 1e-9 * (15 + 6 * problem.rows + len(self._basis(0, problem.today)))
+        self._scales = [problem.deviation(time) for time in problem.times]  # Of the payoff.
+        self.cost_seconds = 1e-9 * (15 + 6 * problem.rows + len(self._basis(0, problem.today)))
 
-        starts = _scattered(problem, count, seed)
+        starts = _starting_states(problem, count, seed)
         paths = problem.training_paths(count, seed, starts)
-        values = problem.discounts[-1] * problem.paid(paths[-1])
+        cash_flows = problem.discounts[-1] * problem.payoff(paths[-1])
         for date in reversed(range(problem.last)):
-            self.hedge.learn(date + 1, paths[date], paths[date + 1], values)
-            self._learn(date, paths[date], values)
-        self.hedge.learn(0, starts, paths[0], values)
+            self.hedge.train(date + 1, paths[date], paths[date + 1], cash_flows)
+            self._regress(date, paths[date], cash_flows)
+        self.hedge.train(0, starts, paths[0], cash_flows)
 
     def _basis(self, date: int, states: Array) -> Array:
         problem = self._problem
-        paid = problem.paid(states)
-        coordinates = [(paid - self._scales[date]) / (paid + self._scales[date])]
+        payoff = problem.payoff(states)
+        coordinates = [(payoff - self._scales[date]) / (payoff + self._scales[date])]
         if problem.summed:
             amounts = problem.weights * states[: problem.size]
             shares = amounts / np.maximum(np.abs(amounts).sum(axis=0), 1e-300)
         else:
-            nearness = problem.nearness(states, problem.times[date])
-            crowd, close = nearness.sum(axis=0), (nearness * nearness * nearness).sum(axis=0)
-            coordinates += [1 - 2 / crowd, 1 - 2 / close]
-            shares = nearness / crowd
+            softmax = problem.softmax(states, problem.times[date])
+            near, nearest = softmax.sum(axis=0), (softmax * softmax * softmax).sum(axis=0)
+            coordinates += [1 - 2 / near, 1 - 2 / nearest]
+            shares = softmax / near
         if self._variance_matters:
-            variances = problem.variances.repeat(len(paid), axis=1)
+            variances = problem.variances.repeat(len(payoff), axis=1)
             variances[problem.stochastic] = states[problem.size :]
             if problem.summed:
                 moves = shares * np.sqrt(variances)
@@ -85,25 +90,23 @@ class LongstaffSchwartz:
             coordinates.append(self._yields @ shares)
         return monomials(coordinates, _DEGREES[len(coordinates)])
 
-    def _learn(self, date: int, states: Array, values: Array) -> None:
-        """Fit the gain from holding on, and put the payoff in `values` where there is none."""
-        paid, discount = self._problem.paid(states), self._problem.discounts[date]
-        lanes = np.flatnonzero(paid)
-        states, paid = states[:, lanes], paid[lanes]
+    def _regress(self, date: int, states: Array, cash_flows: Array) -> None:
+        """Fit the continuation value less the payoff, and update `cash_flows` where paths stop."""
+        payoff, discount = self._problem.payoff(states), self._problem.discounts[date]
+        lanes = np.flatnonzero(payoff)
+        states, payoff = states[:, lanes], payoff[lanes]
         terms = len(lanes) // _LEAST_PATHS
         if not terms:
             return
-        self._scales[date] = max(self._scales[date], float(np.median(paid)))
-        gains = (values[lanes] / discount - paid) / (paid + self._scales[date])
-        self._coefficients[date] = fit(
-            lambda part: self._basis(date, states[:, part])[:terms], gains
-        )
+        self._scales[date] = max(self._scales[date], float(np.median(payoff)))
+        gains = (cash_flows[lanes] / discount - payoff) / (payoff + self._scales[date])
+        self._coefficients[date] = fit(lambda at: self._basis(date, states[:, at])[:terms], gains)
         for part in batches(len(lanes), BATCH):
-            stopped = self.stops(date, states[:, part], paid[part])
-            values[lanes[part][stopped]] = discount * paid[part][stopped]
+            stopped = self.stops(date, states[:, part], payoff[part])
+            cash_flows[lanes[part][stopped]] = discount * payoff[part][stopped]
 
-    def stops(self, date: int, states: Array, paid: Array) -> Mask:
+    def stops(self, date: int, states: Array, payoff: Array) -> Mask:
         if date not in self._coefficients:
-            return np.zeros(len(paid), dtype=np.bool_)
+            return np.zeros(len(payoff), dtype=np.bool_)
         coefficients = self._coefficients[date]
         return coefficients @ self._basis(date, states)[: len(coefficients)] <= 0

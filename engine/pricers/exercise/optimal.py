@@ -20,19 +20,17 @@ from engine.market.market import Market, snap
 from engine.pricers.exercise.grid import Put, Table, solve
 from engine.schema.fields import TRADING_DAYS
 
-_MOST_LOOKS = TRADING_DAYS
-"""An American is looked at once a trading day up to the horizon, or else this many times."""
 _LATENESS = 0.589
-"""The mean time that a Brownian motion has spent past a level when first seen there, in gaps
-between looks: 1/4 + zeta(1/2)^2 / (2 pi)."""
+"""The mean time that a Brownian motion has spent past a level when first seen there, in monitoring
+intervals: 1/4 + zeta(1/2)^2 / (2 pi)."""
 _VOLATILITIES = 0.02 * (1.07 ** np.arange(100) - 1)
-"""Where the grid is solved, if scenarios shift the volatility by many different amounts."""
-_STENCIL = 4
+"""Where the grid is solved if scenarios shift the volatility by many amounts: a heuristic."""
+_STENCIL = 4  # The nodes of a cubic, which interpolates between those volatilities.
 
 
 @kernel
 def _settle(spots: Array, terms: Array, out: Array) -> None:
-    """`terms` has a row (least spot, greatest spot, cash, shares) for each row of `spots`."""
+    """Put in `out` the proceeds of the first exercise, given `_settlements` as `terms`."""
     for date in range(len(terms) - 1, -1, -1):
         low, high, cash, shares = terms[date]
         spot = spots[date]
@@ -41,27 +39,32 @@ def _settle(spots: Array, terms: Array, out: Array) -> None:
 
 
 def stacked(path: Path, asset: int, dates: tuple[float, ...]) -> Array:
-    """An asset's prices, shape (dates, ..., lanes)."""
+    """Return an asset's prices, with shape (dates, ..., lanes)."""
     return np.array(np.broadcast_arrays(*(path.spot(asset, time) for time in dates)))
 
 
 class OptimalHolder:
+    """A holder who exercises wherever the grid says. Values are for one unit.
+
+    `looks` are the dates up to the horizon on which it may be exercised early. An American has one
+    each trading day, and at most `TRADING_DAYS` after today.
+    """
+
     def __init__(self, market: Market, right: Right, horizon: float) -> None:
         self.right, self.asset = right, right.underlying.assets[0]
         self._discount, self._horizon = market.discount, horizon
         underlying = market.assets[self.asset]
         self._rate, self._yield = -market.discount.log_factor(0, 1), underlying.dividend_yield
-        self._usual = math.sqrt(underlying.model.variance_today)
-        self._volatility = self._usual if right.volatility is None else right.volatility
+        self._model_volatility = math.sqrt(underlying.model.variance_today)
+        self._volatility = self._model_volatility if right.volatility is None else right.volatility
         times = right.exercises
         if right.continuous and horizon:
-            count = min(max(math.ceil(horizon * TRADING_DAYS - 1e-6), 1), _MOST_LOOKS)
+            count = min(max(math.ceil(horizon * TRADING_DAYS - 1e-6), 1), TRADING_DAYS)
             times = (*(snap(horizon * look / count) for look in range(count)), horizon)
         self.looks = tuple(t for t in times if t <= horizon and t < right.maturity)
-        """The dates up to the horizon on which the option may be exercised early."""
         upcoming = right.exercises[bisect_right(right.exercises, horizon) :][:1]
         self.dates = tuple(sorted({*self.looks, *upcoming, right.maturity}))
-        self.seconds = 1e-9 * (10 + len(self.looks))
+        self.cost_seconds = 1e-9 * (10 + len(self.looks))
         self._tables: dict[tuple[float, float], Table] = {}
 
     def _solve(self, now: float, volatility: float) -> Table:
@@ -72,6 +75,7 @@ class OptimalHolder:
         return solve(Put(rate, other, volatility, right.maturity - now, right.continuous, dates))
 
     def table(self, now: float, volatility: float | None = None) -> Table:
+        """Return the equivalent put's table at `now`, by default at the option's volatility."""
         key = (now, self._volatility if volatility is None else volatility)
         if key not in self._tables:
             self._tables[key] = self._solve(*key)
@@ -79,7 +83,7 @@ class OptimalHolder:
 
     @cached_property
     def _settlements(self) -> Array:
-        """For each look, the spots at which to exercise and what that pays, valued today."""
+        """Return a row (least spot, greatest spot, cash, shares) for each look, valued today."""
         strike, sign = self.right.strike, self.right.sign
         rows = []
         regions = self.table(0.0).regions.tolist()
@@ -98,9 +102,9 @@ class OptimalHolder:
         return np.array(rows)
 
     def settled(self, spots: Array, held: Array, now: float) -> Array:
-        """`held`, or where the option was exercised the proceeds accrued to `now`.
+        """Return `held`, or where the option was exercised the proceeds accrued to `now`.
 
-        `spots` are the prices on the first few `looks`.
+        `spots` are the prices on the first few `looks`, with shape (dates, ..., lanes).
         """
         shape = np.broadcast_shapes(spots.shape[1:], held.shape)
         if spots.shape[1:] != shape:
@@ -112,14 +116,13 @@ class OptimalHolder:
         return out.reshape(shape)
 
     def intrinsic(self, spot: Array) -> Array:
-        paid: Array = np.maximum(self.right.sign * (spot - self.right.strike), 0.0)
-        return paid
+        return np.maximum(self.right.sign * (spot - self.right.strike), 0.0)
 
     def payoff(self, path: Path) -> Array:
-        """Of an option that matures by the horizon. A live one has a value, and needs no payoff."""
+        """Return the proceeds, accrued to maturity, of an option that matures by the horizon."""
         maturity = self.right.maturity
-        paid = self.intrinsic(path.spot(self.asset, maturity))
-        return self.settled(stacked(path, self.asset, self.looks), paid, maturity)
+        payoff = self.intrinsic(path.spot(self.asset, maturity))
+        return self.settled(stacked(path, self.asset, self.looks), payoff, maturity)
 
     def _look_up(self, table: Table, spot: Array) -> Array:
         strike = self.right.strike
@@ -128,6 +131,7 @@ class OptimalHolder:
         return spot * table.at(strike / np.maximum(spot, 1e-200))
 
     def _shifted(self, now: float, spot: Array, shift: Array) -> Array:
+        """Return the values at shifted volatilities, interpolated if there are many of them."""
         spot, volatility = np.broadcast_arrays(spot, np.maximum(self._volatility + shift, 0.0))
         value = np.zeros(spot.shape)
         distinct = np.unique(volatility).tolist()
@@ -143,36 +147,33 @@ class OptimalHolder:
             lanes, stencil = first == start, nodes[start : start + _STENCIL].tolist()
             for node in stencil:
                 ratios = [(volatility[lanes] - o) / (node - o) for o in stencil if o != node]
-                value[lanes] += math.prod(ratios) * self._look_up(
-                    self.table(now, node), spot[lanes]
-                )
+                at_node = self._look_up(self.table(now, node), spot[lanes])
+                value[lanes] += math.prod(ratios) * at_node
         return value
 
     def value(self, now: float, spot: Array, shift: Array | None = None) -> Array:
-        """If it has not been exercised before `now`, which is today or the horizon."""
-        held = (
-            self._look_up(self.table(now), spot)
-            if shift is None
-            else self._shifted(now, spot, shift)
-        )
+        """Return the value at `now`, today or the horizon, if it was not exercised before."""
+        if shift is None:
+            held = self._look_up(self.table(now), spot)
+        else:
+            held = self._shifted(now, spot, shift)
         return np.maximum(held, self.intrinsic(spot) if now in self.looks else 0.0)
 
     def error(self, spot: float) -> float:
-        """A bound on the grid's error in today's value."""
+        """Return a bound on the grid's error in today's value."""
         strike, table = self.right.strike, self.table(0.0)
         if self.right.sign < 0:
             return float(strike * table.error(spot / strike))
         return float(spot * table.error(strike / spot))
 
     def within_reach(self, spot: float, deviations: float) -> bool:
-        """Whether so large a move would bring exercise on a look after today."""
+        """Return whether so large a move would bring exercise on a look after today."""
         for time, (low, high, _, _) in zip(self.looks, self._settlements.tolist(), strict=False):
-            move = math.exp(deviations * self._usual * math.sqrt(time))
+            move = math.exp(deviations * self._model_volatility * math.sqrt(time))
             if time and low <= spot * move and spot / move <= high:
                 return True
         return False
 
     def exercises_today(self, spot: float) -> bool:
-        if 0.0 not in self.looks or self.right.sign * (spot - self.right.strike) <= 0:
-            return False
-        return bool(self._settlements[0, 0] <= spot <= self._settlements[0, 1])
+        pays = 0.0 in self.looks and self.right.sign * (spot - self.right.strike) > 0
+        return bool(pays and self._settlements[0, 0] <= spot <= self._settlements[0, 1])

@@ -19,21 +19,25 @@ from engine.instruments.claim import Path
 from engine.instruments.exercisable import Right
 from engine.market.market import Market
 
-_STEP_SHARE = 0.25
-"""Of a model's longest step."""
+# These numbers are heuristic choices. The batch sizes also fix which normals a path gets.
+_STEP_SHARE = 0.25  # Of a model's longest step.
+_SOFTMAX_DECAY = 1.4  # For each deviation by which an asset is off the `max` or `min`.
 _BATCH, _STEPS_AT_ONCE = 4096, 8
 _COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
 class Rule(Protocol):
-    seconds: float
-    """Counted work for one decision."""
+    """A stopping rule. `cost_seconds` is for one decision."""
 
-    def stops(self, date: int, states: Array, paid: Array) -> Mask:
-        """Asked only before maturity, and only of states that are `paid` something."""
+    cost_seconds: float
+
+    def stops(self, date: int, states: Array, payoff: Array) -> Mask:
+        """Return which lanes exercise. It is asked only before maturity, and in the money."""
 
 
 class StoppingProblem:
+    """A Bermudan in a market. `cost_seconds` is for one path from one date to the next."""
+
     def __init__(self, market: Market, right: Right) -> None:
         self.market, self.right, self.times = market, right, right.exercises
         self.last, self.assets = len(self.times) - 1, right.underlying.assets
@@ -44,12 +48,11 @@ class StoppingProblem:
         self.rows = self.size + len(self.stochastic)
         self.weights = np.array(right.underlying.weights)[:, np.newaxis]
         self.summed = right.underlying.combination == "sum" or self.size == 1
-        self.gaps = np.diff(self.times, prepend=0.0).tolist()
+        self.gaps = np.diff(self.times, prepend=0.0).tolist()  # The years leading up to each date.
         self._longest_step = _STEP_SHARE * min(model.longest_step for model in self._models)
         self.steps = sum(map(self._substeps, self.gaps)) if self.stochastic else len(self.times)
         work = 10 * self.size + 30 * len(self.stochastic)
-        self.seconds = 1e-9 * (12 + work * self.steps / len(self.times))
-        """Counted work for one path from one date to the next."""
+        self.cost_seconds = 1e-9 * (12 + work * self.steps / len(self.times))
 
     @cached_property
     def discounts(self) -> list[float]:
@@ -63,13 +66,13 @@ class StoppingProblem:
 
     @cached_property
     def variances(self) -> Array:
-        """Each asset's mean variance a year, up to maturity: shape (assets, 1)."""
+        """Return each asset's mean variance a year, up to maturity, with shape (assets, 1)."""
         years, own = self.times[-1], self.right.volatility
         return np.array([[self.market.total_variance(a, years, own) / years] for a in self.assets])
 
     @cached_property
     def carries(self) -> Array:
-        """The log of each price's expected growth into each date: shape (dates, assets, 1)."""
+        """Return the log of each price's expected growth into each date: (dates, assets, 1)."""
         spans = zip((0.0, *self.times), self.times, strict=False)
         return np.array([[[self.market.carry(a, *span)] for a in self.assets] for span in spans])
 
@@ -83,14 +86,14 @@ class StoppingProblem:
 
     @cached_property
     def strike_ratio(self) -> float:
-        """The factor on every price that would put the option at the money, if there is one."""
+        """Return the factor on every price that would put the option at the money, or else 1."""
         level = float(self.level(self.today)[0])
         long_only = level > 0 and self.right.strike > 0 and self.weights.min() >= 0
         return self.right.strike / level if long_only else 1.0
 
     @cached_property
-    def reach(self) -> float:
-        """Roughly the index's standard deviation over a year, at the money. Never 0."""
+    def normal_volatility(self) -> float:
+        """Return roughly the index's standard deviation over a year, at the money. It is not 0."""
         amounts = self.weights * self.today[: self.size] * self.strike_ratio
         moves = (amounts * np.sqrt(self.variances))[:, 0]
         if self.summed:
@@ -100,27 +103,26 @@ class StoppingProblem:
             deviation *= math.sqrt(self.variances.mean())
         return max(deviation, 1e-9 * float(np.abs(amounts).max()), 1e-100)
 
-    def spread(self, time: float) -> float:
-        """Roughly how far the index moves between then and maturity."""
-        return self.reach * math.sqrt(self.times[-1] - time)
+    def deviation(self, time: float = 0.0) -> float:
+        """Return roughly the index's standard deviation, in money, from `time` to maturity."""
+        return self.normal_volatility * math.sqrt(self.times[-1] - time)
 
     def level(self, states: Array) -> Array:
         amounts = self.weights * states[: self.size]
         level: Array = _COMBINE[self.right.underlying.combination].reduce(amounts, axis=0)
         return level
 
-    def paid(self, states: Array) -> Array:
-        """By exercise in each state, not discounted."""
-        paid: Array = np.maximum(self.right.sign * (self.level(states) - self.right.strike), 0.0)
-        return paid
+    def payoff(self, states: Array) -> Array:
+        """Return what exercise pays in each state, not discounted."""
+        return np.maximum(self.right.sign * (self.level(states) - self.right.strike), 0.0)
 
-    def nearness(self, states: Array, time: float) -> Array:
-        """For each asset, 1 if it sets a `max` or `min` index, and towards 0 the further off."""
+    def softmax(self, states: Array, time: float) -> Array:
+        """Return a weight for each asset: 1 if it sets a `max` or `min`, less the further off."""
         gaps = np.abs(self.weights * states[: self.size] - self.level(states))
-        return exp_of(gaps * (-1.4 / self.spread(time)))
+        return exp_of(gaps * (-_SOFTMAX_DECAY / self.deviation(time)))
 
     def observed(self, path: Path, date: int) -> list[Array]:
-        """The rows of the states along a path."""
+        """Return the rows of the states that a path has on `date`."""
         time = self.times[date]
         variances = [path.variance(self.assets[place], time) for place in self.stochastic]
         return [path.spot(asset, time) for asset in self.assets] + variances
@@ -129,17 +131,17 @@ class StoppingProblem:
         return self.today.repeat(lanes, axis=1)
 
     def _substeps(self, years: float) -> int:
-        """An even number, so that they can be doubled in length."""
+        """Return an even number of time steps, so that they can be doubled in length."""
         return 2 * max(math.ceil(years / (2 * self._longest_step) - 1e-9), 1)
 
     def log_growth(self, date: int, normals: Array) -> Array:
-        """Of GBM assets into a date, from correlated normals."""
+        """Return GBM assets' log returns into `date`, from correlated normals (assets, lanes)."""
         variance = self.variances * self.gaps[date]
         logs: Array = np.sqrt(variance) * normals + (self.carries[date] - variance / 2)
         return logs
 
     def step(self, date: int, states: Array, stream: Stream, *, coarse: bool = False) -> Array:
-        """The states on `date`, from those on the date before or, for the first, today.
+        """Return the states on `date`, from those on the date before or, for the first, today.
 
         `coarse` takes a stochastic variance along the same Brownian path in half as many steps.
         """
@@ -162,7 +164,7 @@ class StoppingProblem:
         return states
 
     def _evolved(self, date: int, states: Array, motions: Array, share: float) -> Array:
-        """Along Brownian motions that cover a share of the time from the date before."""
+        """Return the states after Brownian motions that cover a share of the time into `date`."""
         elapsed, years = np.linspace(0, share, len(motions)), self.gaps[date]
         logs = share * (self.carries[date] - self.variances * years / 2)
         logs = logs + np.sqrt(self.variances) * motions[-1, : self.size]
@@ -175,18 +177,18 @@ class StoppingProblem:
         return after
 
     def step_errors(self, paths: int, *key: int | str) -> Array:
-        """What each path's discounted payoff at maturity gains if the time steps are doubled."""
+        """Return what each path's discounted European payoff gains from steps twice as long."""
         errors = np.zeros(paths)
         for batch, part in enumerate(batches(paths, _BATCH)):
             for sign in (1, -1):
                 stream, states = Stream(*key, batch), self.start(part.stop - part.start)
                 for date in range(len(self.times)):
                     states = self.step(date, states, stream, coarse=sign > 0)
-                errors[part] += sign * self.discounts[-1] * self.paid(states)
+                errors[part] += sign * self.discounts[-1] * self.payoff(states)
         return errors
 
     def training_paths(self, count: int, seed: int, starts: Array | None = None) -> Array:
-        """Shape (dates, rows, count). Fewer paths are the first of more, under any market."""
+        """Return states (dates, rows, count). Fewer paths are the first of more, in any market."""
         paths = np.empty((len(self.times), self.rows, count))
         for batch, part in enumerate(batches(count, _BATCH)):
             stream, states = Stream(seed, "training", batch), self.start(_BATCH)

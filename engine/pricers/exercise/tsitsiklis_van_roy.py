@@ -11,37 +11,36 @@ from engine.core.rounds import batches
 from engine.pricers.exercise.least_squares import BATCH, fit, monomials
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 
-_MOST_CROSSED = 12
-"""State variables beyond which the products of different ones are left out."""
+_MOST_CROSSED = 12  # Heuristic: with more state variables, their cross products are left out.
 
 
 class TsitsiklisVanRoy:
+    """The `Rule` from approximate value iteration on `count` paths from today."""
+
     def __init__(self, problem: StoppingProblem, count: int, seed: int) -> None:
         self._units = np.where(problem.today > 0, problem.today, 1.0)
-        self.seconds = 1e-9 * (8 + len(self._basis(problem.today, np.zeros(1))))
+        self.cost_seconds = 1e-9 * (8 + len(self._basis(problem.today, np.zeros(1))))
         self._coefficients: dict[int, Array] = {}
         paths = problem.training_paths(count, seed)
-        values = problem.paid(paths[-1])
+        values = problem.payoff(paths[-1])
         for date in reversed(range(problem.last)):
             values *= problem.discounts[date + 1] / problem.discounts[date]
-            self._learn(date, paths[date], problem.paid(paths[date]), values)
+            self._regress(date, paths[date], problem.payoff(paths[date]), values)
 
-    def _basis(self, states: Array, paid: Array) -> Array:
+    def _basis(self, states: Array, payoff: Array) -> Array:
         moves = states / self._units - 1
         if len(moves) <= _MOST_CROSSED:
-            return np.vstack([monomials(moves, 2), paid])
-        return np.vstack([monomials(moves, 1), moves * moves, paid])
+            return np.vstack([monomials(moves, 2), payoff])
+        return np.vstack([monomials(moves, 1), moves * moves, payoff])
 
-    def _learn(self, date: int, states: Array, paid: Array, values: Array) -> None:
-        """Takes `values` from the next date back to this one, in place."""
-        self._coefficients[date] = fit(
-            lambda part: self._basis(states[:, part], paid[part]), values
-        )
-        for part in batches(len(paid), BATCH):
-            values[part] = np.maximum(paid[part], self._held(date, states[:, part], paid[part]))
+    def _regress(self, date: int, states: Array, payoff: Array, values: Array) -> None:
+        """Take `values` from the next date back to this one, in place."""
+        self._coefficients[date] = fit(lambda at: self._basis(states[:, at], payoff[at]), values)
+        for at in batches(len(payoff), BATCH):
+            values[at] = np.maximum(payoff[at], self._continuation(date, states[:, at], payoff[at]))
 
-    def _held(self, date: int, states: Array, paid: Array) -> Array:
-        return self._coefficients[date] @ self._basis(states, paid)
+    def _continuation(self, date: int, states: Array, payoff: Array) -> Array:
+        return self._coefficients[date] @ self._basis(states, payoff)
 
-    def stops(self, date: int, states: Array, paid: Array) -> Mask:
-        return paid >= self._held(date, states, paid)
+    def stops(self, date: int, states: Array, payoff: Array) -> Mask:
+        return payoff >= self._continuation(date, states, payoff)

@@ -12,26 +12,28 @@ from engine.core.arrays import Array
 from engine.pricers.exercise.optimal import OptimalHolder
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 
+# These are heuristic choices, so under Heston the allowance is not a proven bound.
+_MOVES = np.array([0, -0.4, -0.2, 0.2, 0.4])  # Of the log spot, in deviations to maturity.
+_VOLATILITY_FACTORS, _SAFETY = (0.5, 1.5), 2
+
 
 def _premiums(problem: StoppingProblem, volatility: float, spots: Array) -> tuple[Array, float]:
-    """At each spot, and the grids' error."""
+    """Return the American less the Bermudan at each spot, and the grids' error at the first."""
     right = problem.right._replace(volatility=volatility)
-    american, bermudan = (
-        OptimalHolder(problem.market, right._replace(continuous=continuous), 0.0)
-        for continuous in (True, False)
-    )
+    american = OptimalHolder(problem.market, right._replace(continuous=True), 0.0)
+    bermudan = OptimalHolder(problem.market, right._replace(continuous=False), 0.0)
     error = american.error(spots[0]) + bermudan.error(spots[0])
     return np.maximum(american.value(0.0, spots) - bermudan.value(0.0, spots), 0.0), error
 
 
 def continuous_premium(problem: StoppingProblem) -> tuple[float, float]:
-    """An estimate, and the most that it is taken to be."""
+    """Return an estimate of the premium on one unit today, and the most that it is taken to be."""
     volatility = math.sqrt(problem.variances[0, 0])
-    reach = min(volatility * math.sqrt(problem.times[-1]), 1.0)
-    spots = problem.today[0, 0] * np.exp(reach * np.array([0, -0.4, -0.2, 0.2, 0.4]))
+    deviation = min(volatility * math.sqrt(problem.times[-1]), 1.0)
+    spots = problem.today[0, 0] * np.exp(deviation * _MOVES)
     premiums, error = _premiums(problem, volatility, spots)
     most = premiums[0]
     if problem.stochastic:
-        others = (_premiums(problem, share * volatility, spots)[0] for share in (0.5, 1.5))
-        most = 2 * np.max([premiums, *others])
+        others = (_premiums(problem, k * volatility, spots)[0] for k in _VOLATILITY_FACTORS)
+        most = _SAFETY * np.max([premiums, *others])
     return float(premiums[0]), float(most + error)

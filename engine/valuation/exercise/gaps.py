@@ -9,66 +9,64 @@ from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable
 from engine.measures.replicates import critical_value
 from engine.pricers.exercise.optimal import OptimalHolder
-from engine.pricers.exercise.trained import TrainedHolder
 from engine.schema.results import ExerciseRuleReport, Notice
-from engine.valuation.exercise.allocation import PILOT_REPLICATIONS, Term
-from engine.valuation.exercise.bracket import GAP_SCALE, describe, term_block, trained_holder
+from engine.valuation.exercise.allocation import INNER_COST, PILOT_REPLICATIONS, Summand, total
+from engine.valuation.exercise.bracket import SCALES, BoundPart, bound_block, trained_holder
 from engine.valuation.exercise.continuous import continuous_premium
-from engine.valuation.exercise.path_sums import PathSums
 
-_SECONDS = 2.0
-"""The most counted work that all the positions share."""
+# These are heuristic choices.
+_MOST_COST_SECONDS = 2.0  # What all the positions share.
 _LEAST_PATHS, _LEAST_INNER, _MOST_INNER = 48, 4, 128
-_LIKELY = 3.0
-"""Standard deviations of the price."""
+_INNER_SHARE = 1 / 2  # Inner paths are about this share of the root of all that can be afforded.
+_LIKELY = 3.0  # Standard deviations of the price.
 
 
-def _terms(
-    position: int, holder: TrainedHolder, seed: int, seconds: float
-) -> list[tuple[Term, int]]:
-    """Those that add up to the dual bound less the rule's value, and the paths for each."""
-    problem, scale = holder.problem, holder.problem.spread(0.0)
-    path = len(problem.times) * holder.best.seconds(problem) / 2
-    branches = path * len(problem.times) / 4
-    inner = min(max(int(2 * math.sqrt(seconds / branches)) // 8 * 2, _LEAST_INNER), _MOST_INNER)
-    gap = describe(position, seed, "gap", holder.best)
-    terms = [Term(gap, GAP_SCALE * scale, path + inner * branches, inner)]
-    if holder.recipe != holder.best:
-        shortfall = describe(position, seed, "difference", holder.best, holder.recipe)
-        guess = 2 * len(problem.times) * holder.recipe.seconds(problem)
-        terms.append(Term(shortfall, scale / 4, guess, PILOT_REPLICATIONS))
-    return [(term, max(int(seconds / term.guess), _LEAST_PATHS)) for term in terms]
+def _summands(holding: Holding, seed: int, cost_seconds: float) -> list[Summand[BoundPart]]:
+    """Return the summands of the dual bound less the value of the holder's rule."""
+    holder = trained_holder(holding)
+    assert holder
+    problem, dates, dual = holder.problem, len(holder.dates), holder.dual_spec
+    outer_cost = dates * dual.cost_seconds(problem) / 2
+    inner_cost = outer_cost * dates * INNER_COST
+    pairs = int(_INNER_SHARE * math.sqrt(cost_seconds / inner_cost)) // 2
+    inner = min(max(2 * pairs, _LEAST_INNER), _MOST_INNER)
+    gap, scale = BoundPart(holding.position, seed, "gap", (dual,)), problem.deviation()
+    summands = [Summand(gap, SCALES["gap"] * scale, outer_cost + inner * inner_cost, inner)]
+    if holder.spec != dual:
+        shortfall = BoundPart(holding.position, seed, "difference", (dual, holder.spec))
+        cost = 2 * dates * holder.spec.cost_seconds(problem)
+        summands.append(Summand(shortfall, SCALES["difference"] * scale, cost, PILOT_REPLICATIONS))
+    return summands
 
 
-def _gaps(
-    holdings: list[Holding], seed: int, confidence: float, seconds: float
-) -> Rounds[list[float]]:
-    """An upper confidence bound on the duality gap of one unit of each claim."""
-    seconds = min(min(seconds, _SECONDS) / len(holdings), BLOCK_SECONDS)
-    plans = [
-        _terms(holding.position, holder, seed, seconds)
-        for holding in holdings
-        if (holder := trained_holder(holding))
-    ]
-    planned = [item for plan in plans for item in plan]
-    blocks = [term.block(paths, index) for index, (term, paths) in enumerate(planned)]
-    work = sum(term.guess * paths for term, paths in planned)
-    summaries = yield from require(Round(term_block, blocks, {}, work))
-    for (term, _), summary in zip(planned, summaries, strict=True):
-        term.tallies[term.repeats] = PathSums(**summary)
-    return [
-        max(sum(term.best.mean for term, _ in plan), 0.0)
-        + critical_value(confidence, plan[0][1]) * math.hypot(*(term.error for term, _ in plan))
-        for plan in plans
-    ]
+def _duality_gaps(
+    holdings: list[Holding], seed: int, confidence: float, cost_seconds: float
+) -> Rounds[dict[Claim, float]]:
+    """Return an upper confidence bound on the duality gap of one unit of each distinct claim."""
+    first: dict[Claim, Holding] = {}
+    for holding in holdings:
+        first.setdefault(holding.claim, holding)
+    share = min(min(cost_seconds, _MOST_COST_SECONDS) / len(first), BLOCK_SECONDS)
+    plans = {claim: _summands(holding, seed, share) for claim, holding in first.items()}
+    summands = [summand for plan in plans.values() for summand in plan]
+    paths = [max(int(share / summand.prior_cost_seconds), _LEAST_PATHS) for summand in summands]
+    blocks = [summand.block(paths[index], index) for index, summand in enumerate(summands)]
+    cost = sum(n * summand.prior_cost_seconds for n, summand in zip(paths, summands, strict=True))
+    summaries = yield from require(Round(bound_block, blocks, None, cost))
+    for summand, sums in zip(summands, summaries, strict=True):
+        summand.add(sums)
+    gaps = {}
+    for claim, plan in plans.items():
+        mean, error = total(plan)
+        gaps[claim] = max(mean, 0.0) + critical_value(confidence, plan[0].best.paths) * error
+    return gaps
 
 
 def _early_notices(book: Book) -> Iterator[Notice]:
     for holding in book.positions:
         claim, where = holding.claim, f"/portfolio/{holding.position}"
-        if not (
-            isinstance(claim, Exercisable) and isinstance(holder := claim.holder, OptimalHolder)
-        ):
+        holder = claim.holder if isinstance(claim, Exercisable) else None
+        if not isinstance(holder, OptimalHolder):
             continue
         spot = book.market.assets[holder.asset].spot
         if holder.exercises_today(spot):
@@ -77,7 +75,7 @@ def _early_notices(book: Book) -> Iterator[Notice]:
                 "cash, and adds no risk."
             )
             yield Notice(code="exercised_today", detail=detail, pointer=where)
-        elif claim.right.continuous and holder.within_reach(spot, _LIKELY):
+        elif holder.right.continuous and holder.within_reach(spot, _LIKELY):
             detail = (
                 "It may well be exercised by the horizon. That is decided once a trading day, "
                 "and it is then cash; exercise within the day would give other figures."
@@ -88,19 +86,18 @@ def _early_notices(book: Book) -> Iterator[Notice]:
 def rule_reports(
     book: Book, seed: int, confidence: float, seconds: float
 ) -> Rounds[tuple[list[ExerciseRuleReport], list[Notice]]]:
-    """`book` must be the `book` of the prepared request that the rounds are run with."""
+    """Return a report on each position under a rule, and all warnings about early exercise.
+
+    `book` must be that of the prepared request. The rounds aim to cost no more than `seconds`.
+    """
     ruled = [(h, holder) for h in book.positions if (holder := trained_holder(h))]
     reports, notices = [], list(_early_notices(book))
     if not ruled:
         return [], notices
-    distinct: dict[Claim, Holding] = {}
-    for holding, _ in ruled:
-        distinct.setdefault(holding.claim, holding)
-    found = yield from _gaps(list(distinct.values()), seed, confidence, seconds)
-    gaps = dict(zip(distinct, found, strict=True))
+    gaps = yield from _duality_gaps([holding for holding, _ in ruled], seed, confidence, seconds)
     for holding, holder in ruled:
         claim, where = holding.claim, f"/portfolio/{holding.position}"
-        gap, rule, standing_in = gaps[claim], holder.recipe.type, ""
+        gap, rule, standing_in = gaps[claim], holder.spec.type, ""
         if isinstance(claim, Exercisable) and claim.right.continuous:
             gap += continuous_premium(holder.problem)[1]
             standing_in = f" as a Bermudan on {len(holder.dates)} dates, also before the horizon,"

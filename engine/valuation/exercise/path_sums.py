@@ -1,40 +1,33 @@
 """Sums over independent test paths, which blocks return and algorithms add up."""
 
-from dataclasses import asdict, dataclass, fields
-
-import numpy as np
+from dataclasses import astuple
 
 from engine.core.arrays import Array
-from engine.core.rounds import Payload
+from engine.core.codec import record
 
 
-@dataclass(frozen=True)
+@record
 class PathSums:
+    """The count, sum and sum of squares of one outcome a path, and what those paths cost."""
+
     paths: int = 0
     total: float = 0.0
     squares: float = 0.0
-    samples: int = 0
-    """Payoffs simulated, on paths and on their branches."""
-    seconds: float = 0.0
-    """Counted work, that on branches included."""
-    branched: int = 0
-    """Points at which paths branched."""
+    samples: int = 0  # Payoffs simulated, on paths and on their branches.
+    cost_seconds: float = 0.0  # That of the branches included.
+    branched: int = 0  # Points at which paths branched.
     branches: int = 0
     branch_seconds: float = 0.0
-    within: float = 0.0
-    """The variances between the branches of each path, added up."""
-    excess: float = 0.0
-    """By how much `total` would have been greater with half the branches."""
+    within: float = 0.0  # The variances between the branches of each path, added up.
+    inner_bias: float = 0.0  # By how much `total` would be greater with half the branches.
 
     @classmethod
-    def of(cls, values: Array, seconds: float) -> "PathSums":
-        return cls(len(values), float(values.sum()), float(values @ values), len(values), seconds)
+    def of(cls, outcomes: Array, cost_seconds: float) -> "PathSums":
+        paths = len(outcomes)
+        return cls(paths, float(outcomes.sum()), float(outcomes @ outcomes), paths, cost_seconds)
 
     def __add__(self, other: "PathSums") -> "PathSums":
-        return PathSums(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
-
-    def payload(self) -> Payload:
-        return {name: np.array(value).item() for name, value in asdict(self).items()}
+        return PathSums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     @property
     def mean(self) -> float:
@@ -46,5 +39,5 @@ class PathSums:
 
     @property
     def variance(self) -> float:
-        """Of one path."""
+        """Return the sample variance of one path's outcome."""
         return max(self.squares - self.total * self.mean, 0.0) / max(self.paths - 1, 1)

@@ -10,7 +10,9 @@ from engine.market.paths import Today
 from engine.pricers.exercise.optimal import OptimalHolder
 from engine.schema.results import PositionPrice
 from engine.valuation.exercise.allocation import sample
-from engine.valuation.exercise.bracket import Bracket, term_block, trained_holder
+from engine.valuation.exercise.bracket import PrimalDual, bound_block, trained_holder
+
+_NEGLIGIBLE = 1e-8  # Heuristic: an error below this share of the spot or strike has converged.
 
 
 def _from_grid(book: Book, holding: Holding, relative: float, name: str) -> PositionPrice:
@@ -28,7 +30,7 @@ def _from_grid(book: Book, holding: Holding, relative: float, name: str) -> Posi
         lower=lower,
         upper=upper,
         standard_error=0.0,
-        converged=error <= max(relative * value, 1e-8 * max(spot[0], claim.right.strike)),
+        converged=error <= max(relative * value, _NEGLIGIBLE * max(spot[0], claim.right.strike)),
         valuation="closed_form",
     )
 
@@ -36,12 +38,11 @@ def _from_grid(book: Book, holding: Holding, relative: float, name: str) -> Posi
 def exercise_prices(
     request: Request, book: Book, name: Callable[[int], str]
 ) -> Rounds[tuple[dict[int, PositionPrice], list[int]]]:
-    """By position; and the samples that each position under a trained rule took."""
-    holdings = [holding for holding in book.positions if isinstance(holding.claim, Exercisable)]
-    brackets = [Bracket(request, holding) for holding in holdings if trained_holder(holding)]
-    yield from sample(brackets, term_block)
-    prices = {each.holding.position: each.price(name(each.holding.position)) for each in brackets}
-    for holding in holdings:
-        if (position := holding.position) not in prices:
+    """Return the prices by position, and the samples that each position under a rule took."""
+    ruled = [PrimalDual(request, each) for each in book.positions if trained_holder(each)]
+    yield from sample(ruled, bound_block)
+    prices = {each.holding.position: each.price(name(each.holding.position)) for each in ruled}
+    for holding in book.positions:
+        if isinstance(holding.claim, Exercisable) and (position := holding.position) not in prices:
             prices[position] = _from_grid(book, holding, request.relative, name(position))
-    return prices, [each.spent.samples for each in brackets]
+    return prices, [each.spent.samples for each in ruled]

@@ -7,49 +7,52 @@ from engine.core.kernels.random import Stream
 from engine.core.rounds import batches
 from engine.pricers.exercise.hedge import Hedge
 from engine.pricers.exercise.stopping_problem import Rule, StoppingProblem
+from engine.valuation.exercise.path_sums import PathSums
 
-_NUMBERS = 2**15
-"""In the states of one batch, to stay in the cache."""
+# Heuristic: a batch holds about so many numbers, to stay in the cache, within limits on its lanes.
+_NUMBERS, _LEAST_LANES, _MOST_LANES = 2**15, 512, 8192
 
 
 class Walker:
-    def __init__(
-        self, problem: StoppingProblem, stream: Stream, hedge: Hedge | None = None
-    ) -> None:
+    """A simulator of test paths from one random stream, which adds up their `cost_seconds`."""
+
+    def __init__(self, problem: StoppingProblem, stream: Stream, hedge: Hedge | None = None):
         self.problem, self.hedge, self._stream = problem, hedge, stream
-        self.batch = min(max(_NUMBERS // problem.rows, 512), 8192)
-        self.seconds = 0.0
+        self.batch = min(max(_NUMBERS // problem.rows, _LEAST_LANES), _MOST_LANES)
+        self.cost_seconds = 0.0
 
     def step(self, date: int, states: Array) -> tuple[Array, Array]:
-        """The states on `date`, and the hedge's discounted gains on the way."""
+        """Return the states on `date`, and the hedge's discounted gains on the way."""
         after, lanes = self.problem.step(date, states, self._stream), states.shape[1]
-        self.seconds += lanes * (self.problem.seconds + (self.hedge.seconds if self.hedge else 0))
+        hedging = self.hedge.cost_seconds if self.hedge else 0
+        self.cost_seconds += lanes * (self.problem.cost_seconds + hedging)
         return after, self.hedge.gains(date, states, after) if self.hedge else np.zeros(lanes)
 
-    def stopping(self, rule: Rule, date: int, states: Array, paid: Array) -> Mask:
-        """Which lanes the rule stops. Out of the money none do, and at maturity all."""
+    def stopping(self, rule: Rule, date: int, states: Array, payoff: Array) -> Mask:
+        """Return which lanes the rule stops: none out of the money, but all at maturity."""
         if date == self.problem.last:
-            return np.ones(len(paid), dtype=np.bool_)
-        stops = paid > 0
+            return np.ones(len(payoff), dtype=np.bool_)
+        stops = payoff > 0
         if len(lanes := np.flatnonzero(stops)):
-            stops[lanes] = rule.stops(date, states.take(lanes, axis=1), paid[lanes])
-        self.seconds += len(lanes) * rule.seconds
+            stops[lanes] = rule.stops(date, states.take(lanes, axis=1), payoff[lanes])
+        self.cost_seconds += len(lanes) * rule.cost_seconds
         return stops
 
-    def values(self, rule: Rule, paths: int) -> Array:
-        """The discounted payoff, less the hedge's gains, of each of so many paths from today."""
-        return self.branches(rule, np.array([-1]), self.problem.today, paths).ravel()
+    def lower_bound(self, rule: Rule, paths: int) -> PathSums:
+        """Return sums of the rule's discounted payoff, less any hedge's gains, from today."""
+        values = self.branches(rule, np.array([-1]), self.problem.today, paths)
+        return PathSums.of(values.ravel(), self.cost_seconds)
 
-    def branches(self, rule: Rule, dates: Indices, states: Array, repeats: int) -> Array:
-        """The same for paths that go on from `states`, which were held on `dates` (in order).
+    def branches(self, rule: Rule, dates: Indices, states: Array, replications: int) -> Array:
+        """Return discounted payoffs less any hedge's gains, with shape (states, replications).
 
-        Shape (states, repeats).
+        The paths go on from `states`, in which the rule held on. Their `dates` must be in order.
         """
-        values = np.zeros(len(dates) * repeats)
+        values = np.zeros(len(dates) * replications)
         for part in batches(len(values), self.batch):
-            roots = np.arange(part.start, part.stop) // repeats
+            roots = np.arange(part.start, part.stop) // replications
             self._follow(rule, dates[roots], states.take(roots, axis=1), values[part])
-        return values.reshape(len(dates), repeats)
+        return values.reshape(len(dates), replications)
 
     def _follow(self, rule: Rule, dates: Indices, roots: Array, out: Array) -> None:
         problem, joined = self.problem, 0
@@ -63,8 +66,8 @@ class Walker:
                 continue
             states, gains = self.step(date, states)
             hedged += gains
-            paid = problem.paid(states)
-            stops = self.stopping(rule, date, states, paid)
+            payoff = problem.payoff(states)
+            stops = self.stopping(rule, date, states, payoff)
             ended, going = np.flatnonzero(stops), np.flatnonzero(~stops)
-            out[lanes[ended]] = problem.discounts[date] * paid[ended] - hedged[ended]
+            out[lanes[ended]] = problem.discounts[date] * payoff[ended] - hedged[ended]
             states, lanes, hedged = states.take(going, axis=1), lanes[going], hedged[going]
