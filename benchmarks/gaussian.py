@@ -23,33 +23,40 @@ PROBABILITY = LossProbability(type="loss_probability", threshold=THRESHOLD)
 
 
 class Gaussian:
-    """A problem, its model and its inner sampler in one. A scenario is its own true loss."""
+    """A problem and its model in one. A scenario is its own true loss."""
 
     rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
-    sizes, directions = np.ones(1), Directions(1)
+    directions, cost_seconds = Directions(1), 5e-8
 
     def __init__(self, goal, *, sobol=True):
-        self.goal, self.inner, self._sobol = goal, self, sobol
+        self.goal, self.inner, self._sobol = goal, _Noise(), sobol
 
-    def baseline(self, precision, step_halvings):
+    def precompute(self, precision, step_halvings):
         yield from ()
         return Precomputed()
 
     def model(self, setup):
         return self
 
-    def seconds(self, setup_or_modes):
-        return 5e-8 if isinstance(setup_or_modes, dict) else np.full(1, 3e-9)
+    def inner_sampler(self, choice):
+        return self.inner
 
-    def scenarios(self, normals, *, coarse=False):
+    def scenarios(self, normals, *, doubled_step=False):
         if self._sobol:
             return DEVIATION * normals[0]
         # The papers' rates are for independent scenarios.
         rng = np.random.default_rng(normals[0, :8].view(np.uint64))
         return DEVIATION * rng.standard_normal(normals.shape[1])
 
-    def direct(self, setup, scenarios, lanes, layers):
+    def direct(self, scenarios, lanes, layers):
         return [np.zeros(lanes) for _ in layers]
+
+
+class _Noise:
+    sizes = np.ones(1)
+
+    def cost_seconds(self, controls):
+        return np.full(1, 3e-9)
 
     def controls(self, wanted):
         return np.zeros(1, dtype=np.intp)
@@ -57,7 +64,7 @@ class Gaussian:
     def inner_samples(self, controls):
         return np.ones(1)
 
-    def given(self, scenarios, lanes, *, coarse=False):
+    def given(self, scenarios, lanes, *, doubled_step=False):
         return _Losses(scenarios)
 
 
@@ -65,7 +72,7 @@ class _Losses:
     def __init__(self, losses):
         self._losses = losses
 
-    def mean(self, rows, counts, controls, stream, *, even=False):
+    def mean(self, rows, counts, controls, stream, *, stratified=False):
         # The mean of normals is normal, so one draw stands for them all.
         return self._losses[rows] + NOISE / math.sqrt(counts[0]) * stream.normals(len(rows))
 
@@ -74,13 +81,14 @@ class _Losses:
 
 
 def solve(method, *, measures=(PROBABILITY,), seed=0, sobol=True, **goal):
-    """The study's final standing, under the real estimator that `method` describes."""
+    """Return the final assessment, under the real estimator that `method` describes."""
     nested = method["type"] == "nested"
     options = (Nested if nested else Multilevel)(**method)
     problem = Gaussian(Goal(list(measures), seed, **goal), sobol=sobol)
     scheme = NestedScheme(options) if nested else MultilevelScheme(options)
-    study = Driver(problem, None, scheme, tilt=options.importance_sampling)
-    return execute(study.run(), problem, threads=1)
+    driver = Driver(problem, None, scheme, tilt=options.importance_sampling)
+    execute(driver.prepare(), problem, threads=1)
+    return execute(driver.converge(), problem, threads=1)
 
 
 def by_level(*, adaptive, inner_samples):

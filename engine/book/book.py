@@ -17,22 +17,38 @@ from engine.schema.results import Notice
 
 Route = Literal["closed_form", "simulation", "discretised"]
 
-_SKEWED = 0.5
-"""A variance of the log price beyond which sample means of the price have skewed errors."""
-_TOO_SKEWED = 2.0
+_SKEWED, _TOO_SKEWED = 0.5, 2.0
+"""The variances of the log price beyond which a sample mean of the price has skewed errors, and
+beyond which bounds made from its spread may not hold. Both are heuristic."""
 _MOST_GROWTH = 30.0
+"""Rates may compound to exp of this, so that squared amounts stay within floating point."""
 
 
 class Holding(NamedTuple):
+    """So many units of a claim, from the `position` at that place in the request."""
+
     position: int
     claim: Claim
     weight: float
-    """Quantity times multiplier."""
     route: Route
+    horizon: float
+    """The claim was resolved for this one horizon, at which a stock is sold, for instance."""
+
+    def require(self, time: float) -> None:
+        """Raise unless the claim can be valued at that time."""
+        if time and time != self.horizon:
+            raise NotImplementedError(f"this claim was resolved for {self.horizon}, not for {time}")
+
+    def is_simulated(self, time: float) -> bool:
+        """Return whether its value at that time takes inner samples."""
+        return self.route != "closed_form" and self.claim.maturity > time
+
+    def pieces(self) -> list["Holding"]:
+        return [self._replace(claim=c, weight=self.weight * w) for w, c in self.claim.pieces()]
 
 
 def netted(holdings: Iterable[Holding]) -> list[Holding]:
-    """One holding for each distinct claim and route, without those that cancel."""
+    """Return one holding for each distinct claim and route, without those that cancel."""
     alike: dict[tuple[Claim, Route], list[Holding]] = defaultdict(list)
     for holding in holdings:
         alike[holding.claim, holding.route].append(holding)
@@ -45,6 +61,7 @@ def netted(holdings: Iterable[Holding]) -> list[Holding]:
 
 
 def check_growth(claim: Claim, resolver: PositionResolver) -> None:
+    """Refuse a claim so long that rates or yields would overflow."""
     market, years = resolver.market, claim.maturity
     rates = [
         market.discount.log_factor(0, years),
@@ -56,12 +73,14 @@ def check_growth(claim: Claim, resolver: PositionResolver) -> None:
 
 
 class Book:
+    """A request's positions as claims, which can be valued today and at this one horizon."""
+
     def __init__(
         self, request: PortfolioRequest, market: Market, horizon: float, warnings: list[Notice]
     ) -> None:
         self.market, self.horizon, self._warnings = market, horizon, warnings
         self.positions: list[Holding] = []
-        """One for each position in the request, as it is stated."""
+        """One holding for each position, as it is stated."""
         errors: list[FieldError] = []
         ids: dict[str, int] = {}
         seed = request.seed or 0
@@ -70,9 +89,8 @@ class Book:
             resolver = PositionResolver(market, horizon, where, warnings, valuation, seed)
             try:
                 if terms.id is not None and (first := ids.setdefault(terms.id, index)) != index:
-                    raise resolver.fault(
-                        "id", f"{quoted(terms.id)} is already the id of /portfolio/{first}"
-                    )
+                    detail = f"{quoted(terms.id)} is already the id of /portfolio/{first}"
+                    raise resolver.fault("id", detail)
                 claim = terms.resolve(resolver)
                 check_growth(claim, resolver)
             except InvalidRequest as fault:
@@ -80,32 +98,35 @@ class Book:
                 if len(errors) >= MAX_ERRORS:
                     break
                 continue
-            route = self.route(claim, valuation)
-            self.positions.append(Holding(index, claim, terms.quantity * terms.multiplier, route))
+            route = self._route(claim, valuation)
+            weight = terms.quantity * terms.multiplier
+            self.positions.append(Holding(index, claim, weight, route, horizon))
         if errors:
             raise InvalidRequest(errors)
         self.holdings = [part for position in self.positions for part in self._parts(position)]
-        """The same, with what is linear in a simulated option taken out of it."""
+        """The positions, with what is linear in a simulated option taken out of it."""
 
-    def route(self, claim: Claim, valuation: str) -> Route:
-        stepped = any(self.market.assets[a].model.stochastic_variance for a in claim.assets)
+    def _route(self, claim: Claim, valuation: str) -> Route:
+        if not claim.assets:
+            raise NotImplementedError("every valuation starts from a claim's assets")
         known = isinstance(claim, Terminal) and (
             claim.maturity <= self.horizon or not (claim.hinge or claim.step or claim.shares)
         )
         if known or (valuation == "auto" and formula_for(self.market, claim)):
             return "closed_form"
-        return "discretised" if valuation == "discretised" and not stepped else "simulation"
+        milstein = valuation == "discretised" and self.market.is_lognormal(claim.assets)
+        return "discretised" if milstein else "simulation"
 
     def _parts(self, holding: Holding) -> list[Holding]:
-        """Simulate an option from the side of its strike that has the less noise.
+        """Return it so that an option is simulated from the side of its strike with less noise.
 
         The two sides differ by shares and cash, whose mean needs no model.
         """
-        claim = holding.claim
+        market, claim, asset = self.market, holding.claim, holding.claim.assets[0]
         if holding.route == "closed_form":
             return [holding]
         variance = max(
-            self.market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets
+            market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets
         )
         if not isinstance(claim, Terminal):
             if variance > _TOO_SKEWED and claim.unbounded:
@@ -118,10 +139,7 @@ class Book:
             return [holding]
         if not (claim.hinge or claim.step):
             return [holding._replace(route="closed_form") if variance > _SKEWED else holding]
-        asset = claim.assets[0]
-        forward = self.market.assets[asset].spot * math.exp(
-            self.market.carry(asset, 0, claim.maturity)
-        )
+        forward = market.assets[asset].spot * math.exp(market.carry(asset, 0, claim.maturity))
         side = -1.0 if variance > _SKEWED or forward > claim.strike else 1.0
         if claim.sign == side or not claim.hinge:
             return [holding]
@@ -130,7 +148,7 @@ class Book:
 
 
 def condensed(warnings: list[Notice], most: int = 20) -> list[Notice]:
-    """At most so many warnings of each code, and then their count."""
+    """Return at most so many warnings of each code, and then their count."""
     seen: Counter[str] = Counter()
     kept = []
     for warning in warnings:

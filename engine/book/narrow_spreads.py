@@ -10,31 +10,33 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtr
 
 from engine.book.book import Holding
 from engine.core.arrays import Array
-from engine.market.market import Market
+from engine.market.scenarios.scenario_model import ScenarioModel
+
+_AT_THE_MONEY = 0.4
+"""An option at the money is worth this times the price's deviation: 1 / sqrt(2 pi)."""
 
 
-def narrow_spreads(market: Market, holdings: Iterable[Holding], horizon: float) -> Array:
-    """Shape (2, narrow_spreads): roughly each one's jump in the loss, and its probability."""
-    jumps: dict[tuple[int, float, bool], dict[float, float]] = defaultdict(
-        lambda: defaultdict(float)
-    )
+def narrow_spreads(scenarios: ScenarioModel, holdings: Iterable[Holding]) -> Array:
+    """Return roughly each spread's jump in the loss and its probability, shape (2, spreads)."""
+    jumps: dict[tuple[int, float, bool], dict[float, float]] = defaultdict(dict)
     for holding in holdings:
-        for jump in holding.claim.jumps(horizon):
-            asset = holding.claim.assets[0]
-            left = max(holding.claim.maturity - jump.time, 0.0)
-            time_value = 0.4 * jump.level * math.sqrt(market.total_variance(asset, left))
-            size = jump.payment + jump.options * time_value
-            jumps[asset, jump.time, jump.touched][jump.level] += holding.weight * size
-    found = []
-    for (asset, time, touched), sizes in jumps.items():
-        deviation = max(math.sqrt(market.total_variance(asset, time)), 1e-100)
-        centre = math.log(market.assets[asset].spot) + market.carry(asset, 0, time, real_world=True)
-        for (low, first), (high, second) in pairwise(sorted(sizes.items())):
-            if first * second < 0:
-                ends = ndtr((np.log([low, high]) - centre) / deviation + deviation / 2)
-                found.append((min(abs(first), abs(second)), (1 + touched) * (ends[1] - ends[0])))
+        for jump in holding.claim.jumps(scenarios.end):
+            asset, left = holding.claim.assets[0], max(holding.claim.maturity - jump.time, 0.0)
+            deviation = jump.level * math.sqrt(scenarios.market.total_variance(asset, left))
+            size = holding.weight * (jump.payment + jump.options * _AT_THE_MONEY * deviation)
+            sizes = jumps[asset, jump.time, jump.touched]
+            sizes[jump.level] = sizes.get(jump.level, 0.0) + size
+    found = [
+        # By reflection, an extreme lies between two levels twice as often as the last price does.
+        (
+            min(abs(first), abs(second)),
+            (1 + touched) * scenarios.probability(asset, time, low, high),
+        )
+        for (asset, time, touched), sizes in jumps.items()
+        for (low, first), (high, second) in pairwise(sorted(sizes.items()))
+        if first * second < 0
+    ]
     return np.array(found).reshape(-1, 2).T

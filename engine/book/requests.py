@@ -7,18 +7,8 @@ from pydantic import BeforeValidator, Field
 from engine.instruments import AnyPosition
 from engine.instruments.position import Valuation
 from engine.market.terms import MarketTerms
-from engine.schema import limits
-from engine.schema.fields import (
-    AsNumber,
-    AsWhole,
-    AsWord,
-    DecimalBelow,
-    Flag,
-    Horizon,
-    Name,
-    Terms,
-    read_number,
-)
+from engine.schema import fields, limits
+from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Flag, Horizon, Name, Terms
 from engine.schema.measures import AnyMeasure, Level
 from engine.schema.methods import AnyMethod, Auto
 
@@ -26,7 +16,7 @@ DEFAULT_RELATIVE = 0.01
 
 
 def _read_return(value: object) -> float:
-    if -100 <= (number := read_number(value)) < -1:
+    if -100 <= (number := fields.read_number(value)) < -1:
         raise ValueError(f"must be at least -1: for {number:g}%, write {number / 100:g}")
     return number
 

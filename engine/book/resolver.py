@@ -16,14 +16,13 @@ from engine.schema.rules import PricingRule
 
 @lru_cache(maxsize=1024)
 def _evenly_spaced(count: int, maturity: float) -> tuple[float, ...]:
-    return tuple(snap(maturity * step / count) for step in range(1, count)) + (maturity,) * (
-        count > 0
-    )
+    before = (snap(maturity * step / count) for step in range(1, count))
+    return (*before, maturity) if count else ()
 
 
 @dataclass(frozen=True, slots=True)
 class PositionResolver:
-    """See `engine.instruments.position.Resolver`."""
+    """The `Resolver` for the position at one `pointer` in the request."""
 
     market: Market
     horizon: float
@@ -67,19 +66,14 @@ class PositionResolver:
         if volatility is None:
             return None
         models = [self.market.assets[asset].model for asset in assets]
-        if any(model.stochastic_variance for model in models):
+        if not self.market.is_lognormal(assets):
             raise self.fault("volatility", "applies only to options on GBM assets")
         return None if all(volatility**2 == m.variance_today for m in models) else volatility
 
     def exercisable(self, right: Right, rule: PricingRule | None) -> Claim:
+        market, horizon, simulated = self.market, self.horizon, self.valuation != "auto"
         return claim_for(
-            self.market,
-            right,
-            rule,
-            self.fault,
-            horizon=self.horizon,
-            simulated=self.valuation != "auto",
-            seed=self.seed,
+            market, right, rule, self.fault, horizon=horizon, simulated=simulated, seed=self.seed
         )
 
     def fault(self, field: str, detail: str) -> Exception:

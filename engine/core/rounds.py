@@ -21,7 +21,6 @@ Prepared = TypeVar("Prepared")
 Shared = TypeVar("Shared")
 Block = TypeVar("Block")
 Summary = TypeVar("Summary")
-Payload = dict[str, Any]
 
 BLOCK_SECONDS = 0.2
 """The cost that a block aims at: long beside a Celery message's 3 ms, and short beside a cap."""

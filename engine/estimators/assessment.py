@@ -1,146 +1,156 @@
-"""Where a study stands after a round: its intervals, against their targets."""
+"""Where an estimate stands after a round: its intervals, against their targets."""
 
 import math
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.rounds import Payload
-from engine.estimators.nesting.scheme import LevelStatistics
+from engine.estimators.levels import LevelStatistics
+from engine.estimators.outer_sampling import Sampling
 from engine.measures.figures import AtLevel
 from engine.measures.goal import Goal
-from engine.measures.intervals import Interval
+from engine.measures.intervals import Interval, interval
 from engine.measures.loss_sketches import LossSketches
-from engine.schema.measures import AnyMeasure, ValueAtRisk
+from engine.measures.replicates import critical_value
+from engine.schema.measures import ValueAtRisk
 from engine.schema.results import MeasureResult
 
-_SHARES = {"steps": 0.2, "tables": 0.1, "fit": 0.15, "grid": 0.2, "inner": 0.35, "basis": 0.5}
-"""Of the target half-width, that each bias may take."""
-_FIT_NOISE_SHARE = 0.6
-_TODAY_NOISE_SHARE = 0.3
+
+class BySource(NamedTuple):
+    """A figure for each error that more scenarios will not cut."""
+
+    tables: float
+    grid: float
+    steps: float
+    inner: float
+    fit: float
+    basis: float
+    fit_noise: float
+    today: float
 
 
-def result_of(measure: AnyMeasure, interval: Interval, *, converged: bool) -> MeasureResult:
-    return MeasureResult(
-        **measure.model_dump(exclude={"tolerance"}),
-        estimate=interval.estimate,
-        lower=interval.lower,
-        upper=interval.upper,
-        standard_error=interval.standard_error,
-        bias_bound=sum(interval.bias.values()),
-        converged=converged,
-    )
+_SHARES = BySource(0.1, 0.2, 0.2, 0.35, 0.15, 0.5, fit_noise=0.6, today=0.3)
+"""The share of the target half-width that each may take: more for those that are costly to cut."""
+_LONGEST_STEP = 12
+"""A far target is approached in steps that narrow the interval at most so many times."""
+_MINOR_NOISE = 0.2
+"""The share of the half-width under which more scenarios would make no difference."""
+_LEAST_GROWTH, _SPARE_GROWTH = 1.3, 4.0
+"""The least factor on the scenarios while a target is missed, and the factor once all are met."""
+_LEAST_ROOM = 0.1
+"""The share of the squared target that is left to the scenarios, however large the other errors."""
+_SOBOL_EXPONENT = 0.85
+"""Sobol points beat the square-root law, and a later round can make up any shortfall."""
+_ADDED_EDGES, _NEAR_TAIL = 65, 1.1
+"""A regrid adds so many edges within VaR's bounds, or within this factor of ES's tail."""
 
 
 class Assessment:
-    def __init__(
-        self,
-        goal: Goal,
-        evidence: LossSketches,
-        intervals: list[Interval],
-        rounding: float,
-        setup: Payload,
-    ) -> None:
-        self.goal, self.evidence, self.intervals, self.setup = goal, evidence, intervals, setup
-        self.tallies: list[LevelStatistics] = []
-        self.details: Payload = {}
-        self._targets = [
-            goal.target(measure, interval.estimate, rounding)
-            for measure, interval in zip(goal.measures, intervals, strict=True)
+    """Every measure's interval, from the scenarios drawn so far under one `sampling`."""
+
+    def __init__(self, goal: Goal, sketches: LossSketches, sampling: Sampling, rounding: float):
+        self.goal, self.sketches, self.sampling = goal, sketches, sampling
+        self.intervals = [interval(m, sketches, goal.confidence) for m in goal.measures]
+        self.statistics: list[LevelStatistics] = []
+        self.details: dict[str, Any] = {}
+        """The open fields of the result's `method`."""
+        self._critical = critical_value(goal.confidence)
+        self._pairs = list(zip(goal.measures, self.intervals, strict=True))
+        targets = [(i, goal.target(measure, i.estimate, rounding)) for measure, i in self._pairs]
+        self._ratios = [min(i.half_width / target, 1e12) for i, target in targets]
+        self._aims = [
+            (i, max(t, i.half_width / _LONGEST_STEP)) for i, t in targets if i.half_width > t
         ]
-        self._ratios = [
-            min(interval.half_width / target, 1e12)
-            for interval, target in zip(intervals, self._targets, strict=True)
-        ]
+        """Each unconverged interval, with its target or a step toward it."""
         self.worst = int(np.argmax(self._ratios))
         self.distance = self._ratios[self.worst]
         """The largest half-width, in targets."""
         self.converged = self.distance <= 1
 
     @property
-    def score(self) -> float:
-        """Lower is better. Unlike `distance`, it is not ruled by one target out of reach."""
-        return sum(
-            math.log(min(max(ratio, 0.5), 1 / self.goal.relative)) for ratio in self._ratios
-        ) - 1e-3 * math.log(1 / self.evidence.scenario_weight.max())
+    def _score(self) -> float:
+        """Lower is better. No one target out of reach rules it, and more scenarios break a tie."""
+        ratios = np.clip(self._ratios, 1 / 2, 1 / self.goal.relative)
+        return float(np.log(ratios).sum()) + 1e-3 * math.log(self.sketches.scenario_weight.max())
 
     def supersedes(self, earlier: "Assessment") -> bool:
-        """Whether it is tighter, or shows that the earlier bounds were wrong."""
+        """Return whether it is tighter, or shows that the earlier bounds were wrong."""
         pairs = zip(self.intervals, earlier.intervals, strict=True)
-        return self.score <= earlier.score or any(
-            new.lower > old.upper or new.upper < old.lower for new, old in pairs
-        )
+        apart = any(new.lower > old.upper or new.upper < old.lower for new, old in pairs)
+        return apart or self._score <= earlier._score
 
     @cached_property
     def results(self) -> list[MeasureResult]:
-        rows = zip(self.goal.measures, self.intervals, self._ratios, strict=True)
         return [
-            result_of(measure, interval, converged=ratio <= 1) for measure, interval, ratio in rows
+            MeasureResult(
+                **measure.model_dump(exclude={"tolerance"}),
+                estimate=found.estimate,
+                lower=found.lower,
+                upper=found.upper,
+                standard_error=math.hypot(*found.noise),
+                bias_bound=sum(bias.bound for bias in found.biases),
+                converged=ratio <= 1,
+            )
+            for (measure, found), ratio in zip(self._pairs, self._ratios, strict=True)
         ]
 
-    def _aims(self) -> list[tuple[Interval, float]]:
-        """Each unconverged interval, with its target or a step toward one that is far off."""
-        rows = zip(self.intervals, self._targets, self._ratios, strict=True)
-        return [(i, max(target, i.half_width / 12)) for i, target, ratio in rows if ratio > 1]
+    def excesses(self) -> BySource:
+        """Return how many times too large each error is, in the measure where it is worst."""
 
-    def excesses(self, critical: float) -> dict[str, float]:
-        """For each error that more scenarios will not cut, how many times too large it is."""
-        aims = self._aims()
-        excess = {
-            source: max(interval.clear.get(source, 0.0) / (share * aim) for interval, aim in aims)
-            for source, share in _SHARES.items()
-        }
-        for name, source, share in (
-            ("fit_noise", "fit", _FIT_NOISE_SHARE),
-            ("today", "today", _TODAY_NOISE_SHARE),
-        ):
-            excess[name] = max(
-                critical * interval.noise[source] / (share * aim) for interval, aim in aims
-            )
-        return excess
+        def sizes(found: Interval) -> BySource:
+            tables, grid, steps, inner, _, fit, basis = (bias.significant for bias in found.biases)
+            noise = self._critical * found.noise.fit, self._critical * found.noise.today
+            return BySource(tables, grid, steps, inner, fit, basis, *noise)
 
-    def stuck(self, critical: float) -> bool:
-        """Whether every missed target is out of reach of any number of scenarios."""
+        ratios = [np.divide(sizes(found), np.multiply(_SHARES, aim)) for found, aim in self._aims]
+        return BySource(*np.max(ratios, axis=0).tolist())
+
+    def stuck(self) -> bool:
+        """Return whether every missed target is out of reach of any number of scenarios."""
         return all(
-            sum(interval.clear.values())
-            - interval.clear.get("grid", 0.0)
-            + critical * interval.noise["fit"]
-            > aim
-            and critical * interval.noise["scenarios"] < 0.2 * interval.half_width
-            for interval, aim in self._aims()
+            i.significant_bias - i.biases.grid.significant + self._critical * i.noise.fit > aim
+            and self._critical * i.noise.scenarios < _MINOR_NOISE * i.half_width
+            for i, aim in self._aims
         )
 
     def unbounded(self) -> bool:
-        """Whether there are too few scenarios to put any loss above a VaR."""
-        pairs = zip(self.goal.measures, self.intervals, strict=True)
-        last = self.evidence.edges[-2]
-        return any(isinstance(measure, ValueAtRisk) and i.upper >= last for measure, i in pairs)
+        """Return whether there are too few scenarios to put any loss above a VaR."""
+        last = self.sketches.edges[-2]
+        return any(
+            isinstance(measure, ValueAtRisk) and i.upper >= last for measure, i in self._pairs
+        )
 
     def scenario_growth(self) -> float:
-        """By how much to multiply the scenarios to meet the targets."""
-        growth = 1.3 if self._aims() else 4.0
-        for interval, aim in self._aims():
-            lasting = sum(interval.clear.values())
-            reducible = max(interval.half_width - lasting, 0.0) / aim
-            share = interval.noise["scenarios"] / max(interval.standard_error, 1e-300)
-            room = max(1 - lasting / aim, 0.0) ** 2 - reducible**2 * (1 - share**2)
-            # Sobol points beat the square-root law, and a later round can make up any shortfall.
-            growth = max(growth, ((reducible * share) ** 2 / max(room, 0.1)) ** 0.85)
+        """Return the factor on the number of scenarios that should meet the targets."""
+        growth = _LEAST_GROWTH if self._aims else _SPARE_GROWTH
+        for found, aim in self._aims:
+            margin = max(found.half_width - found.significant_bias, 0.0) / aim
+            share = found.noise.scenarios / max(math.hypot(*found.noise), 1e-300)
+            room = max(1 - found.significant_bias / aim, 0.0) ** 2 - margin**2 * (1 - share**2)
+            growth = max(
+                growth, ((margin * share) ** 2 / max(room, _LEAST_ROOM)) ** _SOBOL_EXPONENT
+            )
         return growth
 
     def finer_edges(self) -> Array:
-        edges, pooled = self.evidence.edges, self.evidence.pooled
+        """Return the sketches' edges, with more around each quantile, even one past the last."""
+        edges, pooled = self.sketches.edges, self.sketches.pooled
         added = [edges]
-        for measure, interval in zip(self.goal.measures, self.intervals, strict=True):
+        for measure, found in self._pairs:
             if not isinstance(measure, AtLevel):
                 continue
-            tail, ends = 1 - measure.level, np.array([interval.lower, interval.upper])
+            tail, ends = 1 - measure.level, np.array([found.lower, found.upper])
             if not isinstance(measure, ValueAtRisk):
-                ends = np.array([pooled.quantile(tail * 1.1), pooled.quantile(tail / 1.1)])
+                ends = np.array(
+                    [pooled.quantile(t) for t in (tail * _NEAR_TAIL, tail / _NEAR_TAIL)]
+                )
             first, last = np.searchsorted(edges, ends)
             low, high = edges[max(first - 2, 0)], edges[min(last + 1, len(edges) - 1)]
-            added.append(np.linspace(low, high, 65))
+            added.append(np.linspace(low, high, _ADDED_EDGES))
             if pooled.tail[-1] > tail / 2:
-                added.append(edges[-1] + pooled.excess[-1] / tail * np.geomspace(1e-4, 4, 65))
+                # By Markov's inequality, the quantile is within one step of the last edge.
+                step = pooled.excess[-1] / tail
+                added.append(edges[-1] + step * np.geomspace(1e-4, 4, _ADDED_EDGES))
         return np.unique(np.concatenate(added))

@@ -1,148 +1,180 @@
-"""The scenarios drawn so far, merged: one stratum, or one for each multilevel level."""
+"""The scenarios drawn so far, merged: one level, or several under multilevel Monte Carlo."""
 
-from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import field
+from enum import StrEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array
+from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES
-from engine.core.rounds import Payload
-from engine.estimators.nesting.scheme import Cost, LevelStatistics
-from engine.estimators.problem import Precomputed
-from engine.market.simulator import STEP_CAUTION
 from engine.measures import figures
-from engine.measures.loss_sketches import Coarsening, Decay, FitSketches, LossSketches
+from engine.measures.loss_sketches import (
+    BiasRatio,
+    CommonErrors,
+    FitSketches,
+    InnerBiasSketches,
+    LossSketches,
+)
 from engine.measures.replicates import jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
+from engine.valuation.revaluation import STEP_CAUTION
 
-_FIT_SKETCHES = ("unvaried", "own", "own_change", "rough_change")
-_COUNTS = {"steps": "twin_count", **dict.fromkeys(_FIT_SKETCHES, "varied_count")}
-"""The sketches that only some scenarios go into."""
+_ENOUGH_SCENARIOS = 32
+"""From so many in each replicate on, a level's mean cost is trusted over its planned one."""
+
+
+class Sketch(StrEnum):
+    """The sketches that a block may fill. `LossSketches` says what each is for."""
+
+    PLAIN = auto()
+    ESTIMATE = auto()
+    FEWER = auto()
+    CROSSED = auto()
+    JACKKNIFE_BIAS = auto()
+    EARLY_STOP_BIAS = auto()
+    BASIS = auto()
+    STEP_BIAS = auto()
+    CHECKED = auto()
+    PER_REPLICATE = auto()
+    PER_REPLICATE_CHANGE = auto()
+    WITH_BIAS_CHANGE = auto()
+
+
+_OF_FIT = Sketch.CHECKED, Sketch.PER_REPLICATE, Sketch.PER_REPLICATE_CHANGE, Sketch.WITH_BIAS_CHANGE
+
+
+class Cost(NamedTuple):
+    """Some work, as modelled seconds and as the most inner samples that it can take."""
+
+    seconds: float = 0.0
+    inner_samples: float = 0.0
+
+
+class LevelStatistics(NamedTuple):
+    """What one level has shown about a measure. Variances and costs are for one scenario."""
+
+    level: int
+    scenarios: int
+    mean: float
+    variance: float
+    plain_variance: float
+    """That of the level's fine estimate by itself."""
+    cost_seconds: float
+    draws: float
+
+
+@record
+class ScenarioSums:
+    """Sums over the scenarios of a block or a level."""
+
+    sketches: dict[Sketch, Array] = field(default_factory=dict)
+    weights: Array = field(default_factory=lambda: np.zeros(1))
+    """The scenarios' weights and squared weights in each bin, shape (2, bins)."""
+    count: int = 0
+    checked: int = 0
+    """The scenarios in each replicate, and those that also show the fit's and the steps' errors."""
+    cost_seconds: float = 0.0
+    draws: float = 0.0
+    inner_samples: float = 0.0
+
+    def __add__(self, other: "ScenarioSums") -> "ScenarioSums":
+        added = {name: self.sketches.get(name, 0.0) + sums for name, sums in other.sketches.items()}
+        totals = (getattr(self, name) + getattr(other, name) for name in list(vars(self))[1:])
+        return ScenarioSums(self.sketches | added, *totals)
 
 
 class LevelSamples:
-    def __init__(self, name: int, outer_seconds: float, inner: Cost) -> None:
-        self.name, self.outer_seconds, self.planned = name, outer_seconds, inner
-        self.drawn = 0
-        """Scenarios of each replicate that blocks were sent for."""
-        self.totals: dict[str, float] = defaultdict(float)
-        self._sums: dict[str, Array] = {}
+    """The scenarios drawn for one level."""
 
-    def merge(self, summary: Payload) -> None:
-        for name, sums in {**summary["sketches"], "grain": summary["grain"]}.items():
-            self._sums[name] = self._sums.get(name, 0.0) + sums
-        for name, amount in summary["totals"].items():
-            self.totals[name] += amount
+    def __init__(self, level: int, outer_seconds: float, planned: Cost) -> None:
+        self.level, self.outer_seconds, self.planned = level, outer_seconds, planned
+        self.sums = ScenarioSums()
+        self.requested = 0
+        """The scenarios in each replicate that blocks were sent for, some of which may not run."""
 
     @property
-    def count(self) -> int:
-        """Scenarios of each replicate that came back."""
-        return int(self.totals["count"])
-
-    @property
-    def seconds(self) -> float:
-        """The counted work of one scenario."""
-        if not self.count:
+    def cost_seconds(self) -> float:
+        """The cost of one scenario."""
+        if not self.sums.count:
             return self.outer_seconds + self.planned.seconds
-        return self.outer_seconds + self.totals["seconds"] / (REPLICATES * self.count)
+        return self.outer_seconds + self.sums.cost_seconds / (REPLICATES * self.sums.count)
 
     @property
     def inner_samples(self) -> float:
-        """That one scenario takes: on average if enough have been seen, or else at most."""
-        if self.count < 32:
+        """What one scenario takes: on average if enough have been seen, or else at most."""
+        if self.sums.count < _ENOUGH_SCENARIOS:
             return self.planned.inner_samples
-        return self.totals["inner_samples"] / (REPLICATES * self.count)
+        return self.sums.inner_samples / (REPLICATES * self.sums.count)
 
-    def has(self, name: str) -> bool:
-        return name in self._sums
+    def sketch(self, name: Sketch) -> Array:
+        """Return a sketch as a mean over scenarios. With no inner samples, it is `PLAIN`."""
+        sums = self.sums
+        if name == Sketch.ESTIMATE and name not in sums.sketches:
+            name = Sketch.PLAIN
+        checked = name in (Sketch.STEP_BIAS, *_OF_FIT)
+        return sums.sketches[name] / (sums.checked if checked else sums.count)
 
-    def sketch(self, name: str) -> Array:
-        if name == "main" and not self.has(name):
-            name = "base"
-        return self._sums[name] / self.totals[_COUNTS.get(name, "count")]
-
-    def grain(self, largest_weight: float) -> Array:
-        """For each edge, the probability that one scenario beyond it stands for."""
-        mass, squares = np.cumsum(self._sums["grain"][:, :0:-1], axis=1)[:, ::-1]
+    def scenario_weight(self, largest_weight: float) -> Array:
+        """Return, for each edge, the probability that one scenario beyond it stands for."""
+        mass, squares = np.cumsum(self.sums.weights[:, :0:-1], axis=1)[:, ::-1]
         typical = np.where(mass > 0, squares / np.maximum(mass, 1e-300), largest_weight)
-        return typical / (REPLICATES * self.count)
+        return typical / (REPLICATES * self.sums.count)
 
 
-def evidence_of(
-    strata: Sequence[LevelSamples],
+def merged(
+    levels: Sequence[LevelSamples],
     edges: Array,
     largest_weight: float,
-    baseline: Precomputed,
-    decay: Decay | None,
+    common: CommonErrors,
+    ratio: BiasRatio | None,
     window: float,
 ) -> LossSketches:
-    first, last = strata[0], strata[-1]
-    main, base = (
-        np.sum([stratum.sketch("main") for stratum in strata], axis=0),
-        first.sketch("base"),
-    )
-    differences = {
-        name: first.sketch(name) for name in ("steps", "inner", "dropped") if first.has(name)
-    }
-    if "steps" in differences:
-        differences["steps"] *= STEP_CAUTION
-    coarsening = None
-    if decay:
-        plain = base if last is first else main
-        coarsening = Coarsening(plain, last.sketch("fewer"), last.sketch("crossed"), decay)
-    fit = None
-    if first.has("own"):
-        unvaried, own, own_change, rough_change = map(first.sketch, _FIT_SKETCHES)
-        fit = FitSketches(unvaried, own, own_change, rough_change, window)
-    grains = np.array([stratum.grain(largest_weight) for stratum in strata])
+    """Return the levels' sketches as one. `ratio` is None if there are no inner samples."""
+    first, last, plain = levels[0], levels[-1], levels[0].sketch(Sketch.PLAIN)
+    estimate = np.sum([level.sketch(Sketch.ESTIMATE) for level in levels], axis=0)
+    weights = np.array([level.scenario_weight(largest_weight) for level in levels])
     # Finer levels have thinner tails, so what they have not seen is no more than the first's tail.
-    grains = np.minimum(grains, grains[0] + Distribution(edges, base.mean(axis=0)).tail)
-    return LossSketches(
-        edges,
-        main=main,
-        scenario_weight=np.linalg.norm(grains, axis=0),
-        fit=fit,
-        differences=differences,
-        coarsening=coarsening,
-        reported=first.sketch("reported") - base if first.has("reported") else None,
-        loss_bias=baseline.bias,
-        loss_step_bias=baseline.step_bias,
-        loss_noise=baseline.noise,
-        narrow_spreads=baseline.narrow_spreads,
-    )
+    weights = np.minimum(weights, weights[0] + Distribution(edges, plain.mean(axis=0)).tail)
+    found = LossSketches(edges, estimate, np.linalg.norm(weights, axis=0), common)
+    shown = {name: first.sketch(name) for name in first.sums.sketches}
+    found.jackknife_bias = shown.get(Sketch.JACKKNIFE_BIAS)
+    found.early_stop_bias = shown.get(Sketch.EARLY_STOP_BIAS)
+    if Sketch.STEP_BIAS in shown:
+        found.step_bias = STEP_CAUTION * shown[Sketch.STEP_BIAS]
+    if Sketch.BASIS in shown:
+        found.basis_change = shown[Sketch.BASIS] - plain
+    if Sketch.CHECKED in shown:
+        checked, per_replicate, noise, bias = (shown[name] for name in _OF_FIT)
+        found.fit = FitSketches(checked, per_replicate, noise, bias, window)
+    if ratio:
+        fewer, crossed = last.sketch(Sketch.FEWER), last.sketch(Sketch.CROSSED)
+        found.inner = InnerBiasSketches(plain if last is first else estimate, fewer, crossed, ratio)
+    return found
 
 
-def tallies_of(
-    strata: Sequence[LevelSamples], evidence: LossSketches, measure: AnyMeasure
+def level_statistics(
+    levels: Sequence[LevelSamples], sketches: LossSketches, measure: AnyMeasure
 ) -> list[LevelStatistics]:
-    """Each stratum's part in a measure. VaR is not a mean, so its tail probability stands in."""
-    edges, pooled = evidence.edges, evidence.main.mean(axis=0)
+    """Return each level's part in a measure. VaR is no mean, so its tail probability stands in."""
+    edges, pooled = sketches.edges, sketches.estimate.mean(axis=0)
     if isinstance(measure, ValueAtRisk):
-        above = int(evidence.pooled.crossing(evidence.pooled.tail, 1 - measure.level)[0])
-        measure = LossProbability.model_construct(
-            type="loss_probability", threshold=float(edges[above])
-        )
+        above = float(edges[sketches.pooled.crossing(sketches.pooled.tail, 1 - measure.level)[0]])
+        measure = LossProbability.model_construct(type="loss_probability", threshold=above)
 
-    def variance(sketches: Array, scenarios: int) -> float:
-        moved = Distribution(edges, pooled + leave_one_out(sketches) - sketches.mean(axis=0))
-        return (
-            min(float(jackknife_error(figures.of_sketch(measure, moved))), 1e150) ** 2 * scenarios
-        )
+    def squared_error(sketch: Array) -> float:
+        moved = Distribution(edges, pooled + leave_one_out(sketch) - sketch.mean(axis=0))
+        return min(float(jackknife_error(figures.of_sketch(measure, moved))), 1e150) ** 2
 
-    tallies, running, reached = [], np.zeros_like(pooled), 0.0
-    for stratum in strata:
-        scenarios, running = (
-            REPLICATES * stratum.count,
-            running + stratum.sketch("main").mean(axis=0),
-        )
+    found, running, reached = [], np.zeros_like(pooled), 0.0
+    for level in levels:
+        count, estimate = REPLICATES * level.sums.count, level.sketch(Sketch.ESTIMATE)
+        running = running + estimate.mean(axis=0)
         before, reached = reached, float(figures.of_sketch(measure, Distribution(edges, running)))
-        spreads = (variance(stratum.sketch(name), scenarios) for name in ("main", "base"))
-        draws = stratum.totals["draws"] / scenarios
-        tallies.append(
-            LevelStatistics(
-                scenarios, reached - before, next(spreads), next(spreads), stratum.seconds, draws
-            )
-        )
-    return tallies
+        variance, plain = (count * squared_error(s) for s in (estimate, level.sketch(Sketch.PLAIN)))
+        costs = level.cost_seconds, level.sums.draws / count
+        found.append(LevelStatistics(level.level, count, reached - before, variance, plain, *costs))
+    return found

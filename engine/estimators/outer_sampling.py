@@ -6,130 +6,123 @@ from typing import Any
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.kernels.random import Stream
-from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import Payload, block_task
-from engine.estimators.fitting import bases
-from engine.estimators.importance_sampling import Proposal, Scenarios
-from engine.estimators.nesting.scheme import SCHEMES, Entry, InnerMeans
-from engine.estimators.problem import LossModel, NestedProblem
+from engine.core.codec import record
+from engine.core.kernels.random import Key, Stream
+from engine.core.kernels.sobol import REPLICATES
+from engine.core.rounds import batches, block_task
+from engine.estimators.fitting.bases import BasisFit
+from engine.estimators.importance_sampling import Proposal, ProposalSampler, batch_size
+from engine.estimators.levels import ScenarioSums, Sketch
+from engine.estimators.nesting.scheme import Entry, InnerMeans, Plan
+from engine.estimators.problem import Layer, NestedProblem, Setup
 from engine.measures import sketch
 
-TWIN_EVERY = 4
-"""One batch of scenarios in so many is run again with coarser time steps and other fits."""
+CHECK_EVERY = 4
+"""One batch of scenarios in so many is run again with longer time steps and the fit's variants."""
 
 
-def batch_size(model: LossModel) -> int:
-    """Scenarios of each replicate to draw at once: few enough to stay near the cache."""
-    return power_of_two(np.clip(2**22 / (REPLICATES * model.dimension), 4, 512))
+@record
+class Sampling:
+    """All that decides what a scenario adds to the sketches."""
+
+    setup: Setup
+    proposal: Proposal
+    edges: Array
+    plan: Plan | None = None
+    basis: BasisFit | None = None
+    epoch: int = 0
+    """Counts the restarts, so that each draws new scenarios."""
 
 
-def drawer_for(
-    model: LossModel,
-    setup: Payload,
-    scenarios: Any,
-    lanes: int,
-    stream: Stream,
-    *,
-    coarse: bool = False,
-) -> InnerMeans | None:
-    if model.inner is None:
-        return None
-    return InnerMeans(
-        model.inner, model.inner.given(scenarios, lanes, coarse=coarse), setup["plan"], stream
-    )
+@record
+class ScenarioRange:
+    """Scenarios `start` to `start + count` of each replicate of one level."""
+
+    level: int
+    is_first_level: bool
+    start: int
+    count: int
 
 
 class _Recorder:
-    """Turns batches of scenarios into one block's summary."""
+    """Adds batches of scenarios to one block's sums."""
 
-    def __init__(self, problem: NestedProblem, setup: Payload, block: Payload) -> None:
-        self._problem, self._setup, self._block = problem, setup, block
-        self._model, self._edges = problem.model(setup), setup["edges"]
-        shape = (REPLICATES, sketch.width(self._edges))
-        self.sketches: dict[str, Array] = defaultdict(lambda: np.zeros(shape))
-        self.grain = np.zeros((2, len(self._edges) + 1))
-        self.totals: dict[str, float] = defaultdict(float)
-
-    def add(self, normals: Array, weights: Array, start: int, *, twin: bool, varied: bool) -> None:
-        """`twin` adds the coarser time steps, and `varied` the fit's other layers."""
-        setup, model, lanes = self._setup, self._model, len(weights)
-        first_stratum, rows = self._block["first_stratum"], np.arange(lanes)
-        replicates = rows // (lanes // REPLICATES)
-        key = (self._problem.goal.seed, "inner", setup["epoch"], self._block["stratum"], start)
-        scenarios = model.scenarios(normals)
-        layers = ["main", "own", "rough"] if varied else ["main"]
-        direct, *variants = model.direct(setup, scenarios, lanes, layers)
-        plain = direct
-        entries: list[Entry] = []
-        if drawer := drawer_for(model, setup, scenarios, lanes, Stream(*key)):
-            plain, entries = SCHEMES[setup["scheme"]].entries(
-                drawer, direct, self._block["stratum"]
-            )
-            self.totals["seconds"] += drawer.seconds
-            self.totals["draws"] += drawer.draws
-            self.totals["inner_samples"] += drawer.inner_samples
-        if "basis" in setup and first_stratum:
-            fitted = bases.predict(self._problem, setup, scenarios, lanes)
-            entries.append(Entry("reported", rows, plain + (fitted - direct), 1.0))
-        if twin:
-            coarse = model.scenarios(normals, coarse=True)
-            (rough,) = model.direct(setup, coarse, lanes, ["coarse"])
-            entries.append(
-                Entry("steps", rows, rough + self._twin(coarse, rows, key, coarse=True), 1.0)
-            )
-            entries.append(
-                Entry("steps", rows, direct + self._twin(scenarios, rows, key, coarse=False), -1.0)
-            )
-            self.totals["twin_count"] += lanes // REPLICATES
-        bins = sketch.bins_of(self._edges, plain)
-        sketch.accumulate(bins, replicates, plain, weights, self.sketches["base"])
-        self.grain += [np.bincount(bins, w, len(self._edges) + 1) for w in (weights, weights**2)]
-        if varied:
-            own, rough = (variant - direct for variant in variants)
-            entries.append(Entry("own", rows, plain + own, 1.0))
-            for name, amounts in (
-                ("unvaried", plain),
-                ("own_change", own),
-                ("rough_change", rough),
-            ):
-                sketch.accumulate(bins, replicates, amounts, weights, self.sketches[name])
-            self.totals["varied_count"] += lanes // REPLICATES
-        for name, chosen, losses, coefficient, instead in entries:
-            sketch.accumulate(
-                sketch.bins_of(self._edges, losses),
-                replicates[chosen],
-                losses if instead is None else instead,
-                weights[chosen] * coefficient,
-                self.sketches[name],
-            )
-        self.totals["count"] += lanes // REPLICATES
-
-    def _twin(
-        self, scenarios: Any, rows: Any, key: tuple[Any, ...], *, coarse: bool
-    ) -> Array | float:
-        """The inner part of the loss, from the same normals whichever the step."""
-        drawer = drawer_for(
-            self._model, self._setup, scenarios, len(rows), Stream(*key, "twin"), coarse=coarse
+    def __init__(self, problem: NestedProblem, sampling: Sampling, block: ScenarioRange) -> None:
+        self._problem, self._sampling, self._block = problem, sampling, block
+        self.model, shape = (
+            problem.model(sampling.setup),
+            (REPLICATES, sketch.width(sampling.edges)),
         )
-        if drawer is None:
-            return 0.0
-        losses = drawer.mean(rows, self._setup["plan"]["samples"])
-        self.totals["inner_samples"] += drawer.inner_samples
-        return losses
+        self.sketches: dict[Sketch, Array] = defaultdict(lambda: np.zeros(shape))
+        self.totals = ScenarioSums()
+        tables = sampling.setup.precomputed.tables
+        self._has_layers = sampling.setup.fit or any(t is not None and len(t) > 1 for t in tables)
+
+    def add(self, normals: Array, weights: Array, key: Key, *, checked: bool) -> None:
+        """Record a batch, and if it is `checked` the variants that show its errors."""
+        sampling, model, edges = self._sampling, self.model, self._sampling.edges
+        lanes, rows, scenarios = len(weights), np.arange(len(weights)), model.scenarios(normals)
+        layers = [Layer.PER_REPLICATE, Layer.WITH_BIAS] if checked and self._has_layers else []
+        direct, *variants = model.direct(scenarios, lanes, [Layer.FIT, *layers])
+        plain, entries = direct, list[Entry]()
+        if (plan := sampling.plan) and model.inner:
+            losses = model.inner.given(scenarios, lanes)
+            inner = InnerMeans(model.inner, losses, plan.allocation, Stream(*key))
+            plain, entries = plan.entries(inner, direct, self._block.level)
+            self.totals += ScenarioSums(
+                cost_seconds=inner.cost_seconds,
+                draws=inner.draws,
+                inner_samples=inner.inner_samples,
+            )
+        if sampling.basis and self._block.is_first_level:
+            fitted = sampling.basis.direct_losses(self._problem, sampling.setup, scenarios, lanes)
+            entries.append(Entry(Sketch.BASIS, rows, plain + (fitted - direct), 1.0))
+        if checked and model.approximate:
+            doubled = model.scenarios(normals, doubled_step=True)
+            (coarse,) = model.direct(doubled, lanes, [Layer.DOUBLED_STEP])
+            coarse = coarse + self._inner_mean(doubled, lanes, key, doubled_step=True)
+            fine = direct + self._inner_mean(scenarios, lanes, key, doubled_step=False)
+            entries.append(Entry(Sketch.STEP_BIAS, rows, coarse, 1.0))
+            entries.append(Entry(Sketch.STEP_BIAS, rows, fine, -1.0))
+        in_plain_bins = {Sketch.PLAIN: plain}
+        if variants:
+            noise, bias = (variant - direct for variant in variants)
+            entries.append(Entry(Sketch.PER_REPLICATE, rows, plain + noise, 1.0))
+            in_plain_bins |= {Sketch.PER_REPLICATE_CHANGE: noise, Sketch.WITH_BIAS_CHANGE: bias}
+            in_plain_bins[Sketch.CHECKED] = plain
+        count, bins = lanes // REPLICATES, sketch.bins_of(edges, plain)
+        replicates = rows // count
+        for name, amounts in in_plain_bins.items():
+            sketch.accumulate(bins, replicates, amounts, weights, self.sketches[name])
+        for name, chosen, loss, coefficient, instead in entries:
+            places, amounts = sketch.bins_of(edges, loss), loss if instead is None else instead
+            weighted = weights[chosen] * coefficient
+            sketch.accumulate(places, replicates[chosen], amounts, weighted, self.sketches[name])
+        by_bin = np.array([np.bincount(bins, w, len(edges) + 1) for w in (weights, weights**2)])
+        self.totals += ScenarioSums({}, by_bin, count, count * checked)
+
+    def _inner_mean(self, scenarios: Any, lanes: int, key: Key, *, doubled_step: bool) -> Array:
+        """Return the inner part of the loss, from the same normals whichever the step."""
+        plan, sampler = self._sampling.plan, self.model.inner
+        if not (plan and sampler):
+            return np.zeros(lanes)
+        losses = sampler.given(scenarios, lanes, doubled_step=doubled_step)
+        inner = InnerMeans(sampler, losses, plan.allocation, Stream(*key, "twin"))
+        mean = inner.mean(np.arange(lanes), plan.allocation.samples)
+        self.totals += ScenarioSums(inner_samples=inner.inner_samples)
+        return mean
 
 
 @block_task
-def scenario_block(problem: NestedProblem, setup: Payload, block: Payload) -> Payload:
-    """Sketch each replicate's scenarios `start` to `start + count` of one stratum."""
-    model, proposal = problem.model(setup), Proposal(**setup["proposal"])
-    key = (problem.goal.seed, "scenarios", setup["epoch"], block["stratum"])
-    source, recorder = Scenarios(proposal, model, key), _Recorder(problem, setup, block)
-    size, end = batch_size(model), block["start"] + block["count"]
-    for start in range(block["start"], end, size):
-        normals, weights = source.draw(start, min(size, end - start))
-        checked = block["first_stratum"] and start // size % TWIN_EVERY == 0
-        varied = checked and bool(setup["fitted"] or setup["baseline"].get("layered"))
-        recorder.add(normals, weights, start, twin=checked and model.approximate, varied=varied)
-    totals = {"inner_samples": 0.0, **recorder.totals}
-    return {"sketches": dict(recorder.sketches), "grain": recorder.grain, "totals": totals}
+def scenario_block(
+    problem: NestedProblem, sampling: Sampling, block: ScenarioRange
+) -> ScenarioSums:
+    """Return the sketches of a range of scenarios."""
+    seed, level, recorder = problem.goal.seed, block.level, _Recorder(problem, sampling, block)
+    model, epoch, size = recorder.model, sampling.epoch, batch_size(recorder.model)
+    source = ProposalSampler(sampling.proposal, model, (seed, "scenarios", epoch, level))
+    for batch in batches(block.count, size, block.start):
+        normals, weights = source.draw(batch.start, batch.stop - batch.start)
+        checked = block.is_first_level and batch.start // size % CHECK_EVERY == 0
+        recorder.add(normals, weights, (seed, "inner", epoch, level, batch.start), checked=checked)
+    return recorder.totals + ScenarioSums(recorder.sketches)

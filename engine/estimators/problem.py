@@ -5,117 +5,142 @@ inner samples. Some of the second can be moved into the first by fitting it, gro
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
+from enum import IntEnum
 from typing import Any, Protocol
 
-import numpy as np
-
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.random import Stream
-from engine.core.rounds import Payload, Rounds
+from engine.core.rounds import Rounds
 from engine.market.directions import Directions
 from engine.measures.goal import Goal
-from engine.valuation.alias_table import Alias
+from engine.measures.loss_sketches import CommonErrors
+from engine.valuation.alias_table import AliasTable
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
 
 
-@dataclass(frozen=True)
+class Layer(IntEnum):
+    """The variants of a fitted surface, by their place along the first axis of its tables."""
+
+    FIT = 0
+    WITH_BIAS = 1
+    """The fit plus its estimated bias, held flat outside its range."""
+    DOUBLED_STEP = 2
+    """The fit to the same paths with time steps twice as long."""
+    PER_REPLICATE = 3
+    """The first of the replicates' separate fits, each as noisy as a fit to its samples alone."""
+
+
+@record
+class ModelChoice:
+    """The choices that decide which objects value a scenario. They are cached under it."""
+
+    step_halvings: int = 0
+    fitted: tuple[int, ...] = ()
+    """The groups that are fitted, and so take no inner samples."""
+    independent: bool = True
+    """Whether each position's inner samples have paths of their own."""
+
+
+@record
 class Precomputed:
     """What a problem works out once, before any scenario."""
 
-    payload: Payload = field(default_factory=dict)
-    bias: float = 0.0
-    noise: float = 0.0
-    """A bound on, and the standard error of, what it adds to every loss."""
-    step_bias: float = 0.0
-    """A further bound, that only shorter time steps reduce."""
+    tables: Sequence[Array | None] = ()
+    """For each closed-form group, its layers, or None if it is to be valued directly."""
+    offset: float = 0.0
+    """What today's value adds to every loss."""
+    value: float = 0.0
+    value_error: float = 0.0
+    errors: CommonErrors = field(default_factory=CommonErrors)
     inner_samples: float = 0.0
-    narrow_spreads: Array = field(default_factory=lambda: np.zeros((2, 0)))
-    """The sizes and probabilities of jumps in the loss that scenarios may have missed."""
+
+
+@record
+class Fit:
+    """The surfaces of the fitted groups."""
+
+    tables: list[Array]
+    """For each group, spline coefficients of shape (layers, coefficients...)."""
+    centres: Array
+    """For each layer, the groups' value today, accrued to the horizon."""
+
+
+@record
+class Setup:
+    """All that a block needs, beside the request, to turn a scenario into a direct loss."""
+
+    choice: ModelChoice
+    precomputed: Precomputed
+    fit: Fit | None = None
 
 
 class InnerLosses(Protocol):
-    """Inner samples in given scenarios, for the lanes `rows`, which may repeat."""
+    """Inner samples of the loss in given scenarios. `rows` index them, and may repeat."""
 
     def mean(
-        self,
-        rows: Indices,
-        counts: Indices,
-        controls: Indices,
-        stream: Stream,
-        *,
-        even: bool = False,
+        self, rows: Indices, counts: Indices, controls: Indices, stream: Stream, *, stratified: bool
     ) -> Array:
-        """With `counts[i]` samples of unit i, under the controls `controls[i]`.
-
-        If `even`, a scenario's samples may be stratified rather than independent.
-        """
+        """Return each row's mean loss, from `counts[i]` samples of unit i under `controls[i]`."""
 
     def by_unit(self, units: Indices, controls: Indices, stream: Stream, count: int = 1) -> Array:
-        """The mean of `count` samples of each of `units`: shape (units, scenarios)."""
+        """Return the mean of `count` samples of each of `units`, shape (units, scenarios)."""
 
     def subsampled(
-        self, rows: Indices, count: int, controls: Indices, alias: Alias, stream: Stream
+        self, rows: Indices, count: int, controls: Indices, alias: AliasTable, stream: Stream
     ) -> Array:
-        """With `count` draws of one random unit each."""
+        """Return each row's mean loss, from `count` draws of one random unit each."""
 
 
 class InnerSampler(Protocol):
     """The part of the loss that is neither direct nor fitted, in units sampled independently."""
 
-    @property
-    def approximate(self) -> bool:
-        """Whether its samples carry time-step error."""
-
-    @property
-    def sizes(self) -> Array:
-        """A guess at each unit's noise that needs no sampling, or NaN."""
+    sizes: Array
+    """A guess at each unit's noise that needs no sampling, or NaN."""
 
     def controls(self, wanted: int) -> Indices:
-        """For each unit, the wanted controls that it allows, and those it cannot do without."""
+        """Return the wanted variance reductions that each unit allows, and any that it needs."""
 
-    def seconds(self, controls: Indices) -> Array:
-        """The counted work of one sample of each unit."""
+    def cost_seconds(self, controls: Indices) -> Array:
+        """Return the cost of one sample of each unit."""
 
     def inner_samples(self, controls: Indices) -> Array:
-        """What one sample of each unit counts for in the budget."""
+        """Return what one sample of each unit counts for in the budget."""
 
-    def given(self, scenarios: Any, lanes: int, *, coarse: bool = False) -> InnerLosses: ...
+    def given(self, scenarios: Any, lanes: int, *, doubled_step: bool = False) -> InnerLosses: ...
 
 
 class LossModel(Protocol):
-    """A problem with its step size chosen and its fitted groups set apart."""
+    """A problem under one `Setup`: from normals to scenarios, and from those to losses."""
 
-    @property
-    def dimension(self) -> int: ...
-
-    @property
-    def factors(self) -> int:
-        """How many leading normals decide most of a scenario."""
+    dimension: int
+    factors: int
+    """How many leading normals decide most of a scenario."""
+    approximate: bool
+    """Whether anything in it carries time-step error."""
 
     @property
     def directions(self) -> Directions: ...
 
     @property
-    def approximate(self) -> bool:
-        """Whether anything in it carries time-step error."""
-
-    @property
     def inner(self) -> InnerSampler | None: ...
 
-    def seconds(self, setup: Payload) -> float:
-        """The counted work of one scenario and its direct losses."""
+    @property
+    def cost_seconds(self) -> float:
+        """The cost of one scenario and its direct loss."""
 
-    def scenarios(self, normals: Array, *, coarse: bool = False) -> Any: ...
+    def scenarios(self, normals: Array, *, doubled_step: bool = False) -> Any:
+        """Return one scenario for each lane of `normals`, shape (dimension, lanes)."""
 
-    def direct(
-        self, setup: Payload, scenarios: Any, lanes: int, layers: Sequence[str]
-    ) -> list[Array]:
-        """The direct losses through each named layer of the fit; `unfitted` leaves it out."""
+    def direct(self, scenarios: Any, lanes: int, layers: Sequence[Layer]) -> list[Array]:
+        """Return the scenarios' direct losses through each of these layers of the fit."""
 
 
 class NestedProblem(Protocol):
+    """A loss whose measures are to be estimated."""
+
     @property
     def goal(self) -> Goal: ...
 
@@ -129,11 +154,13 @@ class NestedProblem(Protocol):
 
     def group_sampler(self, group: int, step_halvings: int) -> GroupSampler: ...
 
-    def fitted_sampler(self, setup: Payload) -> InnerSampler:
-        """Inner samples of the fitted groups together."""
+    def inner_sampler(self, choice: ModelChoice) -> InnerSampler | None:
+        """Return the sampler of whatever is simulated and not fitted, if anything is."""
 
-    def baseline(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
-        """More accurate with each step of `precision`. At 0 and 0 it is essential."""
+    def fitted_sampler(self, choice: ModelChoice) -> InnerSampler:
+        """Return a sampler of the fitted groups together."""
 
-    def model(self, setup: Payload) -> LossModel:
-        """`setup` holds `step_halvings`, the `fitted` groups, and whether units are `independent`."""
+    def precompute(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
+        """Work out today's value and tables, better at each `precision`; None if time ran out."""
+
+    def model(self, setup: Setup) -> LossModel: ...

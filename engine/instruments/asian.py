@@ -2,15 +2,15 @@
 
 import math
 from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from engine.core.arrays import Array
 from engine.core.kernels.elementary import exp_of
-from engine.instruments.claim import Claim, Fixings, Path, State
+from engine.instruments.claim import Cashflow, Claim, Fixings, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import AsWord, Name, Price, Schedule
@@ -19,12 +19,13 @@ from engine.schema.limits import MAX_FIXINGS
 
 @dataclass(frozen=True, slots=True)
 class AsianClaim(Claim):
+    """An option on the mean of `count` fixings: those to come, and past ones with a known total."""
+
     strike: float
     sign: float
     fixings: Fixings
     past_total: float
     count: int
-    """Of all fixings, past ones included."""
 
     @property
     def dates(self) -> tuple[float, ...]:
@@ -38,13 +39,12 @@ class AsianClaim(Claim):
     def unbounded(self) -> bool:
         return self.sign > 0
 
-    def payoff(self, path: Path) -> Array:
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
         mean = (self.past_total + path.total(self.fixings)) / self.count
         average = exp_of(mean) if self.fixings.geometric else mean
-        paid: Array = np.maximum(self.sign * (average - self.strike), 0.0)
-        return paid
+        yield Cashflow(self.maturity, np.maximum(self.sign * (average - self.strike), 0.0))
 
-    def open_share(self, horizon: float) -> float:
+    def unfixed_share(self, horizon: float) -> float:
         seen = bisect_right(self.fixings.times, horizon)
         return min((len(self.fixings.times) - seen) / max(seen, 1), 1.0)
 

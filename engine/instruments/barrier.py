@@ -1,10 +1,10 @@
 """A barrier option, monitored continuously and with no rebate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-from engine.core.arrays import Array
-from engine.instruments.claim import BarrierWindow, Claim, Jump, Path, State
+from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import AsWord, Flag, Name, Price, Time
@@ -12,6 +12,8 @@ from engine.schema.fields import AsWord, Flag, Name, Price, Time
 
 @dataclass(frozen=True, slots=True)
 class BarrierClaim(Claim):
+    """Pays what `vanilla` does if the barrier is never touched or, if it `knocks_in`, if it is."""
+
     vanilla: Terminal
     window: BarrierWindow
     knocks_in: bool
@@ -32,9 +34,10 @@ class BarrierClaim(Claim):
     def unbounded(self) -> bool:
         return self.vanilla.sign > 0 and (self.knocks_in or not self.window.up)
 
-    def payoff(self, path: Path) -> Array:
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
         survival = path.survival(self.window)
-        return self.vanilla.payoff(path) * (1 - survival if self.knocks_in else survival)
+        live = 1 - survival if self.knocks_in else survival
+        return (flow._replace(amount=flow.amount * live) for flow in self.vanilla.cashflows(path))
 
     def state(self, horizon: float) -> State | None:
         if self.window.start > horizon:

@@ -1,7 +1,7 @@
 """A European option on several assets."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Annotated, Literal, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from engine.core.arrays import Array
-from engine.instruments.claim import Claim, Path
+from engine.instruments.claim import Cashflow, Claim, Path
 from engine.instruments.position import Option, Resolver
 from engine.schema.errors import quoted
 from engine.schema.fields import Amount, AsWord, Name
@@ -22,7 +22,6 @@ Weights = Annotated[
     list[Amount],
     Field(max_length=MAX_BASKET_ASSETS, description="Units of each asset. Default: 1 of each."),
 ]
-_COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
 class Index(NamedTuple):
@@ -45,14 +44,21 @@ class Index(NamedTuple):
         members = sorted(zip(assets, weights or [1.0] * len(assets), strict=True))
         return cls(tuple(a for a, _ in members), tuple(w for _, w in members), combination)
 
+    @property
+    def combine(self) -> np.ufunc:
+        """The operation that reduces the weighted prices to the index."""
+        return {"sum": np.add, "max": np.maximum, "min": np.minimum}[self.combination]
+
     def level(self, path: Path, time: float) -> Array:
         members = zip(self.assets, self.weights, strict=True)
         prices = (weight * path.spot(asset, time) for asset, weight in members)
-        return reduce(_COMBINE[self.combination], prices)
+        return reduce(self.combine, prices)
 
 
 @dataclass(frozen=True, slots=True)
 class BasketClaim(Claim):
+    """A European option on an index."""
+
     strike: float
     sign: float
     index: Index
@@ -61,13 +67,12 @@ class BasketClaim(Claim):
     def unbounded(self) -> bool:
         return any(self.sign * weight > 0 for weight in self.index.weights)
 
-    def payment(self, moves: Sequence[float]) -> float:
+    def typical_payment(self, moves: Sequence[float]) -> float:
         return math.hypot(*(w * move for w, move in zip(self.index.weights, moves, strict=True)))
 
-    def payoff(self, path: Path) -> Array:
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
         level = self.index.level(path, self.maturity)
-        paid: Array = np.maximum(self.sign * (level - self.strike), 0.0)
-        return paid
+        yield Cashflow(self.maturity, np.maximum(self.sign * (level - self.strike), 0.0))
 
 
 class Basket(Option):

@@ -1,15 +1,26 @@
-"""A claim: one unit of a position, with its dates in years and its assets by index."""
+"""A claim: one unit of a position, with its dates in years from today and its assets by index."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from engine.core.arrays import Array
 
+HOME = 0
+"""The index of the currency in which every figure is reported."""
+
+
+class Cashflow(NamedTuple):
+    """An amount paid on one date, along each path."""
+
+    date: float
+    amount: Array
+    currency: int = HOME
+
 
 class BarrierWindow(NamedTuple):
-    """A level that an asset must not touch between two times."""
+    """A price level, monitored continuously between two times."""
 
     asset: int
     level: float
@@ -19,7 +30,7 @@ class BarrierWindow(NamedTuple):
 
 
 class Fixings(NamedTuple):
-    """Prices to be added up: their logarithms if `geometric`."""
+    """Prices to be added up, or their logarithms if `geometric`."""
 
     asset: int
     times: tuple[float, ...]
@@ -45,7 +56,7 @@ class Path(Protocol):
     def variance(self, asset: int, time: float) -> Array: ...
 
     def survival(self, window: BarrierWindow) -> Array:
-        """Whether the level went untouched: 0 or 1, or a probability given the dates."""
+        """Return whether the level went untouched: 0 or 1, or a probability given the dates."""
 
     def total(self, fixings: Fixings) -> Array: ...
 
@@ -54,7 +65,7 @@ class State(NamedTuple):
     """All that a claim's value at the horizon depends on.
 
     That is its assets' prices and variances, the total of any `fixings` so far, and a factor of 0
-    if the level of `knock_out` has been touched.
+    if the barrier of `knock_out` has been touched.
     """
 
     assets: tuple[int, ...]
@@ -64,16 +75,21 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Claim(ABC):
-    """Equal claims are interchangeable, so that long and short positions in one net off."""
+    """A right to cashflows. Equal claims are interchangeable, so long and short ones net off."""
 
     assets: tuple[int, ...]
     maturity: float
+    """The date of its last cashflow."""
     volatility: float | None
     """Its own implied volatility, if it has one."""
 
+    @abstractmethod
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        """Yield everything that it pays from today on, along paths that run to its maturity."""
+
     @property
     def dates(self) -> tuple[float, ...]:
-        """Every time at which the payoff looks at the path."""
+        """Every time at which it looks at the path, or pays."""
         return (self.maturity,)
 
     @property
@@ -82,7 +98,7 @@ class Claim(ABC):
 
     @property
     def kinks(self) -> tuple[float, ...]:
-        """Prices of a single asset at which the payoff bends or jumps."""
+        """The prices of its one asset at which the payoff bends or jumps."""
         return ()
 
     @property
@@ -91,30 +107,26 @@ class Claim(ABC):
         return True
 
     @property
-    def seconds(self) -> float:
-        """The counted work of one payoff."""
+    def cost_seconds(self) -> float:
+        """The cost of its cashflows along one path."""
         return 2e-9 * (1 + len(self.assets))
 
-    @abstractmethod
-    def payoff(self, path: Path) -> Array:
-        """What it pays at maturity, with anything paid earlier accrued to then."""
-
     def state(self, horizon: float) -> State | None:
-        """None if its value depends on more of the path than a `State` can hold."""
-        return State(self.assets)
+        """Return what its value then depends on, or None if that is more than a `State` holds."""
+        return State(self.assets) if min(self.dates) > horizon and not self.barriers else None
 
-    def payment(self, moves: Sequence[float]) -> float:
-        """Roughly what it pays when it pays, if its assets' prices typically move by so much."""
+    def typical_payment(self, moves: Sequence[float]) -> float:
+        """Return roughly what it pays when it pays, if its assets typically move by so much."""
         return max(moves)
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
-        """In its value at the horizon."""
+        """Return the discontinuities in its value at the horizon."""
         return ()
 
-    def open_share(self, horizon: float) -> float:
-        """How much later prices still count, beside those seen by the horizon: at most 1."""
+    def unfixed_share(self, horizon: float) -> float:
+        """Return how much later prices still count, beside those seen by the horizon: at most 1."""
         return 1.0
 
     def pieces(self) -> list[tuple[float, "Claim"]]:
-        """Weighted claims that add up to this one, and are likelier to have a `state`."""
+        """Return weighted claims that add up to this one, and are likelier to have a `state`."""
         return [(1.0, self)]

@@ -1,24 +1,24 @@
 """The claim behind Americans and Bermudans: a right, and a holder who decides when to use it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from engine.core.arrays import Array
 from engine.instruments.basket import BasketClaim, Index
-from engine.instruments.claim import Claim, Path, State
+from engine.instruments.claim import Cashflow, Claim, Path
 from engine.instruments.terminal import Terminal
 from engine.schema.rules import PricingRule
 
 
 class Right(NamedTuple):
-    """To be paid `sign * (underlying - strike)` once."""
+    """The right to be paid `sign * (underlying - strike)` once."""
 
     underlying: Index
     strike: float
     sign: float
     volatility: float | None
     exercises: tuple[float, ...]
-    """In order, none in the past. The last is the maturity."""
+    """The exercise dates in order, none in the past. The last is the maturity."""
     continuous: bool = False
     """Whether every time between them is an exercise date too."""
 
@@ -31,17 +31,15 @@ class Right(NamedTuple):
         return self.underlying.weights == (1.0,)
 
     def at_maturity(self) -> Claim:
-        """The European option on the same terms."""
+        """Return the European option on the same terms."""
         basics = (self.underlying.assets, self.maturity, self.volatility, self.strike, self.sign)
-        return (
-            Terminal(*basics, hinge=1.0)
-            if self.on_one_price
-            else BasketClaim(*basics, self.underlying)
-        )
+        if self.on_one_price:
+            return Terminal(*basics, hinge=1.0)
+        return BasketClaim(*basics, self.underlying)
 
 
 class Holder(Protocol):
-    """Cheap to make: it solves or trains when it is first asked for a payoff."""
+    """Decides when to exercise. It is cheap to make, and solves or trains when first asked."""
 
     @property
     def dates(self) -> tuple[float, ...]: ...
@@ -49,14 +47,15 @@ class Holder(Protocol):
     @property
     def cost_seconds(self) -> float: ...
 
-    def payoff(self, path: Path) -> Array: ...
+    def cashflows(self, path: Path) -> Iterator[Cashflow]: ...
 
 
 @dataclass(frozen=True, slots=True)
 class Exercisable(Claim):
+    """A right, exercised by a trained `rule` or, if that is None, optimally."""
+
     right: Right
     rule: PricingRule | None
-    """None if exercise is optimal."""
     holder: Holder = field(compare=False, repr=False)
 
     @property
@@ -64,8 +63,7 @@ class Exercisable(Claim):
         return self.holder.dates
 
     @property
-    def seconds(self) -> float:
-        """Counted work for one payoff."""
+    def cost_seconds(self) -> float:
         return self.holder.cost_seconds
 
     @property
@@ -76,8 +74,5 @@ class Exercisable(Claim):
     def unbounded(self) -> bool:
         return self.right.at_maturity().unbounded
 
-    def payoff(self, path: Path) -> Array:
-        return self.holder.payoff(path)
-
-    def state(self, horizon: float) -> State | None:
-        return State(self.assets) if self.right.exercises[0] > horizon else None
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        return self.holder.cashflows(path)

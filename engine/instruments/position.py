@@ -7,16 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Protocol
 from pydantic import Field
 
 from engine.instruments.claim import Claim
-from engine.schema.fields import (
-    Amount,
-    AsNumber,
-    AsWord,
-    Name,
-    Strike,
-    Terms,
-    Time,
-    Volatility,
-)
+from engine.schema.fields import Amount, AsNumber, AsWord, Name, Strike, Terms, Time, Volatility
 from engine.schema.rules import PricingRule
 
 if TYPE_CHECKING:
@@ -38,20 +29,20 @@ class Resolver(Protocol):
     def dividend_yield(self, asset: int) -> float: ...
 
     def years(self, time: float | date, field: str) -> float:
-        """Negative in the past."""
+        """Return the years from today, which are negative in the past."""
 
     def maturity(self, time: float | date) -> float:
-        """Refuses one in the past."""
+        """Return the years to a maturity, and refuse one in the past."""
 
     def schedule(
         self, dates: int | list[float | date], maturity: float, field: str
     ) -> tuple[float, ...]:
-        """In order, none after maturity; those in the past are negative."""
+        """Return the times in order, and refuse any after the maturity."""
 
     def own_volatility(self, volatility: float | None, assets: tuple[int, ...]) -> float | None: ...
 
     def exercisable(self, right: "Right", rule: PricingRule | None) -> Claim:
-        """The claim of one who holds the right, and follows the rule if there is one."""
+        """Return the claim of one who holds the right, and follows the rule if there is one."""
 
     def fault(self, field: str, detail: str) -> Exception: ...
 
@@ -82,9 +73,6 @@ class Option(Position):
         return 1.0 if self.option == "call" else -1.0
 
     def basics(self, market: Resolver, *assets: int) -> tuple[tuple[int, ...], float, float | None]:
-        """The three fields that every claim begins with."""
-        return (
-            assets,
-            market.maturity(self.maturity),
-            market.own_volatility(self.volatility, assets),
-        )
+        """Return the three fields that every claim begins with."""
+        maturity = market.maturity(self.maturity)
+        return assets, maturity, market.own_volatility(self.volatility, assets)

@@ -1,12 +1,12 @@
 """The claim behind stocks, forwards, Europeans and digitals: a function of one final price."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.instruments.claim import Claim, Jump, Path
+from engine.instruments.claim import Cashflow, Claim, Jump, Path
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,7 +15,7 @@ class Terminal(Claim):
 
     strike: float = 0.0
     sign: float = 1.0
-    """1 if in the money above the strike, -1 if below."""
+    """It is 1 for a call, which is in the money above the strike, and -1 for a put."""
     hinge: float = 0.0
     step: float = 0.0
     shares: float = 0.0
@@ -25,7 +25,7 @@ class Terminal(Claim):
     def kinks(self) -> tuple[float, ...]:
         return (self.strike,) if self.hinge or self.step else ()
 
-    def payoff(self, path: Path) -> Array:
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
         spot = path.spot(self.assets[0], self.maturity)
         moneyness = self.sign * (spot - self.strike)
         paid: Array = self.hinge * np.maximum(moneyness, 0.0)
@@ -33,9 +33,9 @@ class Terminal(Claim):
             paid += self.step * (moneyness > 0)
         if self.shares or self.cash:
             paid += self.shares * spot + self.cash
-        return paid
+        yield Cashflow(self.maturity, paid)
 
-    def payment(self, moves: Sequence[float]) -> float:
+    def typical_payment(self, moves: Sequence[float]) -> float:
         return (abs(self.hinge) + abs(self.shares)) * moves[0] + abs(self.step)
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
@@ -44,11 +44,10 @@ class Terminal(Claim):
         return ()
 
     def by_parity(self) -> tuple["Terminal", "Terminal"]:
-        """The option on the other side of the strike, and the linear claim that makes it up."""
+        """Return the option on the strike's other side, and the shares and cash that differ."""
         basics = self.assets, self.maturity, self.volatility, self.strike
         mirrored = Terminal(*basics, -self.sign, self.hinge, -self.step)
         shares = self.sign * self.hinge
         cash = self.cash + self.step - shares * self.strike
-        return mirrored, Terminal(
-            self.assets, self.maturity, None, shares=self.shares + shares, cash=cash
-        )
+        linear = Terminal(self.assets, self.maturity, None, shares=self.shares + shares, cash=cash)
+        return mirrored, linear

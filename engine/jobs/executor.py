@@ -15,7 +15,7 @@ from engine.jobs.job import Job, with_seed, with_times
 from engine.schema.results import Outcome
 
 _WORTH_THREADS = 0.01
-"""Counted seconds below which a round is quicker on the calling thread."""
+"""The cost below which a round is quicker on the calling thread."""
 
 
 @cache
@@ -68,6 +68,7 @@ def run(
     threads: int | None = None,
     on_round: Callable[[AnyRound], None] | None = None,
 ) -> Outcome:
+    """Return the result of a validated request, on every core unless `threads` says otherwise."""
     started, cpu_started = time.monotonic(), time.process_time()
     job = Job(with_seed(request))
     with _blas().limit(limits=1, user_api="blas"):

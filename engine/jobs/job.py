@@ -16,14 +16,14 @@ AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 
 def with_seed(request: AnyRequest) -> AnyRequest:
-    """The request as it will run: with a random seed if it has none."""
+    """Return the request as it will run, with a random seed if it has none."""
     if request.seed is not None:
         return request
     return request.model_copy(update={"seed": secrets.randbits(48)})
 
 
 def with_times(result: AnyOutcome, *, seconds: float, cpu_seconds: float) -> AnyOutcome:
-    """Add what only the executor knows."""
+    """Return the result with its clock times, which only the executor knows."""
     work = result.work.model_copy(update={"seconds": seconds, "cpu_seconds": cpu_seconds})
     return result.model_copy(update={"work": work})
 
@@ -45,7 +45,7 @@ class Job(Generic[AnyRequest]):
         return self._kind.prepare(self.request)
 
     def rounds(self) -> Rounds[Outcome]:
-        """The algorithm from its start."""
+        """Return the algorithm from its start."""
         return self._kind.solve(self.prepared)
 
     def run_block(self, task: str, shared: Any, block: Any) -> Any:

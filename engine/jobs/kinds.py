@@ -7,11 +7,13 @@ from engine.book.comparisons import ExerciseComparisonRequest, ExerciseCompariso
 from engine.book.requests import PricingRequest, Request, RiskRequest
 from engine.core.rounds import Rounds
 from engine.jobs import comparison, pricing
-from engine.jobs.risk import solve
+from engine.jobs.risk import solve as risk
 from engine.schema.results import Outcome, PricingResult, RiskResult
 
 
 class Kind(NamedTuple):
+    """A type of request, its type of result, and the two steps from one to the other."""
+
     request: type[Request]
     result: type[Outcome]
     prepare: Callable[[Any], Any]
@@ -20,7 +22,7 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    RiskRequest.kind: Kind(RiskRequest, RiskResult, solve.prepare, solve.solve),
+    RiskRequest.kind: Kind(RiskRequest, RiskResult, risk.prepare, risk.solve),
     PricingRequest.kind: Kind(PricingRequest, PricingResult, pricing.Pricing, pricing.solve),
     ExerciseComparisonRequest.kind: Kind(
         ExerciseComparisonRequest, ExerciseComparisonResult, comparison.Comparison, comparison.solve

@@ -1,81 +1,118 @@
-"""The market, resolved once."""
+"""Today's market, resolved once.
+
+Calendars and day counts end here and in the resolver: all else works in years from today.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date
 
+from engine.instruments.claim import Cashflow
 from engine.market.correlation import Correlation
-from engine.market.models.model import Model
+from engine.market.models.asset_model import AssetModel
 from engine.market.terms import MarketTerms
 from engine.schema.errors import nearest, quoted, refuse
 from engine.schema.results import Notice
 
+_DAYS_A_YEAR = 365
+_HIGH_VOLATILITY = 2.0
+"""A volatility above this is more often a slip of the unit than meant."""
 
-@dataclass(frozen=True)
-class Discount:
-    """The only thing that knows the rate curve is flat."""
 
-    flat_rate: float
+class Curve(ABC):
+    """Today's discount curve."""
 
-    def log_factor(self, start: float, end: float) -> float:
-        return -self.flat_rate * (end - start)
+    @abstractmethod
+    def log_factor(self, start: float, end: float) -> float: ...
 
     def factor(self, start: float, end: float) -> float:
-        """The value at `start` of 1 paid at `end`; if that is earlier, what it has accrued to."""
+        """Return the value at `start` of 1 paid at `end`; if that is earlier, with its interest."""
         return math.exp(self.log_factor(start, end))
+
+    def constant_rate(self) -> float:
+        """Return the one rate of a flat curve, for a pricer that is right under no other."""
+        raise NotImplementedError("this valuation needs a flat curve")
+
+
+@dataclass(frozen=True)
+class FlatCurve(Curve):
+    """One continuously compounded rate for every date."""
+
+    rate: float
+
+    def log_factor(self, start: float, end: float) -> float:
+        return -self.rate * (end - start)
+
+    def constant_rate(self) -> float:
+        return self.rate
 
 
 @dataclass(frozen=True)
 class Underlying:
+    """An asset, with its real-world `drift` if that differs from the risk-neutral one."""
+
     id: str
     spot: float
     drift: float | None
-    dividend_yield: float
-    model: Model
+    model: AssetModel
+    dividends: float | tuple[Cashflow, ...]
+    """A yield, or amounts of cash."""
+
+    @property
+    def dividend_yield(self) -> float:
+        """The yield. Every path and pricer takes growth to be in proportion to the price."""
+        if isinstance(self.dividends, tuple):
+            raise NotImplementedError("this valuation needs dividends that are a yield")
+        return self.dividends
 
 
 class Market:
+    """The curve, the assets and their correlation. Any `warnings` on the terms are appended."""
+
     def __init__(self, terms: MarketTerms, warnings: list[Notice]) -> None:
-        self.discount = Discount(terms.rate)
+        self.discount: Curve = FlatCurve(terms.rate)
         self.valuation_date = terms.valuation_date
         self.assets = [
-            Underlying(asset.id, asset.spot, asset.drift, asset.dividend_yield, asset.model)
-            for asset in terms.assets
+            Underlying(a.id, a.spot, a.drift, a.model, a.dividend_yield) for a in terms.assets
         ]
         self._places: dict[str, int] = {}
         for place, asset in enumerate(self.assets):
             if (first := self._places.setdefault(asset.id, place)) != place:
                 detail = f"{quoted(asset.id)} is already the id of /market/assets/{first}"
                 raise refuse(f"/market/assets/{place}/id", detail)
-            if asset.model.variance_today > 4:
+            if asset.model.variance_today > _HIGH_VOLATILITY**2:
                 detail = f"A volatility of {asset.model.variance_today**0.5:.0%} was used as given."
                 where = f"/market/assets/{place}/model"
                 warnings.append(Notice(code="high_volatility", detail=detail, pointer=where))
         self.correlation = Correlation(terms, warnings)
 
     def place(self, name: str, where: str) -> int:
+        """Return an asset's index, or refuse the field at `where` that names it."""
         if name not in self._places:
             hint = nearest(name, self._places, likeness=0)
             raise refuse(where, f"no asset is called {quoted(name)}{hint}")
         return self._places[name]
 
     def years(self, time: float | date, where: str) -> float:
-        """From today, ACT/365F. Rounded, so that 3/50 and 0.06 are the same date."""
+        """Return the years from today by ACT/365F, rounded so that 3/50 and 0.06 are equal."""
         if isinstance(time, date):
             if self.valuation_date is None:
                 raise refuse(where, "is a date, so market.valuation_date is needed")
-            time = (time - self.valuation_date).days / 365
+            time = (time - self.valuation_date).days / _DAYS_A_YEAR
         return snap(time)
 
-    def carry(self, asset: int, start: float, end: float, *, real_world: bool = False) -> float:
-        """The log of the price's expected growth."""
-        underlying = self.assets[asset]
-        if real_world and underlying.drift is not None:
-            return underlying.drift * (end - start)
-        return -self.discount.log_factor(start, end) - underlying.dividend_yield * (end - start)
+    def carry(self, asset: int, start: float, end: float) -> float:
+        """Return the log of the price's risk-neutral expected growth between two times."""
+        dividends = self.assets[asset].dividend_yield * (end - start)
+        return -self.discount.log_factor(start, end) - dividends
+
+    def is_lognormal(self, assets: tuple[int, ...]) -> bool:
+        """Return whether all these assets have a constant volatility."""
+        return all(self.assets[asset].model.lognormal for asset in assets)
 
     def total_variance(self, asset: int, years: float, volatility: float | None = None) -> float:
-        """The expected variance of the log price, at a position's own volatility if it has one."""
+        """Return the expected variance of the log price, at a claim's own `volatility` if given."""
         if volatility is None:
             return self.assets[asset].model.total_variance(years)
         return volatility**2 * years

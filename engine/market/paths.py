@@ -1,114 +1,20 @@
-"""Paths as claims see them: a history up to some time, continued by a simulated leg.
+"""Paths as claims see them: a market state, continued by a simulated leg.
 
 A real-world scenario is today continued to the horizon; an inner path is a scenario continued to
-maturity. In every array the last axis runs over lanes (one path each), or has length 1.
+maturity. A claim cannot tell the part before the horizon from the part after it.
 """
 
-from abc import ABC, abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from engine.core.arrays import Array, Indices
+from engine.core.arrays import Array
 from engine.core.kernels.crossing import furthest, stays_clear
-from engine.core.kernels.elementary import exp_of, log_of
+from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import BarrierWindow, Fixings
-from engine.market.market import Market
-from engine.market.models.model import Track
-
-ONE = np.ones(1)
-
-
-class MarketState(ABC):
-    """Everything that has happened up to `time`: a `Path` that ends there."""
-
-    time: float
-
-    @abstractmethod
-    def spot(self, asset: int, time: float) -> Array: ...
-
-    @abstractmethod
-    def variance(self, asset: int, time: float) -> Array: ...
-
-    @abstractmethod
-    def survival(self, window: BarrierWindow) -> Array: ...
-
-    @abstractmethod
-    def total(self, fixings: Fixings) -> Array: ...
-
-    def volatility_shift(self, asset: int) -> Array | None:
-        return None
-
-    def log_spot(self, asset: int) -> Array:
-        return log_of(self.spot(asset, self.time))
-
-    def pricing_variance(self, asset: int, volatility: float | None = None) -> Array:
-        """The variance that valuation starts from, for a position with that volatility."""
-        variance = self.variance(asset, self.time) if volatility is None else ONE * volatility**2
-        shift = self.volatility_shift(asset)
-        return variance if shift is None else np.maximum(np.sqrt(variance) + shift, 0.0) ** 2
-
-    def take(self, lanes: Indices) -> "MarketState":
-        return _Selection(self, lanes)
-
-
-class _Selection(MarketState):
-    def __init__(self, whole: MarketState, lanes: Indices) -> None:
-        self.time, self._whole, self._lanes = whole.time, whole, lanes
-
-    def _pick(self, values: Array) -> Array:
-        return values if values.shape[-1] == 1 else values.take(self._lanes, axis=-1)
-
-    def spot(self, asset: int, time: float) -> Array:
-        return self._pick(self._whole.spot(asset, time))
-
-    def log_spot(self, asset: int) -> Array:
-        return self._pick(self._whole.log_spot(asset))
-
-    def variance(self, asset: int, time: float) -> Array:
-        return self._pick(self._whole.variance(asset, time))
-
-    def survival(self, window: BarrierWindow) -> Array:
-        return self._pick(self._whole.survival(window))
-
-    def total(self, fixings: Fixings) -> Array:
-        return self._pick(self._whole.total(fixings))
-
-    def volatility_shift(self, asset: int) -> Array | None:
-        shift = self._whole.volatility_shift(asset)
-        return None if shift is None else self._pick(shift)
-
-
-class Today(MarketState):
-    """The market now, or just after an instantaneous shock."""
-
-    time = 0.0
-
-    def __init__(
-        self,
-        market: Market,
-        growth: Mapping[int, Array] | None = None,
-        shifts: Mapping[int, Array] | None = None,
-    ) -> None:
-        self._market, self._growth, self._shifts = market, growth or {}, shifts or {}
-
-    def spot(self, asset: int, time: float) -> Array:
-        return self._market.assets[asset].spot * self._growth.get(asset, ONE)
-
-    def variance(self, asset: int, time: float) -> Array:
-        return self._market.assets[asset].model.variance_today * ONE
-
-    def survival(self, window: BarrierWindow) -> Array:
-        spot = self.spot(window.asset, 0.0)
-        return (spot < window.level if window.up else spot > window.level).astype(np.float64)
-
-    def total(self, fixings: Fixings) -> Array:
-        spot = self.spot(fixings.asset, 0.0)
-        return len(fixings.times) * (np.log(spot) if fixings.geometric else spot)
-
-    def volatility_shift(self, asset: int) -> Array | None:
-        return self._shifts.get(asset)
+from engine.market.models.asset_model import Track
+from engine.market.state import ONE, MarketState, Shocks
 
 
 class Leg:
@@ -129,7 +35,7 @@ class Leg:
         self.end, self._rows, self._evolve, self._extremes = end, rows, evolve, extremes
         self._tracks: dict[int, Track] = {}
         self._growth: dict[tuple[int, float], Array] = {}
-        self._reach: dict[tuple[int, bool], Array] = {}
+        self._extreme: dict[tuple[int, bool], Array] = {}
 
     def track(self, asset: int) -> Track:
         if asset not in self._tracks:
@@ -151,7 +57,7 @@ class Leg:
         return total
 
     def survival(self, window: BarrierWindow, log_level: Array) -> Array:
-        """`log_level` is the watched level over the price at the leg's start."""
+        """Return the survival, given the log of the barrier over the price at the leg's start."""
         track = self.track(window.asset)
         dates = len(track.log_growth)
         first, last = self._rows[window.start] % dates, self._rows[window.end] % dates
@@ -159,28 +65,27 @@ class Leg:
         if first == last:
             return np.asarray(sign * (log_level - track.log_growth[last]) > 0, dtype=np.float64)
         if self._extremes:
-            furthest = self._furthest(window.asset, self._extremes, up=window.up)[first:last]
-            return np.asarray(furthest.max(axis=0) < sign * log_level, dtype=np.float64)
+            extremes = self._furthest(window.asset, self._extremes, up=window.up)[first:last]
+            return np.asarray(extremes.max(axis=0) < sign * log_level, dtype=np.float64)
         path, variance = track.log_growth[first : last + 1], track.step_variance[first:last]
         return stays_clear(log_level, path, variance, track.step_leverage[first:last], up=window.up)
 
     def _furthest(self, asset: int, draws: Callable[[int, bool], Array], *, up: bool) -> Array:
-        """Each step's highest log growth, or minus its lowest."""
-        if (asset, up) not in self._reach:
+        """Return each step's highest log growth, or minus its lowest."""
+        if (asset, up) not in self._extreme:
             track = self.track(asset)
-            self._reach[asset, up] = furthest(
+            self._extreme[asset, up] = furthest(
                 track.log_growth, track.step_variance, track.step_leverage, draws(asset, up), up=up
             )
-        return self._reach[asset, up]
+        return self._extreme[asset, up]
 
 
 class Continued(MarketState):
-    """A history, and a leg that starts where it ends."""
+    """The state at the end of a leg that starts from `past`, with these `shocks` there."""
 
-    def __init__(
-        self, past: MarketState, leg: Leg, shifts: Mapping[int, Array] | None = None
-    ) -> None:
-        self.time, self._past, self._leg, self._shifts = leg.end, past, leg, shifts or {}
+    def __init__(self, past: MarketState, leg: Leg, shocks: Shocks | None = None) -> None:
+        super().__init__(past.market, leg.end, shocks)
+        self._past, self._leg = past, leg
         self._spots: dict[tuple[int, float], Array] = {}
         self._log_spots: dict[int, Array] = {}
         self._survivals: dict[BarrierWindow, Array] = {}
@@ -189,11 +94,10 @@ class Continued(MarketState):
     def spot(self, asset: int, time: float) -> Array:
         now = self._past.time
         if (asset, time) not in self._spots:
-            self._spots[asset, time] = (
-                self._past.spot(asset, time)
-                if time <= now
-                else self.spot(asset, now) * self._leg.growth(asset, time)
-            )
+            if time <= now:
+                self._spots[asset, time] = self._past.spot(asset, time)
+            else:
+                self._spots[asset, time] = self.spot(asset, now) * self._leg.growth(asset, time)
         return self._spots[asset, time]
 
     def log_spot(self, asset: int) -> Array:
@@ -232,6 +136,3 @@ class Continued(MarketState):
                     total = total + self.spot(asset, now) * growth
             self._totals[fixings] = total
         return self._totals[fixings]
-
-    def volatility_shift(self, asset: int) -> Array | None:
-        return self._shifts.get(asset)

@@ -5,18 +5,8 @@ from typing import Annotated
 from pydantic import Discriminator, Field, Tag
 
 from engine.market.models import AnyModel
-from engine.schema.fields import (
-    AsNumber,
-    Coefficient,
-    Date,
-    DecimalBelow,
-    Flag,
-    Name,
-    Price,
-    Rate,
-    Terms,
-    by_shape,
-)
+from engine.schema import fields
+from engine.schema.fields import AsNumber, DecimalBelow, Name, Price, Rate, Terms, by_shape
 from engine.schema.limits import MAX_ASSETS
 
 # A matrix written by a program may hold 1.0000000000000002.
@@ -36,11 +26,11 @@ class Asset(Terms):
 
 class MarketTerms(Terms):
     rate: Rate = Field(description="Continuously compounded, as a decimal.")
-    valuation_date: Date | None = None
+    valuation_date: fields.Date | None = None
     assets: list[Asset] = Field(min_length=1, max_length=MAX_ASSETS)
     correlation: Annotated[
-        Annotated[Coefficient, Tag("(single)")]
+        Annotated[fields.Coefficient, Tag("(single)")]
         | Annotated[list[_Row], Field(max_length=MAX_ASSETS), Tag("(list)")],
         Discriminator(by_shape),
     ] = Field(0.0, description="One number for every pair, or a matrix in the order of assets.")
-    repair_correlation: Flag = False
+    repair_correlation: fields.Flag = False

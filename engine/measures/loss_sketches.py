@@ -1,4 +1,7 @@
-"""What the scenarios showed: sketches of the loss, and of variants that reveal its errors."""
+"""What the scenarios showed: a sketch of the loss, and sketches of variants that reveal its errors.
+
+Every sketch here has shape (replicates, width), and is a mean over scenarios.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -8,22 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.core.arrays import Array
+from engine.core.codec import record
 from engine.measures import figures
-from engine.measures.replicates import (
-    jackknife_error,
-    leave_one_out,
-)
+from engine.measures.replicates import jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
-from engine.schema.measures import (
-    AnyMeasure,
-)
+from engine.schema.measures import AnyMeasure
 
 UNSEEN = 1.5
-"""Squared scenario weights added to a probability's variance: replicates that all agree do not
-prove that there is no error."""
 
 
-class Decay(NamedTuple):
+class BiasRatio(NamedTuple):
     """The inner bias, in units of the change that fewer inner samples make.
 
     Theory gives that ratio only once the noise is small beside the loss distribution's local
@@ -32,73 +29,88 @@ class Decay(NamedTuple):
     probability by a large factor, so the ratio grows with the logarithm of that factor.
     """
 
-    settled: float
+    asymptotic: float
     slope: float
-    unsettled: float
+    largest: float
     crossing: float
-    """In the limit, how far one half of the samples is from the other at a quantile."""
+    """The asymptotic gap between two halves of the samples at a quantile, in the same units."""
 
 
-class Coarsening(NamedTuple):
+class InnerBiasSketches(NamedTuple):
+    """What shows the bias that inner noise causes."""
+
     plain: Array
+    """The losses from all the inner samples, with no correction."""
     change: Array
-    """Sketches: of the finest plain estimate, and of what fewer inner samples add to it."""
+    """What using fewer inner samples adds to `plain`."""
     crossed: Array
-    """A sketch of how far a loss from half the samples is from the other half's."""
-    decay: Decay
+    """In the bin of the loss from half the samples, its excess over the other half's loss."""
+    ratio: BiasRatio
 
 
 class FitSketches(NamedTuple):
+    """What shows a fit's noise and bias."""
+
     plain: Array
-    own: Array
-    """Sketches of the same scenarios through the pooled fit, and through each replicate's own."""
-    own_change: Array
-    rough_change: Array
-    """Sketches of what two other layers of the fit add to the loss, in the bins of `plain`."""
+    per_replicate: Array
+    """The scenarios of `plain` through each replicate's separate fit, and not the pooled one."""
+    per_replicate_change: Array
+    with_bias_change: Array
+    """These two hold what that layer of the fit adds to the loss, in the bins of `plain`."""
     window: float
     """The factor in tail probability over which the fit's error stays about the same."""
 
 
+@record
+class CommonErrors:
+    """The errors that are known before any scenario is drawn, in units of money."""
+
+    table_bias: float = 0.0
+    step_bias: float = 0.0
+    """These two bound what the closed-form tables and today's time steps add to every loss."""
+    today: float = 0.0
+    """The standard error that today's simulated value adds to every loss."""
+    narrow_spreads: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    """The sizes and the probabilities of jumps in the loss that scenarios may miss."""
+
+
 @dataclass
 class LossSketches:
-    """What the scenarios showed. Each sketch has shape (replicates, width), per scenario."""
+    """The loss distribution, with all that its bounds are made from."""
 
     edges: Array
-    main: Array
+    estimate: Array
     scenario_weight: Array
     """For each edge, the probability that one scenario beyond it stands for."""
-    narrow_spreads: Array
-    """The sizes and probabilities of jumps in the loss that scenarios may have missed."""
+    common: CommonErrors
     fit: FitSketches | None = None
-    differences: dict[str, Array] = field(default_factory=dict)
-    """Signed sketches, each about as large as one of the biases in `main`."""
-    coarsening: Coarsening | None = None
-    reported: Array | None = None
-    """A cruder estimator's losses, whose figures are to be reported inside these bounds."""
-    loss_bias: float = 0.0
-    loss_step_bias: float = 0.0
-    loss_noise: float = 0.0
-    """Bounds on, and the standard error of, errors that every scenario's loss shares."""
+    inner: InnerBiasSketches | None = None
+    step_bias: Array | None = None
+    jackknife_bias: Array | None = None
+    early_stop_bias: Array | None = None
+    """These three are signed sketches, each about as large as that bias in `estimate`."""
+    basis_change: Array | None = None
+    """What a global basis adds to `estimate`. Its figures are the ones to report."""
 
     @cached_property
     def pooled(self) -> Distribution:
-        return Distribution(self.edges, self.main.mean(axis=0))
+        return Distribution(self.edges, self.estimate.mean(axis=0))
 
     @cached_property
     def left_out(self) -> Distribution:
-        return Distribution(self.edges, leave_one_out(self.main))
+        return Distribution(self.edges, leave_one_out(self.estimate))
 
     @cached_property
     def tail_error(self) -> Array:
-        return np.hypot(
-            jackknife_error(self.left_out.tail), math.sqrt(UNSEEN) * self.scenario_weight
-        )
+        """For each edge, the standard error of the probability beyond it."""
+        unseen = math.sqrt(UNSEEN) * self.scenario_weight
+        return np.hypot(jackknife_error(self.left_out.tail), unseen)
 
     def effect(
-        self, measure: AnyMeasure, difference: Array, on: Array | None = None
+        self, measure: AnyMeasure, change: Array, on: Array | None = None
     ) -> tuple[float, float]:
-        """What adding a signed sketch does to a measure, and the standard error of that."""
-        changes = np.vstack([0 * difference[0], difference.mean(axis=0), leave_one_out(difference)])
-        start = (self.main if on is None else on).mean(axis=0)
+        """Return what adding a signed sketch does to a measure, and the standard error of that."""
+        changes = np.vstack([0 * change[0], change.mean(axis=0), leave_one_out(change)])
+        start = (self.estimate if on is None else on).mean(axis=0)
         moved = figures.of_sketch(measure, Distribution(self.edges, start + changes))
         return float(moved[1] - moved[0]), float(jackknife_error(moved[2:]))

@@ -1,7 +1,5 @@
 """Standard errors and margins from independent replicates."""
 
-import math
-
 import numpy as np
 from scipy.special import stdtrit
 
@@ -9,32 +7,49 @@ from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES
 
 _STOPPING_ALLOWANCE = 0.6
-"""A run stops when its interval looks narrow, which favours intervals that are too narrow. So
-they are built to miss only this share as often as the confidence allows."""
+"""A run stops when its interval looks narrow, which favours intervals that are too narrow. So they
+are built to miss only this share as often as the confidence allows (`benchmarks.coverage`)."""
+_MOST_SKEW = 8
+"""Caps a margin over the amount itself, which keeps Wilson's correction finite at zero."""
 
 
 def critical_value(confidence: float, replicates: int = REPLICATES) -> float:
+    """Return the standard errors in the half-width of a two-sided interval, by Student's t."""
     return float(stdtrit(replicates - 1, 1 - _STOPPING_ALLOWANCE * (1 - confidence) / 2))
 
 
-def spread(values: Array) -> Array:
-    """The standard deviation along the first axis, without overflow in the squares."""
-    centred = values - values.mean(axis=0)
-    size = np.maximum(np.abs(centred).max(axis=0), 1e-300)
-    return np.asarray(size * np.sqrt(((centred / size) ** 2).sum(axis=0) / (len(values) - 1)))
+def standard_error(replicates: Array, axis: int = -1) -> Array:
+    """Return the standard error of the mean along an axis. One replicate is taken to be exact."""
+    count, centred = replicates.shape[axis], replicates - replicates.mean(axis, keepdims=True)
+    # Scaled first, since the squares of a second moment's replicates can overflow.
+    size = np.maximum(np.abs(centred).max(axis, keepdims=True), 1e-300)
+    squares = ((centred / size) ** 2).sum(axis)
+    return np.asarray(size.squeeze(axis) * np.sqrt(squares / max(count * (count - 1), 1)))
 
 
 def leave_one_out(replicates: Array) -> Array:
+    """Return, for each entry along the first axis, the mean of all the others."""
     others: Array = (replicates.sum(axis=0) - replicates) / (len(replicates) - 1)
     return others
 
 
 def jackknife_error(left_out: Array) -> Array:
-    return spread(left_out) * ((len(left_out) - 1) / math.sqrt(len(left_out)))
+    """Return a statistic's standard error from its leave-one-out values along the first axis."""
+    return standard_error(left_out, axis=0) * (len(left_out) - 1)
 
 
-def score_margins(noise: Array | float, size: Array | float) -> tuple[Array, Array]:
-    """Margins below and above an amount whose variance grows with it, as in Wilson's interval."""
-    lean = np.asarray(noise) * (noise / np.maximum(size, noise / 8 + 1e-300)) / 2
-    reach = np.hypot(noise, lean)
-    return reach - lean, reach + lean
+def weighted_replicates(sums: Array, weights: Array) -> Array:
+    """Return replicates of a ratio of weighted sums, linearised about the pooled ratio.
+
+    The last axis of both runs over replicates. The result's mean along it is the pooled ratio.
+    """
+    pooled = sums.sum(axis=-1, keepdims=True) / weights.sum()
+    means: Array = pooled + (sums - pooled * weights) / weights.mean()
+    return means
+
+
+def score_margins(margin: Array | float, size: Array | float) -> tuple[Array, Array]:
+    """Return Wilson's margins below and above an amount whose variance grows with its `size`."""
+    skew = np.asarray(margin) * (margin / np.maximum(size, margin / _MOST_SKEW + 1e-300)) / 2
+    half_width = np.hypot(margin, skew)
+    return half_width - skew, half_width + skew

@@ -3,12 +3,18 @@
 import numpy as np
 
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.compile import kernel
-from engine.core.rounds import Payload
 
-Alias = Payload
-"""Cell i gives `choices[i, 1]`, which is unit i, below `cutoffs[i]`, and otherwise its alias
-`choices[i, 0]`. `weights` holds one over each unit's probability."""
+
+@record
+class AliasTable:
+    """Cell i gives `choices[i, 1]`, unit i itself, below `cutoffs[i]`, and else `choices[i, 0]`."""
+
+    cutoffs: Array
+    choices: Indices
+    weights: Array
+    """One over each unit's probability."""
 
 
 @kernel
@@ -25,8 +31,8 @@ def _pair_off(cutoffs: Array, aliases: Indices, small: Indices, large: Indices) 
             donor += 1
 
 
-def alias_table(probabilities: Array) -> Alias:
+def alias_table(probabilities: Array) -> AliasTable:
     cutoffs, aliases = probabilities * len(probabilities), np.arange(len(probabilities))
     _pair_off(cutoffs, aliases, np.flatnonzero(cutoffs < 1), np.flatnonzero(cutoffs >= 1))
     choices = np.column_stack([aliases, np.arange(len(aliases))])
-    return {"cutoffs": cutoffs, "choices": choices, "weights": 1 / probabilities}
+    return AliasTable(cutoffs, choices, 1 / probabilities)

@@ -8,101 +8,83 @@ import numpy as np
 
 from engine.book.book import Holding
 from engine.core.arrays import Array
+from engine.core.kernels import milstein
 from engine.core.kernels.random import Stream
 from engine.market.market import Market
-from engine.market.paths import Continued, Leg, MarketState, Today
-from engine.market.simulator import Simulator
-from engine.valuation import milstein
+from engine.market.models.pricing_model import PricingModel
+from engine.market.state import MarketState, Today
+from engine.valuation.milstein import Milstein
 
 
 class Bundle:
-    """Holdings with the same assets, volatility, route and dates, valued at time `now`."""
+    """Holdings with the same assets, volatility, route and dates, to be valued at one `time`."""
 
     def __init__(
-        self, market: Market, holdings: Sequence[Holding], now: float, step_halvings: int = 0
+        self, market: Market, holdings: Sequence[Holding], time: float, step_halvings: int = 0
     ) -> None:
-        self.market, self.holdings, self._now, self._refinement = (
+        holdings[0].require(time)
+        self.market, self.holdings, self._time, self._halvings = (
             market,
             holdings,
-            now,
+            time,
             step_halvings,
         )
-        self._claims = [holding.claim for holding in holdings]
-        first = holdings[0].claim
-        self._volatility = first.volatility
-        self._weights = [h.weight * market.discount.factor(now, first.maturity) for h in holdings]
-        self._milstein = None
+        self._claims = claims = [holding.claim for holding in holdings]
+        self._milstein, work = None, 1.0
         if holdings[0].route == "discretised":
-            self._milstein = milstein.Milstein(market, self._claims, now)
-            self._future = self._milstein.simulator(0)
+            self._milstein, work = Milstein(market, claims, time), 3 * milstein.WORK
+            self._model = self._milstein.model(0)
         else:
-            self._future = Simulator(
-                market, self._claims, now, first.maturity, step_halvings=step_halvings
-            )
-        self.dimension, self.approximate = self._future.dimension, self._future.approximate
-        work = 3 * milstein.WORK if self._milstein else 1
-        watched = (len(self._future.times) - 1) * len({w for c in self._claims for w in c.barriers})
-        self.path_seconds = work * self._future.seconds
-        self.payoff_seconds = work * (sum(claim.seconds for claim in self._claims) + 8e-9 * watched)
+            self._model = PricingModel(market, claims, time, claims[0].maturity, step_halvings)
+        self.dimension, self.approximate = self._model.dimension, self._model.approximate
+        watched = (len(self._model.times) - 1) * len({w for c in claims for w in c.barriers})
+        self.path_seconds = work * self._model.cost_seconds
+        self.payoff_seconds = work * (sum(claim.cost_seconds for claim in claims) + 8e-9 * watched)
 
     @cached_property
-    def control_path(self) -> Simulator:
-        """Of risk-neutral histories from today to `now`."""
-        return Simulator(self.market, self._claims, 0.0, self._now, step_halvings=self._refinement)
+    def control_path(self) -> PricingModel:
+        """The model of risk-neutral paths from today to the bundle's time."""
+        return PricingModel(self.market, self._claims, 0.0, self._time, self._halvings)
 
-    def from_today(self, normals: Array, *, coarse: bool = False) -> MarketState:
-        today = Today(self.market)
-        leg = self.control_path.leg(normals, today, volatility=self._volatility, coarse=coarse)
-        return Continued(today, leg)
+    def from_today(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
+        """Return the states at the end of the `control_path`."""
+        today, own = Today(self.market), self._claims[0].volatility
+        return self.control_path.evolve([today], normals, own, doubled_step=doubled_step)[0]
 
     def values(
         self,
-        pasts: Sequence[MarketState],
+        starts: Sequence[MarketState],
         normals: Array,
         stream: Stream,
         *,
-        coarse: bool = False,
+        doubled_step: bool = False,
         apart: bool = False,
     ) -> list[Array]:
-        """One discounted payoff a lane after each of `pasts`, all along the same paths.
+        """Return one sample a lane of the value in each of `starts`, all along the same paths.
 
         Each result is the holdings' sum, or with `apart` has a first axis over the holdings.
         """
 
-        def paid(past: MarketState, leg: Leg) -> Array:
-            path = Continued(past, leg)
-            lanes = leg.track(self._claims[0].assets[0]).log_growth[-1]
-            parts = (
-                w * claim.payoff(path) for w, claim in zip(self._weights, self._claims, strict=True)
-            )
+        def value(start: MarketState, path: MarketState, lanes: int) -> Array:
+            parts = (start.present_value(h.claim.cashflows(path), h.weight) for h in self.holdings)
             if apart:
-                return np.array(np.broadcast_arrays(lanes, *parts)[1:])
-            return sum(parts, np.zeros(lanes.shape))
+                return np.array(np.broadcast_arrays(np.zeros(lanes), *parts)[1:])
+            return sum(parts, np.zeros(lanes))
 
         if self._milstein:
-            return self._milstein.values(paid, pasts, normals, stream)
-        legs: list[Leg] = []
-        for past in pasts:
-            # With constant variance, growth does not depend on the past.
-            reusable = legs and not self.approximate and not self._shifted(pasts)
-            legs.append(
-                legs[0]
-                if reusable
-                else self._future.leg(normals, past, volatility=self._volatility, coarse=coarse)
-            )
-        return [paid(past, leg) for past, leg in zip(pasts, legs, strict=True)]
-
-    def _shifted(self, pasts: Sequence[MarketState]) -> bool:
-        assets = self._claims[0].assets
-        return any(past.volatility_shift(a) is not None for past in pasts for a in assets)
+            return self._milstein.values(value, starts, normals, stream)
+        own = self._claims[0].volatility
+        paths = self._model.evolve(starts, normals, own, doubled_step=doubled_step)
+        return [value(*pair, normals.shape[1]) for pair in zip(starts, paths, strict=True)]
 
 
 def bundled(
-    market: Market, holdings: Iterable[Holding], now: float, step_halvings: int = 0
+    market: Market, holdings: Iterable[Holding], time: float, step_halvings: int = 0
 ) -> list[Bundle]:
+    """Return the fewest bundles that hold these. Each own volatility takes one of its own."""
     alike = defaultdict(list)
     for holding in holdings:
         claim = holding.claim
-        future = tuple(sorted({time for time in claim.dates if time > now}))
+        future = tuple(sorted({date for date in claim.dates if date > time}))
         alike[claim.assets, claim.volatility, holding.route, future].append(holding)
-    return [Bundle(market, same, now, step_halvings) for same in alike.values()]
+    return [Bundle(market, same, time, step_halvings) for same in alike.values()]

@@ -7,53 +7,52 @@ import numpy as np
 
 from engine.book.book import Holding
 from engine.core.arrays import Array, Indices
-from engine.instruments.claim import Claim
+from engine.core.rounds import batches
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
-from engine.market.paths import MarketState, Today
+from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import Formula, formula_for
 
-_CHUNK = 2**15
+_ELEMENTS, _LEAST_CLAIMS = 2**15, 8
+"""A formula is given so many claims times lanes at once, to stay in the cache."""
 
 
 class _Expired:
     """Many claims on one price that is already known, as one piecewise linear function."""
 
     def __init__(self, claims: Sequence[Terminal], weights: Array) -> None:
-        self.asset, self.time = claims[0].assets[0], claims[0].maturity
+        self.asset, self.date = claims[0].assets[0], claims[0].maturity
         rows = np.array([(c.strike, c.sign, c.hinge, c.step, c.shares, c.cash) for c in claims])
         strike, sign, hinge, step, shares, cash = rows.T
-        self.base = np.array([weights @ shares, weights @ cash])
+        self.shares, self.cash, self.sides = weights @ shares, weights @ cash, []
         lines = weights * np.array([sign * hinge, step - sign * hinge * strike])
-        self.sides = []
         for side in (1.0, -1.0):
-            chosen = np.flatnonzero((sign == side) & lines.any(axis=0))
-            if len(chosen):
+            if len(chosen := np.flatnonzero((sign == side) & lines.any(axis=0))):
                 order = chosen[np.argsort(side * strike[chosen])]
                 running = np.cumsum(np.insert(lines[:, order], 0, 0.0, axis=1), axis=1)
                 self.sides.append((side, side * strike[order], running))
 
-    def total(self, history: MarketState) -> Array:
-        spot = history.spot(self.asset, self.time)
-        total: Array = self.base[0] * spot + self.base[1]
-        for side, strikes, (slopes, levels) in self.sides:
-            paying = np.searchsorted(strikes, side * spot)
+    def value(self, state: MarketState) -> Array:
+        spot, accrual = state.spot(self.asset, self.date), state.discount(self.date)
+        total: Array = accrual * self.shares * spot + accrual * self.cash
+        for side, strikes, running in self.sides:
+            paying, (slopes, levels) = np.searchsorted(strikes, side * spot), accrual * running
             total += slopes[paying] * spot + levels[paying]
         return total
 
 
 class ExactBook:
-    """Values at the end of a history that runs to `now`, with cash already paid accrued."""
+    """Values holdings in states at one `time`, with the interest on any cash already paid."""
 
-    def __init__(self, market: Market, holdings: Sequence[Holding], now: float) -> None:
-        self._market, self._now = market, now
-        self._claims = [holding.claim for holding in holdings]
+    def __init__(self, market: Market, holdings: Sequence[Holding], time: float) -> None:
+        self._time, self._claims = time, [holding.claim for holding in holdings]
         self._weights = np.array([holding.weight for holding in holdings])
         self._live: dict[tuple[Formula, tuple[int, ...]], list[int]] = defaultdict(list)
         self._paid: list[int] = []
         self._expired: dict[tuple[tuple[int, ...], float], dict[int, Terminal]] = defaultdict(dict)
         for row, claim in enumerate(self._claims):
-            if claim.maturity > now:
+            holdings[row].require(time)
+            if claim.maturity > time:
                 formula = formula_for(market, claim)
                 assert formula is not None
                 self._live[formula, claim.assets].append(row)
@@ -61,61 +60,49 @@ class ExactBook:
                 self._expired[claim.assets, claim.maturity][row] = claim
             else:
                 self._paid.append(row)
-        self._lines = [
-            _Expired(
-                list(rows.values()), self._weights[list(rows)] * market.discount.factor(now, time)
-            )
-            for (_, time), rows in self._expired.items()
-        ]
-        self.seconds = sum(formula.seconds * len(rows) for (formula, _), rows in self._live.items())
-        self.seconds += 1e-8 * len(self._lines) + sum(
-            self._claims[row].seconds for row in self._paid
-        )
-        """Counted work for one scenario."""
+        self._lines = [_Expired([*c.values()], self._weights[[*c]]) for c in self._expired.values()]
+        self.cost_seconds = sum(f.cost_seconds * len(rows) for (f, _), rows in self._live.items())
+        paid = sum(self._claims[row].cost_seconds for row in self._paid)
+        self.cost_seconds += 1e-8 * len(self._lines) + paid
 
-    def _payment(self, claim: Claim, history: MarketState) -> Array:
-        return self._market.discount.factor(self._now, claim.maturity) * claim.payoff(history)
+    def _paid_value(self, row: int, state: MarketState) -> Array:
+        return state.present_value(self._claims[row].cashflows(state), self._weights[row])
 
-    def _live_values(self, history: MarketState, lanes: int) -> Iterator[tuple[list[int], Array]]:
-        size = max(_CHUNK // lanes, 8)
+    def _live_values(self, state: MarketState, lanes: int) -> Iterator[tuple[list[int], Array]]:
+        state.require(self._time, "volatility_shift")
         for (formula, _), rows in self._live.items():
-            for first in range(0, len(rows), size):
-                part = rows[first : first + size]
-                yield (
-                    part,
-                    formula.values(self._market, [self._claims[row] for row in part], history),
-                )
+            for part in batches(len(rows), max(_ELEMENTS // lanes, _LEAST_CLAIMS)):
+                yield rows[part], formula.values([self._claims[row] for row in rows[part]], state)
 
-    def total(self, history: MarketState, lanes: int) -> Array:
+    def total(self, state: MarketState, lanes: int) -> Array:
+        """Return the holdings' value together, shape (lanes,)."""
         total = np.zeros(lanes)
-        for rows, values in self._live_values(history, lanes):
+        for rows, values in self._live_values(state, lanes):
             total += self._weights[rows] @ values
         for line in self._lines:
-            total += line.total(history)
+            total += line.value(state)
         for row in self._paid:
-            total += self._weights[row] * self._payment(self._claims[row], history)
+            total += self._paid_value(row, state)
         return total
 
-    def by_slot(self, history: MarketState, slots: Indices, out: Array) -> None:
-        """Add each holding's value to its row of `out`, shape (slots, lanes)."""
-        for rows, values in self._live_values(history, out.shape[1]):
+    def add_by_part(self, state: MarketState, parts: Indices, out: Array) -> None:
+        """Add each holding's value to its row of `out`, shape (parts, lanes)."""
+        for rows, values in self._live_values(state, out.shape[1]):
             for row, value in zip(rows, values, strict=True):
-                out[slots[row]] += self._weights[row] * value
+                out[parts[row]] += self._weights[row] * value
         for row in (*self._paid, *(row for rows in self._expired.values() for row in rows)):
-            out[slots[row]] += self._weights[row] * self._payment(self._claims[row], history)
+            out[parts[row]] += self._paid_value(row, state)
 
 
-def known_today(
-    market: Market, holdings: Sequence[Holding], today: MarketState | None = None
-) -> Array:
-    """Each holding's value today, or NaN where there is no closed form."""
-    known = [
-        row
-        for row, holding in enumerate(holdings)
-        if holding.claim.maturity == 0 or formula_for(market, holding.claim)
-    ]
-    values = np.full((len(holdings), 1), np.nan)
-    values[known] = 0.0
-    book = ExactBook(market, [holdings[row] for row in known], 0.0)
-    book.by_slot(today or Today(market), np.array(known, dtype=np.intp), values)
-    return values[:, 0]
+def known_today(market: Market, holdings: Sequence[Holding]) -> Array:
+    """Return each holding's value today, or NaN where there is no closed form."""
+    known = [not h.claim.maturity or formula_for(market, h.claim) is not None for h in holdings]
+    rows, values = np.flatnonzero(known), np.where(known, 0.0, np.nan)
+    book = ExactBook(market, [holdings[row] for row in rows.tolist()], 0.0)
+    book.add_by_part(Today(market), rows, values[:, np.newaxis])
+    return values
+
+
+def unpriced(holdings: Sequence[Holding], today: Array) -> list[Holding]:
+    """Return the holdings whose value today only simulation can give, from `known_today`."""
+    return [holdings[row] for row in np.flatnonzero(np.isnan(today)).tolist()]

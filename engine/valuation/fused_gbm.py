@@ -1,4 +1,4 @@
-"""The tuned path: inner simulation of claims on one final price under GBM, in fused kernels.
+"""Inner simulation of claims on one final price under GBM, in kernels fused for speed.
 
 A holding is a row of terms. The kernels run over rows and, innermost, over a cache-sized run of
 lanes. A controlled sample is equation 12 of Giles and Haji-Ali: the payoff from the scenario,
@@ -14,40 +14,46 @@ from engine.book.book import Holding
 from engine.core.arrays import Array, Indices, Words
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import exp, flat, normal_cdf_of, quick_exp, to_bits
+from engine.core.kernels.milstein import LIMIT_LEVEL, REFINEMENT, THINNING, compiled_step
 from engine.core.kernels.random import LANES, draw_normals, draw_uniforms, next_word, to_uniform
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
 
 SHARED_PATH, ANTITHETIC_PAIR, DELTA, MIRRORED = 1, 2, 4, 8
-"""The controls, as bits of a mode. The last averages over a future and its mirror image."""
+"""The variance reductions, as bit flags. The last averages over a future and its mirror image."""
 FROM_TODAY = SHARED_PATH | ANTITHETIC_PAIR | DELTA
 
 _STRIKE, _SIGN, _HINGE, _STEP, _SHARES, _CASH = range(6)
 _DRIFT, _DEVIATION, _STEPPED, _ASSET = range(6, 10)
-_SPOT, _LEAD_DRIFT, _LEAD_DEVIATION, _TODAY, _DELTA, _COLUMNS = range(10, 16)
-_PRICE, _MODE, _WEIGHT, _SHOCK, _LEAD, _GROWTH, _UP, _DOWN, _GAIN = range(_COLUMNS, _COLUMNS + 9)
+_SPOT, _CONTROL_DRIFT, _CONTROL_DEVIATION, _TODAY, _DELTA, _COLUMNS = range(10, 16)
+_PRICE, _CONTROLS, _WEIGHT, _SHOCK, _CONTROL_SHOCK = range(_COLUMNS, _COLUMNS + 5)
+_GROWTH, _UP, _DOWN, _GAIN = range(_COLUMNS + 5, _COLUMNS + 9)
 """The further columns that a sub-sampled lane has."""
 _RUN = 2 * LANES
 _STRIDE = _RUN + 8
-"""Padded, so that a lane's columns do not all compete for one set of the cache."""
-_ANY_LEVEL = 1 / 7
-"""The sum of 8^-l: above this, a discretised sample gets no correction."""
+"""It is padded, so that a lane's columns do not all compete for one set of the cache."""
+_ANY_LEVEL = 1 / (THINNING - 1)
+"""A bound on the probability that a discretised sample gets a correction."""
 _Payoff = tuple[float, float, float, float, float, float]
 
 
-def is_vanilla(market: Market, holding: Holding) -> bool:
-    claim = holding.claim
-    return (
-        isinstance(claim, Terminal) and not market.assets[claim.assets[0]].model.stochastic_variance
-    )
+def is_fused(market: Market, holding: Holding) -> bool:
+    """Return whether these kernels can simulate it."""
+    return isinstance(holding.claim, Terminal) and market.is_lognormal(holding.claim.assets)
+
+
+def is_exactly_fused(market: Market, holding: Holding) -> bool:
+    """Return whether they can, and with no time steps."""
+    return holding.route == "simulation" and is_fused(market, holding)
 
 
 def terms_of(market: Market, holdings: Sequence[Holding], now: float) -> Array:
-    """One row for each holding, with its weight and its discounting to `now` in the payoff."""
+    """Return one row for each holding, with its weight and discounting to `now` in the payoff."""
     rows = []
     for holding in holdings:
         claim = holding.claim
         assert isinstance(claim, Terminal)
+        holding.require(now)
         asset, years = claim.assets[0], claim.maturity - now
         weight = holding.weight * market.discount.factor(now, claim.maturity)
         variance = market.total_variance(asset, 1.0, claim.volatility)
@@ -60,15 +66,17 @@ def terms_of(market: Market, holdings: Sequence[Holding], now: float) -> Array:
             math.sqrt(variance * now), 0.0, 0.0,
         ))  # fmt: skip
     terms = np.array(rows, dtype=np.float64).reshape(-1, _COLUMNS)
-    terms[:, _TODAY], terms[:, _DELTA] = _moments_today(terms, terms[:, _LEAD_DEVIATION])
+    terms[:, _TODAY], terms[:, _DELTA] = _moments_today(terms, terms[:, _CONTROL_DEVIATION])
     return terms
 
 
-def _moments_today(terms: Array, lead_deviation: Array) -> tuple[Array, Array]:
-    """The mean payoff from today, and the mean of its pathwise delta."""
+def _moments_today(terms: Array, control_deviation: Array) -> tuple[Array, Array]:
+    """Return the mean payoff from today, and the mean of its pathwise delta."""
     strike, sign, hinge, step, shares, cash, drift, deviation = terms.T[:_STEPPED]
-    carry = drift + terms[:, _LEAD_DRIFT] + (deviation**2 + terms[:, _LEAD_DEVIATION] ** 2) / 2
-    growth, spread = np.exp(carry), np.maximum(np.hypot(deviation, lead_deviation), 1e-100)
+    carry = (
+        drift + terms[:, _CONTROL_DRIFT] + (deviation**2 + terms[:, _CONTROL_DEVIATION] ** 2) / 2
+    )
+    growth, spread = np.exp(carry), np.maximum(np.hypot(deviation, control_deviation), 1e-100)
     forward = terms[:, _SPOT] * growth
     distance = np.log(forward / np.maximum(strike, 1e-100)) / spread
     slope = hinge * sign * normal_cdf_of(sign * (distance + spread / 2)) + shares
@@ -76,32 +84,34 @@ def _moments_today(terms: Array, lead_deviation: Array) -> tuple[Array, Array]:
     return slope * forward + (step - hinge * sign * strike) * paying + cash, slope * growth
 
 
-def own_volatility_gap(terms: Array, lead_deviation: float) -> float:
-    """The rows' mean payoff if the asset's own volatility leads to `now`, less their value."""
-    led = _moments_today(terms, np.full(len(terms), lead_deviation))[0]
+def own_volatility_gap(terms: Array, control_deviation: float) -> float:
+    """Return the rows' mean payoff after control paths of that deviation, less their value."""
+    led = _moments_today(terms, np.full(len(terms), control_deviation))[0]
     return float((led - terms[:, _TODAY]).sum())
 
 
-def assets_of(terms: Array) -> Indices:
-    return terms[:, _ASSET].astype(np.intp)
-
-
-def with_assets(terms: Array, places: Indices) -> Array:
-    """The rows, pointing at these rows of the kernels' `spots`."""
+def renumber_assets(terms: Array) -> tuple[Indices, Indices]:
+    """Point the rows at places among their distinct assets; return those assets, and the places."""
+    assets, places = np.unique(terms[:, _ASSET].astype(np.intp), return_inverse=True)
     terms[:, _ASSET] = places
-    return terms
+    return assets, places
+
+
+def jumps(terms: Array) -> Array:
+    """Return the size of each row's jump at its strike."""
+    return np.abs(terms[:, _STEP])
 
 
 def sizes(terms: Array) -> Array:
-    """A rough scale of each row's move up to `now`, that needs no sampling."""
+    """Return a rough scale of each row's move up to the horizon, which needs no sampling."""
     slope = np.abs(terms[:, _HINGE]) + np.abs(terms[:, _SHARES])
-    return (slope * terms[:, _SPOT] + np.abs(terms[:, _STEP])) * terms[:, _LEAD_DEVIATION]
+    return (slope * terms[:, _SPOT] + np.abs(terms[:, _STEP])) * terms[:, _CONTROL_DEVIATION]
 
 
 def delta_exposure(terms: Array, controls: Indices, spots: Array) -> Array:
-    """What the delta control takes out of these rows, to be added back: shape (lanes,)."""
+    """Return what the delta control takes out of these rows, to add back: shape (lanes,)."""
     delta = np.where(controls & DELTA, terms[:, _DELTA], 0.0)
-    by_asset = np.bincount(assets_of(terms), delta, len(spots))
+    by_asset = np.bincount(terms[:, _ASSET].astype(np.intp), delta, len(spots))
     exposure: Array = by_asset @ spots - delta @ terms[:, _SPOT]
     return exposure
 
@@ -120,23 +130,23 @@ def _paid(payoff: _Payoff, price: float) -> float:
 
 @inline
 def _exposure(payoff: _Payoff, price: float) -> float:
-    """The price times the payoff's slope."""
+    """Return the price times the payoff's slope."""
     strike, sign, hinge, _, shares, _ = payoff
     return price * (sign * hinge * (sign * (price - strike) > 0) + shares)
 
 
 @inline
 def _milstein(drift: float, deviation: float, normal: float) -> float:
-    """The growth over one step."""
-    half, shock = deviation * deviation / 2, deviation * normal
-    return exp(drift + half) * (1 + shock + shock * shock / 2 - half)
+    """Return the growth over one step, whose log has that drift and deviation in the limit."""
+    variance = deviation * deviation
+    return exp(drift + variance / 2) * compiled_step(deviation * normal, variance)
 
 
 @inline
 def _gain(
     payoff: _Payoff, starts: tuple[float, float, float], shared: float, growth: float
 ) -> float:
-    """The payoff from the scenario less, if `shared` is 1, the mean of the two from today."""
+    """Return the payoff from the scenario less, if `shared` is 1, the mean of two from today."""
     spot, up, down = starts
     from_today = (_paid(payoff, up * growth) + _paid(payoff, down * growth)) / 2
     return _paid(payoff, spot * growth) - shared * from_today
@@ -155,33 +165,30 @@ def _delta_term(
 def _level_correction(
     row: Array, starts: tuple[float, float, float], shared: float, state: Words, chance: float
 ) -> float:
-    """One random term of the series in `engine.valuation.milstein`, or 0."""
-    level, probability = 1, 1 / 8
+    """Return the difference of the level that `chance` picks, over its probability, or 0."""
+    level, probability = 1, 1 / THINNING
     while chance > probability:
-        chance, level, probability = chance - probability, level + 1, probability / 8
-        if level > 5:
+        chance, level, probability = chance - probability, level + 1, probability / THINNING
+        if level > LIMIT_LEVEL:
             return 0.0
-    steps = 4 ** min(level, 4)
-    deviation = row[_DEVIATION] / math.sqrt(steps)
-    half = deviation * deviation / 2
+    steps = REFINEMENT ** min(level, LIMIT_LEVEL - 1)
+    deviation, whole = row[_DEVIATION] / math.sqrt(steps), row[_DEVIATION] ** 2
     fine, coarse, total = 1.0, 1.0, 0.0
-    for _ in range(steps // 4):
+    for _ in range(steps // REFINEMENT):
         joined = 0.0
-        for _ in range(2):
+        for _ in range(REFINEMENT // 2):
             radius = deviation * math.sqrt(-2 * math.log(to_uniform(next_word(state, 0))))
             angle = 2 * math.pi * to_uniform(next_word(state, 0))
             for shock in (radius * math.cos(angle), radius * math.sin(angle)):
-                fine *= 1 + shock + shock * shock / 2 - half
+                fine *= compiled_step(shock, whole / steps)
                 joined += shock
-        coarse *= 1 + joined + joined * joined / 2 - 4 * half
+        coarse *= compiled_step(joined, REFINEMENT * whole / steps)
         total += joined
-    if level == 5:
-        fine, coarse = math.exp(total - half * steps), fine
-    carry, payoff = math.exp(row[_DRIFT] + half * steps), _payoff_of(row)
-    difference = _gain(payoff, starts, shared, carry * fine) - _gain(
-        payoff, starts, shared, carry * coarse
-    )
-    return difference / probability
+    if level == LIMIT_LEVEL:
+        fine, coarse = math.exp(total - whole / 2), fine
+    carry, payoff = math.exp(row[_DRIFT] + whole / 2), _payoff_of(row)
+    before = _gain(payoff, starts, shared, carry * coarse)
+    return (_gain(payoff, starts, shared, carry * fine) - before) / probability
 
 
 @kernel
@@ -200,35 +207,32 @@ def _add_payoffs(terms: Array, spots: Array, normals: Array, out: Array) -> None
 
 
 def shared_payoffs(terms: Array, spots: Array, normals: Array) -> Array:
-    """The rows' total payoff from `spots` (..., lanes or 1), all driven by `normals` (lanes,)."""
+    """Return the rows' total payoff from `spots` (..., lanes or 1), along `normals` (lanes,)."""
     shape = np.broadcast_shapes(spots.shape, normals.shape)
-    out = np.zeros(shape)
-    lanes = len(normals)
-    _add_payoffs(
-        terms, flat(spots, shape).reshape(-1, lanes), flat(normals), out.reshape(-1, lanes)
-    )
+    out, starts = np.zeros(shape), flat(spots, shape).reshape(-1, len(normals))
+    _add_payoffs(terms, starts, flat(normals), out.reshape(starts.shape))
     return out
 
 
 @kernel
 def _add_sample(
-    row: Array, mode: int, weight: float, spot: Array, work: Array, state: Words, total: Array
+    row: Array, controls: int, weight: float, spot: Array, work: Array, state: Words, total: Array
 ) -> None:
     """Add one sample a lane. The first two rows of `work` hold normals; the rest are scratch."""
     payoff, drift, deviation = _payoff_of(row), row[_DRIFT], row[_DEVIATION]
-    shock, lead, growth, up, down = work[0], work[1], work[2], work[3], work[4]
-    today, shared = row[_SPOT], float(mode & SHARED_PATH)
+    shock, control, growth, up, down = work[0], work[1], work[2], work[3], work[4]
+    today, shared = row[_SPOT], float(controls & SHARED_PATH)
     centre = 0.0 if shared else row[_TODAY]
     lanes = len(total)
     for i in range(lanes):
         growth[i] = quick_exp(drift + deviation * shock[i])
-    if mode:
-        middle, spread = today * math.exp(row[_LEAD_DRIFT]), row[_LEAD_DEVIATION]
+    if controls:
+        middle, spread = today * math.exp(row[_CONTROL_DRIFT]), row[_CONTROL_DEVIATION]
         for i in range(lanes):
-            up[i] = middle * quick_exp(spread * lead[i])
+            up[i] = middle * quick_exp(spread * control[i])
         for i in range(lanes):
-            down[i] = middle * middle / up[i] if mode & ANTITHETIC_PAIR else up[i]
-    if mode & DELTA:
+            down[i] = middle * middle / up[i] if controls & ANTITHETIC_PAIR else up[i]
+    if controls & DELTA:
         delta = row[_DELTA]
         for i in range(lanes):
             sampled = _delta_term(payoff, (spot[i], up[i], down[i]), growth[i], today)
@@ -237,7 +241,7 @@ def _add_sample(
         for i in range(lanes):
             growth[i] = _milstein(drift, deviation, shock[i])
         for i in range(lanes):
-            starts = (spot[i], up[i], down[i]) if mode else (spot[i], today, today)
+            starts = (spot[i], up[i], down[i]) if controls else (spot[i], today, today)
             chance = to_uniform(next_word(state, i % LANES))
             if chance < _ANY_LEVEL:
                 total[i] += weight * _level_correction(row, starts, shared, state, chance)
@@ -253,24 +257,24 @@ def _add_sample(
 def add_mean_gains(terms: Array, units: Indices, spots: Array, state: Words, out: Array) -> None:
     """Add each unit's mean gain over today's value to its slot of `out`, shape (slots, lanes).
 
-    A row of `units` is (first row, end row, samples, mode, slot): those rows share their normals.
+    A row of `units` is (first row, end row, samples, controls, slot), and shares its normals.
     `spots` has shape (assets, lanes).
     """
     work = np.empty((5, _RUN))
     for first in range(0, out.shape[1], _RUN):
         for unit in units:
-            samples, mode, sides = unit[2], unit[3] & FROM_TODAY, 1 + unit[3] // MIRRORED
+            samples, controls, sides = unit[2], unit[3] & FROM_TODAY, 1 + unit[3] // MIRRORED
             total = out[unit[4], first : first + _RUN]
             for _ in range(samples):
                 draw_normals(state, work[0])
-                if mode:
+                if controls:
                     draw_normals(state, work[1])
                 for side in range(sides):
                     if side:
                         work[0] *= -1
                     for row in terms[unit[0] : unit[1]]:
                         spot = spots[int(row[_ASSET]), first : first + _RUN]
-                        _add_sample(row, mode, 1 / (sides * samples), spot, work, state, total)
+                        _add_sample(row, controls, 1 / (sides * samples), spot, work, state, total)
 
 
 @kernel
@@ -289,7 +293,7 @@ def _draw_units(
 
 @inline
 def _at(column: int, lane: int) -> int:
-    """A place in the flat scratch. Fixed strides show LLVM that columns do not overlap."""
+    """Return a place in the flat scratch. Fixed strides show LLVM that columns are apart."""
     return column * _STRIDE + lane
 
 
@@ -308,36 +312,30 @@ def _lane_starts(work: Array, i: int) -> tuple[float, float, float]:
 def _lane_gains(work: Array, state: Words) -> None:
     """Fill the gain of one sample a lane, where each lane has terms of its own."""
     for i in range(_RUN):
-        work[_at(_GROWTH, i)] = quick_exp(
-            work[_at(_DRIFT, i)] + work[_at(_DEVIATION, i)] * work[_at(_SHOCK, i)]
-        )
+        move = work[_at(_DEVIATION, i)] * work[_at(_SHOCK, i)]
+        work[_at(_GROWTH, i)] = quick_exp(work[_at(_DRIFT, i)] + move)
     for i in range(_RUN):
-        move = work[_at(_LEAD_DEVIATION, i)] * work[_at(_LEAD, i)]
-        mirrored = -move if np.int32(work[_at(_MODE, i)]) & ANTITHETIC_PAIR else move
-        work[_at(_UP, i)] = work[_at(_SPOT, i)] * quick_exp(work[_at(_LEAD_DRIFT, i)] + move)
-        work[_at(_DOWN, i)] = work[_at(_SPOT, i)] * quick_exp(work[_at(_LEAD_DRIFT, i)] + mirrored)
+        today, drift = work[_at(_SPOT, i)], work[_at(_CONTROL_DRIFT, i)]
+        move = work[_at(_CONTROL_DEVIATION, i)] * work[_at(_CONTROL_SHOCK, i)]
+        mirrored = -move if np.int32(work[_at(_CONTROLS, i)]) & ANTITHETIC_PAIR else move
+        work[_at(_UP, i)] = today * quick_exp(drift + move)
+        work[_at(_DOWN, i)] = today * quick_exp(drift + mirrored)
     for i in range(_RUN):
-        term = _delta_term(
-            _lane_payoff(work, i), _lane_starts(work, i), work[_at(_GROWTH, i)], work[_at(_SPOT, i)]
-        )
-        mode = work[_at(_MODE, i)]
-        work[_at(_GAIN, i)] = (min(mode, 1.0) - 1) * work[_at(_TODAY, i)] - (mode >= DELTA) * term
+        growth, today, flags = work[_at(_GROWTH, i)], work[_at(_SPOT, i)], work[_at(_CONTROLS, i)]
+        term = _delta_term(_lane_payoff(work, i), _lane_starts(work, i), growth, today)
+        work[_at(_GAIN, i)] = (min(flags, 1.0) - 1) * work[_at(_TODAY, i)] - (flags >= DELTA) * term
     for i in range(_RUN):
         if work[_at(_STEPPED, i)]:
-            work[_at(_GROWTH, i)] = _milstein(
-                work[_at(_DRIFT, i)], work[_at(_DEVIATION, i)], work[_at(_SHOCK, i)]
-            )
+            drift, deviation = work[_at(_DRIFT, i)], work[_at(_DEVIATION, i)]
+            work[_at(_GROWTH, i)] = _milstein(drift, deviation, work[_at(_SHOCK, i)])
             chance = to_uniform(next_word(state, i % LANES))
             if chance < _ANY_LEVEL:
-                row, shared = work[i::_STRIDE].copy(), min(work[_at(_MODE, i)], 1.0)
-                work[_at(_GAIN, i)] += _level_correction(
-                    row, _lane_starts(work, i), shared, state, chance
-                )
+                row, shared = work[i::_STRIDE].copy(), min(work[_at(_CONTROLS, i)], 1.0)
+                starts = _lane_starts(work, i)
+                work[_at(_GAIN, i)] += _level_correction(row, starts, shared, state, chance)
     for i in range(_RUN):
-        shared = min(work[_at(_MODE, i)], 1.0)
-        work[_at(_GAIN, i)] += _gain(
-            _lane_payoff(work, i), _lane_starts(work, i), shared, work[_at(_GROWTH, i)]
-        )
+        shared, growth = min(work[_at(_CONTROLS, i)], 1.0), work[_at(_GROWTH, i)]
+        work[_at(_GAIN, i)] += _gain(_lane_payoff(work, i), _lane_starts(work, i), shared, growth)
 
 
 @kernel
@@ -359,7 +357,8 @@ def add_subsampled_gains(
     """
     cutoffs, choices, weights = alias
     work = np.ones(_at(_GAIN + 1, 0))
-    shock, lead = work[_at(_SHOCK, 0) : _at(_SHOCK, _RUN)], work[_at(_LEAD, 0) : _at(_LEAD, _RUN)]
+    shock = work[_at(_SHOCK, 0) : _at(_SHOCK, _RUN)]
+    control = work[_at(_CONTROL_SHOCK, 0) : _at(_CONTROL_SHOCK, _RUN)]
     work[_at(_STEPPED, 0) : _at(_STEPPED, _RUN)] = 0
     for first in range(0, len(out), _RUN):
         drawn, owners = picks[first : first + _RUN], scenarios[first : first + _RUN]
@@ -371,13 +370,12 @@ def add_subsampled_gains(
             pick = np.uint64(min(drawn[i], len(terms) - 1))
             for column in range(_DELTA):
                 work[_at(column, i)] = terms[pick, column]
-            work[_at(_PRICE, i)] = spots[
-                np.uint64(owners[i]), np.uint64(np.intp(terms[pick, _ASSET]))
-            ]
-            work[_at(_MODE, i)] = controls[pick]
+            asset = np.uint64(np.intp(terms[pick, _ASSET]))
+            work[_at(_PRICE, i)] = spots[np.uint64(owners[i]), asset]
+            work[_at(_CONTROLS, i)] = controls[pick]
             work[_at(_WEIGHT, i)] = weights[pick] * (drawn[i] < len(terms))
         draw_normals(state, shock)
-        draw_normals(state, lead)
+        draw_normals(state, control)
         _lane_gains(work, state)
         total = out[first : first + _RUN]
         for i in range(len(total)):

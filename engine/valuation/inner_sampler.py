@@ -1,8 +1,8 @@
 """Nested inner sampling: fresh paths in every scenario, for each unit of the book.
 
-A unit is a run of vanilla rows or a bundle, whose holdings share their paths. Its sample is a
-gain: the payoff discounted to the horizon, less today's value accrued to then. Where today's
-value is unknown, payoffs from paths that start today stand in for it.
+A unit is a run of rows in the fused kernels, or a bundle; its holdings share their paths. Its
+sample is a gain: the cashflows valued at the horizon, less today's value accrued to then. Where
+today's value is unknown, the cashflows of control paths that start today stand in for it.
 """
 
 from collections.abc import Sequence
@@ -12,28 +12,27 @@ import numpy as np
 
 from engine.book.book import Holding
 from engine.core.arrays import Array, Indices
+from engine.core.kernels import milstein
 from engine.core.kernels.elementary import fill_quantiles, flat
 from engine.core.kernels.random import Stream
+from engine.core.rounds import batches
 from engine.market.market import Market
-from engine.market.paths import MarketState
-from engine.valuation import fused_gbm, milstein
-from engine.valuation.alias_table import Alias
+from engine.market.state import MarketState
+from engine.valuation import fused_gbm
+from engine.valuation.alias_table import AliasTable
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import known_today
 from engine.valuation.fused_gbm import ANTITHETIC_PAIR, DELTA, FROM_TODAY, MIRRORED, SHARED_PATH
 
-_LANES = 2**15
-_CALL_SECONDS = 4e-4
-"""Python's own work in sampling a bundle, however few the lanes."""
-_NORMALS = 2**19
+_LANES, _LEAST_LANES, _NORMALS = 2**15, 256, 2**19
+"""The samples and the normals that are drawn at once, to stay near the cache."""
+_BUNDLE_DRAWS = 16 * _LANES
+"""Bundles are sub-sampled one by one, so they need many draws at a time."""
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 def _lattice(samples: Indices, count: int, shifts: Array) -> Array:
-    """Pairs of normals, evenly spread over `count` samples and shifted at random in each scenario.
-
-    The first normal of a path sets the last prices of all its assets together.
-    """
+    """Return pairs of normals, evenly spread over `count` samples and shifted in each scenario."""
     points = np.array([samples * _GOLDEN, samples / count])[:, :, np.newaxis] + shifts
     points -= np.floor(points)
     normals = np.empty(points.size)
@@ -41,70 +40,65 @@ def _lattice(samples: Indices, count: int, shifts: Array) -> Array:
     return normals.reshape(2, -1)
 
 
+def _control_paths(controls: Indices) -> Indices:
+    return (controls & SHARED_PATH) + (controls & ANTITHETIC_PAIR) // ANTITHETIC_PAIR
+
+
 class BookSampler:
-    """See `engine.estimators.problem.InnerSampler`."""
+    """An `InnerSampler` of some holdings. One inner sample is `positions` payoffs."""
 
     def __init__(
         self,
         market: Market,
         holdings: Sequence[Holding],
         horizon: float,
+        step_halvings: int,
         *,
         loss_per_gain: float,
         positions: int,
-        independent: bool = True,
-        step_halvings: int = 0,
+        independent: bool,
     ) -> None:
-        """`positions` is how many payoffs make one inner sample."""
         self.horizon, self.loss_per_gain = horizon, loss_per_gain
-        rows = sorted(
-            (h for h in holdings if fused_gbm.is_vanilla(market, h)), key=lambda h: h.claim.assets
-        )
-        others = [h for h in holdings if not fused_gbm.is_vanilla(market, h)]
-        terms = fused_gbm.terms_of(market, rows, horizon)
-        self.assets, places = np.unique(fused_gbm.assets_of(terms), return_inverse=True)
-        self.terms = fused_gbm.with_assets(terms, places)
+        rows = [h for h in holdings if fused_gbm.is_fused(market, h)]
+        others = [h for h in holdings if not fused_gbm.is_fused(market, h)]
+        rows.sort(key=lambda holding: holding.claim.assets)
+        self.terms = fused_gbm.terms_of(market, rows, horizon)
+        self.assets, places = fused_gbm.renumber_assets(self.terms)
         if independent:
             self.run_lengths = np.ones(len(rows), dtype=np.intp)
             self.bundles = [Bundle(market, [holding], horizon, step_halvings) for holding in others]
         else:
-            self.run_lengths = np.array(
-                [len(list(run)) for _, run in groupby(places)], dtype=np.intp
-            )
+            self.run_lengths = np.array([len(list(run)) for _, run in groupby(places)], np.intp)
             self.bundles = bundled(market, others, horizon, step_halvings)
-        self.runs = len(self.run_lengths)
-        self.run_starts = np.cumsum(self.run_lengths) - self.run_lengths
-        self.leaders = [rows[start] for start in self.run_starts] + [
+        self.runs, self.run_starts = (
+            len(self.run_lengths),
+            np.cumsum(self.run_lengths) - self.run_lengths,
+        )
+        self.first_holdings = [rows[i] for i in self.run_starts] + [
             b.holdings[0] for b in self.bundles
         ]
-        """The first holding of each unit."""
         counts = [len(bundle.holdings) for bundle in self.bundles]
         today = known_today(market, [h for bundle in self.bundles for h in bundle.holdings])
         self.centres = np.array([part.sum() for part in np.split(today, np.cumsum(counts))[:-1]])
+        """Each bundle's value today, accrued to the horizon, or NaN."""
         self.centres /= market.discount.factor(0, horizon)
-        self.approximate = any(bundle.approximate for bundle in self.bundles)
-        self.sizes = np.append(self._by_run(fused_gbm.sizes(terms)), np.full(len(counts), np.nan))
-        self._jumps = self._by_run(np.array([getattr(h.claim, "step", 0) != 0 for h in rows])) > 0
-        work = self._by_run(
-            np.array([4 * milstein.WORK if h.route == "discretised" else 1 for h in rows])
+        self.sizes = np.append(
+            self._by_run(fused_gbm.sizes(self.terms)), np.full(len(counts), np.nan)
         )
+        self._jumps = self._by_run(fused_gbm.jumps(self.terms)) > 0
         self._shares = np.append(self.run_lengths, counts) / positions
-        # The work of a plain sample, of each further payoff, and of a path from today.
-        self._work = np.array(
-            [(2.2e-9 + 1.8e-9 * w, 1e-9 * w, 3.5e-9) for w in work]
-            + [
-                (
-                    b.path_seconds + b.payoff_seconds + _CALL_SECONDS / _LANES,
-                    b.payoff_seconds + b.path_seconds * b.approximate,
-                    b.control_path.seconds,
-                )
-                for b in self.bundles
-            ]
-        )
+        steps = self._by_run([4 * milstein.WORK if h.route == "discretised" else 1 for h in rows])
+        costs = [(2.2e-9 + 1.8e-9 * work, 1e-9 * work, 3.5e-9) for work in steps]
+        for b in self.bundles:
+            further = b.payoff_seconds + b.path_seconds * b.approximate
+            plain = b.path_seconds + b.payoff_seconds + 4e-4 / _LANES
+            costs.append((plain, further, b.control_path.cost_seconds))
+        self._costs = np.array(costs).T
+        """Each unit's cost of a plain sample, of each further payoff, and of a control path."""
 
-    def _by_run(self, by_row: Array) -> Array:
+    def _by_run(self, by_row: Array | Sequence[float]) -> Array:
         return (
-            np.add.reduceat(by_row.astype(np.float64), self.run_starts)
+            np.add.reduceat(np.array(by_row, np.float64), self.run_starts)
             if self.runs
             else np.zeros(0)
         )
@@ -115,166 +109,137 @@ class BookSampler:
         unknown = np.where(np.isnan(self.centres), smooth or SHARED_PATH | ANTITHETIC_PAIR, smooth)
         return np.append(np.where(self._jumps, smooth, wanted), unknown).astype(np.intp) | mirrored
 
-    @staticmethod
-    def _from_today(controls: Indices) -> Indices:
-        return (controls & SHARED_PATH) + (controls & ANTITHETIC_PAIR) // ANTITHETIC_PAIR
-
-    def seconds(self, controls: Indices) -> Array:
-        plain, payoff, control_path = self._work.T
-        each = plain + self._from_today(controls) * (payoff + control_path)
-        seconds: Array = each * np.where(controls & MIRRORED, 1.7, 1)
-        return seconds
+    def cost_seconds(self, controls: Indices) -> Array:
+        plain, payoff, control_path = self._costs
+        each = plain + _control_paths(controls) * (payoff + control_path)
+        return np.asarray(each * np.where(controls & MIRRORED, 1.7, 1))
 
     def inner_samples(self, controls: Indices) -> Array:
-        return self._shares * (1 + self._from_today(controls)) * (1 + controls // MIRRORED)
+        return self._shares * (1 + _control_paths(controls)) * (1 + controls // MIRRORED)
 
     def given(
-        self, scenarios: MarketState, lanes: int, *, coarse: bool = False
+        self, scenarios: MarketState, lanes: int, *, doubled_step: bool = False
     ) -> "ScenarioSampler":
-        return ScenarioSampler(self, scenarios, lanes, coarse=coarse)
+        return ScenarioSampler(self, scenarios, lanes, doubled_step)
 
 
 class ScenarioSampler:
-    """See `engine.estimators.problem.InnerLosses`."""
+    """The `InnerLosses` of a book in given scenarios."""
 
-    def __init__(
-        self, book: BookSampler, scenarios: MarketState, lanes: int, *, coarse: bool
-    ) -> None:
-        self._book, self._scenarios, self._lanes, self._coarse = book, scenarios, lanes, coarse
+    def __init__(self, book: BookSampler, scenarios: MarketState, lanes: int, doubled_step: bool):
+        self._book, self._scenarios, self._lanes, self._doubled = (
+            book,
+            scenarios,
+            lanes,
+            doubled_step,
+        )
+        if book.runs:
+            scenarios.require(book.horizon)  # The fused kernels' terms are those of today's market.
         spots = [flat(scenarios.spot(int(asset), book.horizon), (lanes,)) for asset in book.assets]
         self._spots = np.array(spots).reshape(-1, lanes)
 
     def _bundle_gains(
-        self, unit: int, rows: Indices, mode: int, stream: Stream, leading: Array | None = None
+        self, unit: int, rows: Indices, controls: int, stream: Stream, leading: Array | None = None
     ) -> Array:
-        """One sample a lane. `leading` gives the first normals of the lead-in and the future."""
-        place = unit - self._book.runs
-        bundle, gains = self._book.bundles[place], np.zeros(len(rows))
-        size = max(min(_NORMALS // bundle.dimension, _LANES // 2), 256)
-        for first in range(0, len(rows), size):
-            chosen = rows[first : first + size]
-            pasts = [self._scenarios.take(chosen)]
-            if mode & SHARED_PATH:
-                lead = stream.normals(bundle.control_path.dimension, len(chosen))
+        """Return one sample a row. `leading` has the first normals of control path and future."""
+        place, doubled = unit - self._book.runs, self._doubled
+        bundle, centre, gains = (
+            self._book.bundles[place],
+            self._book.centres[place],
+            np.zeros(len(rows)),
+        )
+        for part in batches(
+            len(rows), max(min(_NORMALS // bundle.dimension, _LANES // 2), _LEAST_LANES)
+        ):
+            starts, count = [self._scenarios.take(rows[part])], part.stop - part.start
+            if controls & SHARED_PATH:
+                control = stream.normals(bundle.control_path.dimension, count)
                 if leading is not None:
-                    lead[0] = leading[0, first : first + size]
-                leads = [lead, -lead] if mode & ANTITHETIC_PAIR else [lead]
-                pasts += [bundle.from_today(normals, coarse=self._coarse) for normals in leads]
-            future = stream.normals(bundle.dimension, len(chosen))
+                    control[0] = leading[0, part]
+                pair = [control, -control] if controls & ANTITHETIC_PAIR else [control]
+                starts += [bundle.from_today(normals, doubled_step=doubled) for normals in pair]
+            future = stream.normals(bundle.dimension, count)
             if leading is not None:
-                future[0] = leading[1, first : first + size]
-            futures = [future, -future] if mode & MIRRORED else [future]
+                future[0] = leading[1, part]
+            futures = [future, -future] if controls & MIRRORED else [future]
             for normals in futures:
-                value, *from_today = bundle.values(pasts, normals, stream, coarse=self._coarse)
-                value -= (
-                    sum(from_today) / len(from_today) if from_today else self._book.centres[place]
-                )
-                gains[first : first + size] += value / len(futures)
+                value, *from_today = bundle.values(starts, normals, stream, doubled_step=doubled)
+                value -= sum(from_today) / len(from_today) if from_today else centre
+                gains[part] += value / len(futures)
         return gains
 
     def _bundle_mean(
-        self, unit: int, rows: Indices, count: int, mode: int, stream: Stream, *, even: bool = False
+        self, unit: int, rows: Indices, count: int, controls: int, stream: Stream, stratified: bool
     ) -> Array:
-        total, step = np.zeros(len(rows)), max(_LANES // len(rows), 1)
-        shifts = stream.uniforms(2, 1, len(rows)) if even and count > 1 else None
-        for done in range(0, count, step):
-            samples = np.arange(done, min(done + step, count))
+        total = np.zeros(len(rows))
+        shifts = stream.uniforms(2, 1, len(rows)) if stratified and count > 1 else None
+        for part in batches(count, max(_LANES // len(rows), 1)):
+            samples = np.arange(part.start, part.stop)
             leading = None if shifts is None else _lattice(samples, count, shifts)
-            gains = self._bundle_gains(unit, np.tile(rows, len(samples)), mode, stream, leading)
+            gains = self._bundle_gains(unit, np.tile(rows, len(samples)), controls, stream, leading)
             total += gains.reshape(-1, len(rows)).sum(axis=0)
         return total / count
 
-    def _add_runs(
-        self,
-        runs: Indices,
-        slots: Indices,
-        counts: Indices,
-        controls: Indices,
-        spots: Array,
-        stream: Stream,
-        out: Array,
-    ) -> None:
-        book = self._book
-        starts = book.run_starts[runs]
-        units = np.column_stack(
-            [starts, starts + book.run_lengths[runs], counts[runs], controls[runs], slots]
-        )
-        fused_gbm.add_mean_gains(book.terms, units, spots, stream.state, out)
+    def _runs(self, runs: Indices, counts: Indices, controls: Indices, slots: Indices) -> Indices:
+        """Return these runs as the rows that `fused_gbm.add_mean_gains` takes."""
+        starts, lengths = self._book.run_starts[runs], self._book.run_lengths[runs]
+        return np.column_stack([starts, starts + lengths, counts[runs], controls[runs], slots])
 
     def mean(
-        self,
-        rows: Indices,
-        counts: Indices,
-        controls: Indices,
-        stream: Stream,
-        *,
-        even: bool = False,
+        self, rows: Indices, counts: Indices, controls: Indices, stream: Stream, *, stratified: bool
     ) -> Array:
         book, gains = self._book, np.zeros((1, len(rows)))
         if book.runs and len(rows):
-            runs, spots = np.arange(book.runs), self._spots.take(rows, axis=1)
-            self._add_runs(runs, 0 * runs, counts, controls, spots, stream, gains)
+            runs = self._runs(np.arange(book.runs), counts, controls, np.zeros(book.runs, np.intp))
+            fused_gbm.add_mean_gains(
+                book.terms, runs, self._spots.take(rows, axis=1), stream.state, gains
+            )
         for unit in range(book.runs, len(controls) if len(rows) else 0):
             gains += self._bundle_mean(
-                unit, rows, int(counts[unit]), int(controls[unit]), stream, even=even
+                unit, rows, int(counts[unit]), controls[unit], stream, stratified
             )
-        losses: Array = book.loss_per_gain * gains[0]
-        return losses
+        return np.asarray(book.loss_per_gain * gains[0])
 
     def by_unit(self, units: Indices, controls: Indices, stream: Stream, count: int = 1) -> Array:
-        book, gains = self._book, np.zeros((len(units), self._lanes))
-        slots = np.flatnonzero(units < book.runs)
-        if len(slots):
-            self._add_runs(
-                units[slots],
-                slots,
-                np.full(len(controls), count),
-                controls,
-                self._spots,
-                stream,
-                gains,
-            )
+        book, gains, rows = self._book, np.zeros((len(units), self._lanes)), np.arange(self._lanes)
+        if len(slots := np.flatnonzero(units < book.runs)):
+            runs = self._runs(units[slots], np.full(len(controls), count), controls, slots)
+            fused_gbm.add_mean_gains(book.terms, runs, self._spots, stream.state, gains)
         for slot in np.flatnonzero(units >= book.runs):
-            unit = int(units[slot])
             gains[slot] = self._bundle_mean(
-                unit, np.arange(self._lanes), count, int(controls[unit]), stream
+                units[slot], rows, count, controls[units[slot]], stream, False
             )
         return book.loss_per_gain * gains
 
-    def subsampled(
-        self, rows: Indices, count: int, controls: Indices, alias: Alias, stream: Stream
+    def _draws(
+        self, rows: Indices, controls: Indices, alias: AliasTable, stream: Stream, spots: Array
     ) -> Array:
-        book, spots = self._book, np.ascontiguousarray(self._spots.T)
-        table = (alias["cutoffs"], alias["choices"], alias["weights"])
-        # Bundles are sampled one by one, so they need many draws at a time.
-        lanes = _LANES * (16 if book.bundles else 1)
-        span, step = max(lanes // count, 1), min(count, lanes)
-        total = np.zeros(len(rows))
-        for first in range(0, len(rows), span):
-            part = rows[first : first + span]
-            for done in range(0, count, step):
-                drawn = np.repeat(part, min(step, count - done))
-                gains, picks = np.zeros(len(drawn)), np.empty(len(drawn), dtype=np.intp)
-                fused_gbm.add_subsampled_gains(
-                    book.terms, controls, table, spots, drawn, stream.state, gains, picks
-                )
-                if book.bundles:
-                    order = np.argsort(
-                        picks.astype(np.min_scalar_type(len(controls))), kind="stable"
-                    )
-                    units, starts = np.unique(picks[order], return_index=True)
-                    for unit, chosen in zip(
-                        units.tolist(), np.split(order, starts[1:]), strict=True
-                    ):
-                        if unit >= book.runs:
-                            sampled = self._bundle_gains(
-                                unit, drawn[chosen], int(controls[unit]), stream
-                            )
-                            gains[chosen] = alias["weights"][unit] * sampled
-                total[first : first + span] += gains.reshape(len(part), -1).sum(axis=1)
-        exposure = (
-            fused_gbm.delta_exposure(book.terms, controls[: book.runs], self._spots)[rows]
-            if book.runs
-            else 0.0
+        """Return one random unit's gain over its probability, for each row."""
+        book, table = self._book, (alias.cutoffs, alias.choices, alias.weights)
+        gains, picks = np.zeros(len(rows)), np.empty(len(rows), dtype=np.intp)
+        fused_gbm.add_subsampled_gains(
+            book.terms, controls, table, spots, rows, stream.state, gains, picks
         )
-        return book.loss_per_gain * (total / count + exposure)
+        if book.bundles:
+            order = np.argsort(picks.astype(np.min_scalar_type(len(controls))), kind="stable")
+            units, starts = np.unique(picks[order], return_index=True)
+            for unit, chosen in zip(units.tolist(), np.split(order, starts[1:]), strict=True):
+                if unit >= book.runs:
+                    sampled = self._bundle_gains(unit, rows[chosen], controls[unit], stream)
+                    gains[chosen] = alias.weights[unit] * sampled
+        return gains
+
+    def subsampled(
+        self, rows: Indices, count: int, controls: Indices, alias: AliasTable, stream: Stream
+    ) -> Array:
+        book, spots, total = self._book, np.ascontiguousarray(self._spots.T), np.zeros(len(rows))
+        lanes = _BUNDLE_DRAWS if book.bundles else _LANES
+        for part in batches(len(rows), max(lanes // count, 1)):
+            for some in batches(count, lanes):
+                drawn = rows[part].repeat(some.stop - some.start)
+                gains = self._draws(drawn, controls, alias, stream, spots)
+                total[part] += gains.reshape(part.stop - part.start, -1).sum(axis=1)
+        total /= count
+        if book.runs:
+            total += fused_gbm.delta_exposure(book.terms, controls[: book.runs], self._spots)[rows]
+        return book.loss_per_gain * total

@@ -1,128 +1,209 @@
 """Values of simulated holdings in a few given states, by randomised Sobol paths that they share.
 
 Half the paths have their first normal stretched, with likelihood weights, so that an option far
-out of the money is seen to pay.
+out of the money is seen to pay. Path counts are for each replicate.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from engine.book.book import Holding
+from engine.core import rounds
 from engine.core.arrays import Array
+from engine.core.codec import record
 from engine.core.kernels.elementary import exp_of
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
-from engine.core.rounds import BLOCK_SECONDS
 from engine.market.market import Market
-from engine.market.paths import MarketState
-from engine.market.simulator import STEP_CAUTION
+from engine.market.state import MarketState
+from engine.measures.replicates import standard_error, weighted_replicates
 from engine.valuation.bundles import Bundle
 
+STEP_CAUTION = 1.5
+"""A time step's error over what doubling it changes: 1 for a first-order scheme, with a margin."""
+MOST_STEP_HALVINGS = 5
+"""Each halving doubles a path's cost, and this many cut a first-order error 32 times."""
+PATH_GROWTH = 4
+"""The factor on the paths from one round to the next, which keeps them whole Sobol nets."""
 _STRETCH = 2.5
+"""Widening by this makes a move of 5 deviations a 1 in 40 event."""
+_FIRST_PATHS, _LEAST_PATHS = 256, 16
+"""A first estimate's paths, and the fewest whose replicates still show their error (heuristic)."""
 _ELEMENTS = 2**18
-_FIRST_PATHS = 256
-_LEAST_PATHS = 16
-"""For lack of time. With fewer, the spread of the replicates is a poor guide to the error."""
-_CALL_SECONDS = 1e-3
+
+
+def stretch_first(
+    normals: Array, stretch: float, *, widened_share: float = 1.0, widen: bool = True
+) -> Array:
+    """Multiply the first normal in place if `widen`, and return each lane's likelihood weight.
+
+    The weights are for a mixture in which `widened_share` of all the paths are stretched so.
+    """
+    normals[0] *= stretch if widen else 1.0
+    ratio = exp_of(normals[0] ** 2 * ((1 - stretch**-2) / 2)) / stretch
+    return 1 / (1 - widened_share + widened_share * ratio)
 
 
 def path_seconds(bundle: Bundle, states: int = 1) -> float:
-    """The counted work of one path in every replicate."""
+    """Return the cost of one path in every replicate, from so many states."""
     paths = states if bundle.approximate else 1
     work = paths * bundle.path_seconds + states * bundle.payoff_seconds + 1e-8
     return REPLICATES * work * (1 + bundle.approximate)
 
 
 def path_payoffs(bundle: Bundle, states: int = 1) -> int:
-    """The payoffs that one path in every replicate evaluates."""
+    """Return the payoffs that one path in every replicate evaluates, from so many states."""
     return REPLICATES * states * len(bundle.holdings) * (1 + bundle.approximate)
 
 
-def first_paths(in_time: float, in_budget: float) -> int:
-    """For a first estimate, given how many paths the seconds and the inner samples would bear."""
+def first_paths(bundles: Sequence[Bundle], states: int, seconds: float, payoffs: float) -> int:
+    """Return the paths for a first estimate, in about those seconds and at most those payoffs."""
+    in_time = seconds / max(sum(path_seconds(bundle, states) for bundle in bundles), 1e-9)
+    in_budget = payoffs / max(sum(path_payoffs(bundle, states) for bundle in bundles), 1)
     return max(power_of_two(min(max(in_time, _LEAST_PATHS), in_budget, _FIRST_PATHS)), 2)
 
 
-def spans(
-    bundle: Bundle, start: int, end: int, states: int = 1
-) -> Iterator[tuple[int, int, float]]:
-    """Those paths in parts that fit a block: each one's start, count and counted seconds."""
-    seconds = path_seconds(bundle, states)
-    step = max(power_of_two(BLOCK_SECONDS / seconds), 2)
-    for first in range(start, end, step):
-        count = min(step, end - first)
-        yield first, count, count * seconds + _CALL_SECONDS
+def typical_payment(market: Market, holding: Holding) -> float:
+    """Return roughly what a holding pays, when it pays."""
+    claim = holding.claim
+    variance = max(market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets)
+    moves = [market.assets[asset].spot * min(variance**0.5, 1) for asset in claim.assets]
+    return abs(holding.weight) * claim.typical_payment(moves)
+
+
+def step_bias(replicates: Array) -> Array:
+    """Return a bound on time-step error, from shape (usual and doubled step, ..., replicates)."""
+    change = replicates[1] - replicates[0]
+    squared = change.mean(axis=-1) ** 2 - standard_error(change) ** 2
+    return np.asarray(STEP_CAUTION * np.sqrt(np.maximum(squared, 0.0)))
+
+
+@record
+class BundleSums:
+    """Weighted sums over some of a bundle's paths."""
+
+    values: Array
+    """Its shape is (usual and doubled step, holdings or 1, states, replicates)."""
+    weights: Array
+
+    def __add__(self, other: "BundleSums") -> "BundleSums":
+        return BundleSums(self.values + other.values, self.weights + other.weights)
+
+    @property
+    def replicates(self) -> Array:
+        """The replicates' estimates, in the shape of `values`."""
+        return weighted_replicates(self.values, self.weights)
+
+    def unseen(self, bundle: Bundle, confidence: float, *, apart: bool = False) -> Array:
+        """Return an error for payments that most replicates missed: (holdings or 1, states)."""
+        sizes = np.array([[typical_payment(bundle.market, h)] for h in bundle.holdings])
+        values = self.values[0] if apart else self.values[0].sum(axis=0, keepdims=True)
+        size = sizes if apart else math.hypot(*sizes[:, 0])
+        error = (8 / 3 if apart else 3) * size / self.weights.sum()
+        return np.asarray(error * (values == 0).mean(axis=-1))
 
 
 def revalue(
-    bundle: Bundle,
-    history: MarketState,
-    states: int,
-    key: Key,
-    start: int,
-    count: int,
-    *,
-    apart: bool = False,
-) -> tuple[Array, Array]:
-    """Weighted sums over paths `start` to `start + count` of each replicate, both even.
-
-    Returns the payoffs', of shape (2, holdings or 1, states, replicates), with fine and then
-    coarse time steps; and the weights', of shape (replicates,).
-    """
-    column = history.take(np.arange(states)[:, np.newaxis])
-    rows = len(bundle.holdings) if apart else 1
+    bundle: Bundle, state: MarketState, states: int, key: Key, paths: range, *, apart: bool = False
+) -> BundleSums:
+    """Return the sums over these paths, whose ends must be even, in each of a state's lanes."""
+    column, rows = (
+        state.take(np.arange(states)[:, np.newaxis]),
+        len(bundle.holdings) if apart else 1,
+    )
     sums, weight = np.zeros((2, rows, states, REPLICATES)), np.zeros(REPLICATES)
     each = states * rows + bundle.dimension * (states if bundle.approximate else 1)
-    size, end = power_of_two(_ELEMENTS / (REPLICATES * each)), (start + count) // 2
-    for law, stretch in enumerate((1.0, _STRETCH)):
-        sequence = Sobol(bundle.dimension, (*key, law))
-        for first in range(start // 2, end, size):
-            normals = sequence.normals(first, min(size, end - first))
-            normals[0] *= stretch
-            ratio = exp_of(normals[0] ** 2 * ((1 - _STRETCH**-2) / 2)) / _STRETCH
-            weights, stream = 2 / (1 + ratio), Stream(*key, law, "levels", first)
+    size = power_of_two(_ELEMENTS / (REPLICATES * each))
+    for widen in (False, True):
+        sequence = Sobol(bundle.dimension, (*key, widen))
+        for part in rounds.batches(len(paths) // 2, size, paths.start // 2):
+            normals = sequence.normals(part.start, part.stop - part.start)
+            weights = stretch_first(normals, _STRETCH, widened_share=1 / 2, widen=widen)
+            stream = Stream(*key, widen, "levels", part.start)
             weight += weights.reshape(REPLICATES, -1).sum(axis=1)
-            for coarse in range(1 + bundle.approximate):
+            for total, doubled in zip(sums, [False, True][: 1 + bundle.approximate], strict=False):
                 (values,) = bundle.values(
-                    [column], normals, stream, coarse=bool(coarse), apart=apart
+                    [column], normals, stream, doubled_step=doubled, apart=apart
                 )
-                weighted = (values * weights).reshape(
-                    rows, -1, REPLICATES, len(weights) // REPLICATES
+                total += (
+                    (values * weights)
+                    .reshape(rows, -1, REPLICATES, part.stop - part.start)
+                    .sum(axis=-1)
                 )
-                sums[coarse] += weighted.sum(axis=-1)
     if not bundle.approximate:
         sums[1] = sums[0]
-    return sums, weight
+    return BundleSums(sums, weight)
 
 
-def typical_payment(market: Market, holding: Holding) -> float:
-    """Roughly what it pays, when it pays."""
-    claim = holding.claim
-    variance = max(market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets)
-    return abs(holding.weight) * claim.payment(
-        [market.assets[asset].spot * min(variance**0.5, 1) for asset in claim.assets]
-    )
+@record
+class PathRange:
+    """Some paths of the bundle at one place in its job's list."""
+
+    bundle: int
+    step_halvings: int
+    start: int
+    stop: int
+
+    @property
+    def paths(self) -> range:
+        return range(self.start, self.stop)
 
 
-def unseen(bundle: Bundle, sums: Array, weight: Array) -> Array:
-    """A standard error for payments too rare for most replicates (last axis) to have seen one."""
-    payment = math.hypot(*(typical_payment(bundle.market, h) for h in bundle.holdings))
-    error: Array = 3 * payment / weight.sum() * (sums == 0).mean(axis=-1)
-    return error
+@dataclass
+class BundleEstimate:
+    """One bundle's paths so far. `draw` brings them up to the number `wanted`."""
+
+    place: int
+    bundles: Callable[[int], Sequence[Bundle]]
+    """Returns the job's bundles, with their steps halved so many times."""
+    wanted: int
+    step_halvings: int = 0
+    drawn: int = 0
+    sums: BundleSums | None = None
+
+    @property
+    def bundle(self) -> Bundle:
+        return self.bundles(self.step_halvings)[self.place]
+
+    def add_paths(self, most: int) -> None:
+        self.wanted = max(min(PATH_GROWTH * self.drawn, most), self.drawn)
+
+    def halve_steps(self) -> bool:
+        """Start again with shorter time steps, or return False if there can be none."""
+        if possible := self.bundle.approximate and self.step_halvings < MOST_STEP_HALVINGS:
+            self.step_halvings, self.drawn, self.sums = self.step_halvings + 1, 0, None
+        return possible
+
+    def payoffs_due(self, states: int = 1) -> int:
+        return (self.wanted - self.drawn) * path_payoffs(self.bundle, states)
 
 
-def replicate_means(sums: Array, weight: Array) -> Array:
-    """Replicates (last axis) whose mean is the pooled weighted mean, and whose spread its error."""
-    pooled = sums.sum(axis=-1, keepdims=True) / weight.sum()
-    means: Array = pooled + (sums - pooled * weight) / weight.mean()
-    return means
-
-
-def step_bias(fine: Array, coarse: Array) -> Array:
-    """A bound on the time-step error, from replicates along the last axis."""
-    difference = coarse - fine
-    noise = difference.var(axis=-1, ddof=1) / REPLICATES
-    size: Array = np.sqrt(np.maximum(difference.mean(axis=-1) ** 2 - noise, 0.0))
-    return STEP_CAUTION * size
+def draw(
+    estimates: Sequence[BundleEstimate],
+    task: Callable[[Any, None, list[PathRange]], list[BundleSums]],
+    states: int,
+    *,
+    essential: bool,
+) -> rounds.Rounds[tuple[bool, int]]:
+    """Draw the paths wanted; return whether there was time for all, and the payoffs spent."""
+    items, costs, by_place = [], [], {estimate.place: estimate for estimate in estimates}
+    for each in estimates:
+        seconds = path_seconds(each.bundle, states)
+        size = max(power_of_two(rounds.BLOCK_SECONDS / seconds), 2)
+        for part in rounds.batches(each.wanted - each.drawn, size, each.drawn):
+            items.append(PathRange(each.place, each.step_halvings, part.start, part.stop))
+            costs.append((part.stop - part.start) * seconds + 1e-3)
+        each.drawn = each.wanted
+    blocks, spent = rounds.pack(items, costs), 0
+    work = rounds.Round(task, blocks, None, sum(costs), essential)
+    summaries = (yield from rounds.attempt(work)) if blocks else []
+    for block, summary in zip(blocks, summaries, strict=True):
+        for item, sums in zip(block, summary or [], strict=False):
+            each = by_place[item.bundle]
+            each.sums = each.sums + sums if each.sums else sums
+            spent += len(item.paths) * path_payoffs(each.bundle, states)
+    return all(summaries), spent

@@ -8,259 +8,257 @@ weights N(sqrt(k) (fit - c) / Gamma) of equation 21, so that the fit is best whe
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import laguerre
 
 from engine.core.arrays import Array
+from engine.core.codec import record
 from engine.core.kernels.elementary import flat, normal_cdf_of
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import power_of_two
-from engine.core.rounds import BLOCK_SECONDS, Payload, Round, Rounds, block_task, gather
-from engine.estimators.problem import NestedProblem
+from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task, gather
+from engine.estimators.problem import Layer, NestedProblem, Setup
 from engine.measures import figures
 from engine.measures.sketch import Sample
 from engine.schema.methods import Regression
 
 MOST_FUNCTIONS = 3000
-_MOST_HINGES = 8
-_FIRST_SAMPLES = 2**15
+_DEGREES = {"polynomial": 2, "laguerre": 4}
+"""The defaults: the paper's quadratics, and as many functions as Longstaff and Schwartz use."""
+_MOST_HINGES, _HINGE_REACH = 8, 5
+"""A variable's hinges, all within so many of its deviations."""
+_LAGUERRE_SCALES = (0.1, 0.5)
+"""The least and the most that one deviation moves a Laguerre function's argument from 1."""
+_LEAST_SAMPLES, _FIRST_SAMPLES, _THRESHOLD_SCENARIOS = 64, 2**15, 2**13
+_BATCH_ELEMENTS, _LEAST_BATCH = 2**20, 256
+
+
+@record
+class StateVariable:
+    """One axis of one group, with the prices at which its functions bend."""
+
+    group: int
+    axis: int
+    can_knock_out: bool
+    hinges: tuple[float, ...] = ()
+
+
+@record
+class TailWeight:
+    """The second pass's weight on a scenario, as a function of the first pass's loss."""
+
+    threshold: float
+    first_pass_error: float
+    """The paper's Gamma / sqrt(k), which we take to be the first pass's standard error."""
+    floor: float
+    """With no weight outside the tail, a noisy fit could swing back up there and invent one."""
+
+    def of(self, losses: Array) -> Array:
+        """Return equation 21, plus the floor."""
+        return normal_cdf_of((losses - self.threshold) / self.first_pass_error) + self.floor
+
+
+@record
+class BasisFit:
+    """A basis, and the coefficients of the latest pass over its training `samples`."""
+
+    kind: str
+    degree: int
+    variables: list[StateVariable]
+    samples: int = 0
+    coefficients: Array | None = None
+    weight: TailWeight | None = None
+
+    @property
+    def size(self) -> int:
+        return 1 + sum(v.can_knock_out + self.degree * (1 + len(v.hinges)) for v in self.variables)
+
+    def functions(self, problem: NestedProblem, scenarios: Any, lanes: int) -> Iterator[Array]:
+        """Yield the paper's Phi: each basis function in every scenario, shape (lanes,)."""
+        yield np.ones(lanes)
+        for variable in self.variables:
+            group = problem.groups[variable.group]
+            axis, (points, alive) = group.axes[variable.axis], group.coordinates(scenarios, lanes)
+            x, factor = axis.deviations(points[variable.axis]), np.ones(lanes)
+            if axis.kind == "price":
+                x = np.expm1(x * axis.deviation) / axis.deviation
+            if variable.can_knock_out:
+                yield (factor := alive)
+            if self.kind == "laguerre":
+                # They take the variable over its typical value, as in Longstaff and Schwartz.
+                ratio = np.maximum(1 + x * np.clip(axis.deviation, *_LAGUERRE_SCALES), 0.0)
+                yield from (
+                    factor * np.exp(-ratio / 2) * laguerre.lagvander(ratio, self.degree - 1).T
+                )
+                continue
+            hinges = [(at * math.exp(-axis.centre) - 1) / axis.deviation for at in variable.hinges]
+            for shape in (x, *(np.maximum(x - at, 0.0) for at in hinges)):
+                power = factor
+                for _ in range(self.degree):
+                    yield (power := power * shape)
+
+    def direct_losses(
+        self, problem: NestedProblem, setup: Setup, scenarios: Any, lanes: int
+    ) -> Array:
+        """Return the scenarios' direct losses, with this fit in place of the splines."""
+        assert self.coefficients is not None
+        (losses,) = problem.model(replace(setup, fit=None)).direct(scenarios, lanes, [Layer.FIT])
+        functions = self.functions(problem, scenarios, lanes)
+        for coefficient, values in zip(self.coefficients, functions, strict=True):
+            losses += coefficient * values
+        return losses
+
+    def report(self) -> dict[str, Any]:
+        """Return the fields that it adds to a result's `method`."""
+        found = {"basis": self.kind, "design": "scattered", "degree": self.degree}
+        found |= {"basis_functions": self.size, "training_scenarios": self.samples}
+        if self.weight:
+            gamma = self.weight.first_pass_error * math.sqrt(self.samples)
+            found |= {"weight_threshold": self.weight.threshold, "gamma": gamma}
+        return found
 
 
 def kind(options: Regression) -> str | None:
-    """The global basis that the options ask for, if any."""
+    """Return the global basis that the options ask for, if any."""
     if options.basis is None:
         return "polynomial" if options.weighted or options.degree or options.hinges else None
     return None if options.basis == "spline" else options.basis
 
 
-def variables(problem: NestedProblem, fitted: Sequence[int], options: Regression) -> list[Payload]:
-    """Each distinct state variable: a group and axis that show it, and its hinge points."""
-    shown: dict[object, Payload] = {}
+def basis_for(problem: NestedProblem, fitted: Sequence[int], options: Regression) -> BasisFit:
+    """Return the basis that the options ask for, on each state variable of these groups."""
+    name = kind(options) or "polynomial"
+    variables: dict[object, StateVariable] = {}
     kinks: dict[object, set[float]] = defaultdict(set)
     for index in fitted:
         group = problem.groups[index]
-        gate = group.state.knock_out
-        # A gate that looks only at the horizon is a function of the price, not a state.
-        gated = gate is not None and gate.start < gate.end
+        window, claims = group.state.knock_out, [holding.claim for holding in group.holdings]
+        # A barrier that is watched only at the horizon is a function of the price, not a state.
+        window = window if window and window.start < window.end else None
+        levels = [level for claim in claims for level in claim.kinks]
+        if options.hinges == "barriers":
+            levels = [barrier.level for claim in claims for barrier in claim.barriers]
         for place, axis in enumerate(group.axes):
-            name = (
-                axis.kind,
-                axis.asset,
-                gate if gated else None,
-                group.state.fixings if axis.kind == "average" else None,
-            )
-            shown.setdefault(name, {"group": index, "axis": place, "gated": gated})
-            if axis.kind == "price" and kind(options) == "polynomial" and options.hinges != "none":
-                for holding in group.holdings:
-                    claim = holding.claim
-                    levels = (
-                        [w.level for w in claim.barriers]
-                        if options.hinges == "barriers"
-                        else claim.kinks
-                    )
-                    near = (
-                        level
-                        for level in levels
-                        if abs(math.log(max(level, 1e-300)) - axis.centre) < 5 * axis.deviation
-                    )
-                    kinks[name].update(near)
-    for key, variable in shown.items():
-        levels = sorted(kinks[key])
-        variable["hinges"] = levels[:: max(math.ceil(len(levels) / _MOST_HINGES), 1)]
-    return list(shown.values())
+            key = (axis.kind, axis.asset, window, axis.kind == "average" and group.state.fixings)
+            variables.setdefault(key, StateVariable(index, place, window is not None))
+            if axis.kind == "price" and name == "polynomial" and options.hinges != "none":
+                near = _HINGE_REACH * axis.deviation
+                kinks[key] |= {at for at in levels if at and abs(math.log(at) - axis.centre) < near}
+    for each, prices in kinks.items():
+        hinges = sorted(prices)[:: max(math.ceil(len(prices) / _MOST_HINGES), 1)]
+        variables[each] = replace(variables[each], hinges=tuple(hinges))
+    return BasisFit(name, options.degree or _DEGREES[name], list(variables.values()))
 
 
-def _degree(options: Regression) -> int:
-    return options.degree or (2 if kind(options) == "polynomial" else 4)
+@record
+class BasisPass:
+    """What the blocks of one pass share."""
 
-
-def size(chosen: Sequence[Payload], options: Regression) -> int:
-    return 1 + sum(int(v["gated"]) + _degree(options) * (1 + len(v["hinges"])) for v in chosen)
-
-
-def _functions(
-    problem: NestedProblem, basis: Payload, scenarios: Any, lanes: int
-) -> Iterator[Array]:
-    yield np.ones(lanes)
-    for variable in basis["variables"]:
-        group = problem.groups[variable["group"]]
-        axis, (points, gate) = group.axes[variable["axis"]], group.coordinates(scenarios, lanes)
-        x = axis.deviations(points[variable["axis"]])
-        hinges = [
-            (level * math.exp(-axis.centre) - 1) / axis.deviation for level in variable["hinges"]
-        ]
-        if axis.kind == "price":
-            x = np.expm1(x * axis.deviation) / axis.deviation
-        if variable["gated"]:
-            yield gate
-        factor = gate if variable["gated"] else 1.0
-        if basis["kind"] == "laguerre":
-            # On the variable over its typical value, as Longstaff and Schwartz use them.
-            ratio = np.maximum(1 + x * min(max(axis.deviation, 0.1), 0.5), 0.0)
-            yield from (
-                factor * np.exp(-ratio / 2) * laguerre.lagvander(ratio, basis["degree"] - 1).T
-            )
-            continue
-        for shape in (x, *(np.maximum(x - at, 0.0) for at in hinges)):
-            power = factor * np.ones(lanes)
-            for _ in range(basis["degree"]):
-                power = power * shape
-                yield power
-
-
-def predict(problem: NestedProblem, setup: Payload, scenarios: Any, lanes: int) -> Array:
-    """The direct loss, with the global fit in place of the splines."""
-    basis = setup["basis"]
-    (loss,) = problem.model(setup).direct(setup, scenarios, lanes, ["unfitted"])
-    for coefficient, values in zip(
-        basis["coefficients"], _functions(problem, basis, scenarios, lanes), strict=True
-    ):
-        loss += coefficient * values
-    return loss
+    setup: Setup
+    basis: BasisFit
 
 
 @block_task
-def basis_block(problem: NestedProblem, setup: Payload, block: Payload) -> Payload:
-    """The normal equations of some training scenarios: weighted, if there is a first pass."""
-    model, basis, sampler = problem.model(setup), setup["basis"], problem.fitted_sampler(setup)
-    stream, controls = Stream(problem.goal.seed, "basis", block["start"]), sampler.controls(0)
-    terms = basis["size"]
-    sums, batch = (
-        np.zeros((terms + 1, terms + 1)),
-        max(power_of_two(2**20 / (terms + model.dimension)), 256),
-    )
-    for first in range(0, block["count"], batch):
-        lanes = min(batch, block["count"] - first)
-        scenarios = model.scenarios(stream.normals(model.dimension, lanes))
-        loss = sampler.given(scenarios, lanes).mean(
-            np.arange(lanes), np.ones_like(controls), controls, stream
-        )
+def basis_block(problem: NestedProblem, shared: BasisPass, scenarios: tuple[int, int]) -> Array:
+    """Return the normal equations of a (start, stop) of training scenarios, the loss's row last."""
+    setup, basis, (start, stop) = shared.setup, shared.basis, scenarios
+    model, sampler = problem.model(setup), problem.fitted_sampler(setup.choice)
+    stream, controls = Stream(problem.goal.seed, "basis", start), sampler.controls(0)
+    sums, once = np.zeros((basis.size + 1, basis.size + 1)), np.ones_like(controls)
+    size = max(power_of_two(_BATCH_ELEMENTS / (basis.size + model.dimension)), _LEAST_BATCH)
+    for batch in batches(stop - start, size):
+        lanes = batch.stop - batch.start
+        states = model.scenarios(stream.normals(model.dimension, lanes))
+        inner = sampler.given(states, lanes)
+        loss = inner.mean(np.arange(lanes), once, controls, stream, stratified=False)
         rows = np.array(
-            [*(flat(f, (lanes,)) for f in _functions(problem, basis, scenarios, lanes)), loss]
+            [*(flat(f, (lanes,)) for f in basis.functions(problem, states, lanes)), loss]
         )
-        if "threshold" in basis:
-            distance = (predict(problem, setup, scenarios, lanes) - basis["threshold"]) / basis[
-                "blur"
-            ]
-            # With no weight outside the tail, a noisy fit could swing back up there and invent one.
-            rows *= np.sqrt(normal_cdf_of(distance) + basis["floor"])
+        if basis.weight:
+            rows *= np.sqrt(basis.weight.of(basis.direct_losses(problem, setup, states, lanes)))
         sums += rows @ rows.T
-    return {"sums": sums}
+    return sums
 
 
 @block_task
-def threshold_block(problem: NestedProblem, setup: Payload, block: Payload) -> Payload:
-    """The lowest loss that any measure depends on, according to the first pass."""
-    model, lanes, measures = problem.model(setup), block["count"], problem.goal.measures
-    scenarios = model.scenarios(
-        Stream(problem.goal.seed, "threshold").normals(model.dimension, lanes)
+def weight_block(problem: NestedProblem, shared: BasisPass, first_pass_error: float) -> TailWeight:
+    """Return the weight for the lowest loss that any measure depends on, by the first pass."""
+    model, lanes, measures = (
+        problem.model(shared.setup),
+        _THRESHOLD_SCENARIOS,
+        problem.goal.measures,
     )
-    sample = Sample(predict(problem, setup, scenarios, lanes), np.ones(lanes))
+    states = model.scenarios(Stream(problem.goal.seed, "threshold").normals(model.dimension, lanes))
+    sample = Sample(
+        shared.basis.direct_losses(problem, shared.setup, states, lanes), np.ones(lanes)
+    )
     levels = [float(sample.quantile(tail)) for tail in figures.tails(measures)]
     threshold = min([*levels, *figures.thresholds(measures)], default=float(sample.losses[0]))
-    return {"threshold": threshold, "deviation": sample.deviation}
+    floor = min(first_pass_error / (sample.deviation + problem.rounding), 1) ** 2 + 1e-9
+    return TailWeight(threshold, max(first_pass_error, problem.rounding), floor)
 
 
-def _solve(sums: Array) -> tuple[Array, int]:
-    """Least squares that ignores directions the samples say nothing of. Also gives the rank."""
+def least_squares(sums: Array, samples: int) -> tuple[Array, float]:
+    """Return equation 5's coefficients, and the fit's standard error averaged over scenarios."""
     scale = np.sqrt(np.diag(sums)[:-1])
     scale[scale == 0] = 1
     gram = sums[:-1, :-1] / np.outer(scale, scale)
+    # Directions that the samples say nothing of are left out.
     solution, _, rank, _ = np.linalg.lstsq(gram, sums[:-1, -1] / scale, rcond=1e-12)
-    return solution / scale, int(rank)
+    residual = max(sums[-1, -1] - solution / scale @ sums[:-1, -1], 0.0) / samples
+    return solution / scale, math.sqrt(residual * rank / samples)
 
 
-class GlobalFit:
+class GlobalRegression:
+    """Runs the one or two passes, again whenever more training samples are called for."""
+
     def __init__(self, problem: NestedProblem, options: Regression) -> None:
-        self._problem, self._options = problem, options
-        self._samples, self._blur = _FIRST_SAMPLES, math.inf
-        self._fitted: Payload = {}
-        self.inner_samples = 0.0
+        self._problem, self._options, self.inner_samples = problem, options, 0.0
+        self._samples, self._first_pass_error = _FIRST_SAMPLES, math.inf
+        self._fitted: BasisFit | None = None
 
-    def steady(self, deviation: float) -> bool:
+    def reduce_variance(self, deviation: float) -> bool:
         """Train further, unless the noise is already so small that the gap must be the basis's."""
-        if self._blur < self._problem.goal.relative * deviation / 4:
-            return False
-        self._samples *= 4
-        return True
+        if noisy := self._first_pass_error >= self._problem.goal.relative * deviation / 4:
+            self._samples *= 4
+        return noisy
 
-    def fit(self, setup: Payload, allowance: float, *, essential: bool) -> Rounds[Payload | None]:
-        problem, options = self._problem, self._options
-        if self._fitted.get("samples") == self._samples:
+    def fit(self, setup: Setup, allowance: float, *, essential: bool) -> Rounds[BasisFit | None]:
+        """Return the fitted basis, or None if the time or the inner samples ran out."""
+        if self._fitted and self._fitted.samples == self._samples:
             return self._fitted
-        sampler = problem.fitted_sampler(setup)
+        problem, sampler = self._problem, self._problem.fitted_sampler(setup.choice)
         each = float(sampler.inner_samples(sampler.controls(0)).sum())
         if essential and (problem.goal.spends_budget or self._samples * each > allowance):
-            self._samples = max(int(allowance / each), 64)
+            self._samples = max(int(allowance / each), _LEAST_SAMPLES)
         elif self._samples * each > allowance:
             return None
-        chosen = variables(problem, setup["fitted"], options)
-        terms, samples = size(chosen, options), self._samples
-        basis: Payload = {
-            "kind": kind(options),
-            "degree": _degree(options),
-            "variables": chosen,
-            "size": terms,
-            "samples": samples,
-        }
-        seconds = problem.model(setup).seconds(setup) + sampler.seconds(sampler.controls(0)).sum()
-        seconds += terms * (5e-9 + 5e-11 * terms)
-        step = max(power_of_two(BLOCK_SECONDS / seconds), 4 * terms)
-        blocks = [
-            {"start": start, "count": min(step, samples - start)}
-            for start in range(0, samples, step)
-        ]
-        for weighted in [False, True][: 1 + options.weighted]:
+        samples = self._samples
+        basis = replace(basis_for(problem, setup.choice.fitted, self._options), samples=samples)
+        seconds = (
+            problem.model(setup).cost_seconds + sampler.cost_seconds(sampler.controls(0)).sum()
+        )
+        seconds += basis.size * (5e-9 + 5e-11 * basis.size)
+        step = max(power_of_two(BLOCK_SECONDS / seconds), 4 * basis.size)
+        blocks = [(part.start, part.stop) for part in batches(samples, step)]
+        for weighted in [False, True][: 1 + self._options.weighted]:
             if weighted:
-                found = yield from gather(
-                    Round(
-                        threshold_block,
-                        [{"count": 2**13}],
-                        {**setup, "basis": basis},
-                        2**13 * seconds,
-                        essential,
-                    )
-                )
-                if found is None:
+                shared, cost = BasisPass(setup, basis), _THRESHOLD_SCENARIOS * seconds
+                weighting = Round(weight_block, [self._first_pass_error], shared, cost, essential)
+                if not (found := (yield from gather(weighting))):
                     return None
-                basis = {
-                    **basis,
-                    "threshold": found[0]["threshold"],
-                    "blur": max(self._blur, problem.rounding),
-                    "floor": min(self._blur / (found[0]["deviation"] + problem.rounding), 1) ** 2
-                    + 1e-9,
-                }
+                basis = replace(basis, weight=found[0])
             # The second pass draws the same samples again, which is cheaper than keeping them.
-            parts = yield from gather(
-                Round(basis_block, blocks, {**setup, "basis": basis}, samples * seconds, essential)
-            )
-            if parts is None:
+            work = Round(basis_block, blocks, BasisPass(setup, basis), samples * seconds, essential)
+            if not (parts := (yield from gather(work))):
                 return None
-            sums = np.sum([part["sums"] for part in parts], axis=0)
-            coefficients, rank = _solve(sums)
-            basis = {**basis, "coefficients": coefficients}
+            coefficients, error = least_squares(np.sum(parts, axis=0), samples)
+            basis = replace(basis, coefficients=coefficients)
             if not weighted:
-                # Gamma / sqrt(k): the standard error of the first pass, averaged over scenarios.
-                residual = max(sums[-1, -1] - coefficients @ sums[:-1, -1], 0.0) / samples
-                self._blur = math.sqrt(residual * rank / samples)
+                self._first_pass_error = error
         self.inner_samples += samples * each
         self._fitted = basis
         return basis
-
-    def report(self) -> Payload:
-        fitted = self._fitted
-        found = {
-            "basis": fitted["kind"],
-            "design": "scattered",
-            "degree": fitted["degree"],
-            "basis_functions": fitted["size"],
-            "training_scenarios": fitted["samples"],
-        }
-        if "threshold" in fitted:
-            found.update(
-                weight_threshold=fitted["threshold"],
-                gamma=fitted["blur"] * math.sqrt(fitted["samples"]),
-            )
-        return found

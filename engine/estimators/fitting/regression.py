@@ -1,7 +1,7 @@
 """Regression (Broadie, Du and Moallemi): fit the loss on a basis, then draw fresh scenarios.
 
-The default basis is a cubic spline for each group, in one of two designs. `scattered` is the
-paper's: one inner path for each training scenario, and least squares (equation 5). On a `grid`
+The default basis is a cubic spline for each group, in one of two designs. `ScatteredDesign` is the
+paper's: one inner path for each training scenario, and least squares (equation 5). In `GridDesign`
 the training scenarios are the spline's nodes and all share their inner paths, so that the noise
 is smooth, and a path is simulated once for all of them.
 
@@ -10,213 +10,195 @@ The paper's global bases are in `bases`. A spline fit then runs beside them, to 
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from engine.core.arrays import Array
+from engine.core.codec import record
 from engine.core.kernels import splines
 from engine.core.kernels.elementary import flat
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
-from engine.core.rounds import Payload, Rounds
-from engine.estimators.fitting import bases
-from engine.estimators.fitting.fitter import (
-    ELEMENTS,
-    FITTERS,
-    Fitter,
-    Training,
-    interpolation_error,
-    layered,
-    spread_out,
-    stretched,
-)
-from engine.estimators.problem import NestedProblem
+from engine.core.rounds import Rounds, batches
+from engine.estimators.fitting import bases, training
+from engine.estimators.fitting.fitter import NODE_GROWTH, Fitter
+from engine.estimators.fitting.training import ELEMENTS, Design, TrainingSums, layered
+from engine.estimators.problem import Fit, NestedProblem, Setup
+from engine.measures.replicates import weighted_replicates
 from engine.schema.methods import Regression
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, Nodes
-from engine.valuation.revaluation import replicate_means
+from engine.valuation.revaluation import stretch_first
 from engine.valuation.tables import capped, resolving_nodes
 
-_SPACING = 0.55
-_FIRST_PATHS = 64
-_LEAST_PATHS = 16
+_SPACING, _SPACING_EXPONENT = 0.55, 1 / 7
+"""The nodes' first spacing, over an axis's smoothness. A budget that is to be spent allows one fit
+only, so the spacing shrinks as this power of the samples, which keeps the bias under the noise."""
+_FIRST_PATHS, _LEAST_PATHS = 64, 16
+"""A grid's paths in each replicate: at first, and the fewest that beat a scattered design."""
 _MOST_GRID_NODES = {1: 513, 2: 2500, 3: 4000}
-_MOST_SCATTERED_NODES = 125
+_MOST_SCATTERED_NODES, _SAMPLES_A_NODE = 125, 50
+_KNOTS, _KNOT_EXPONENT = 1.2, 0.2
+"""A scattered design in one dimension has at least 1.2 k^0.2 nodes for k samples."""
+_BENDING_PENALTY = 3e-3
+"""A slight cost on bending carries the spline straight across cells that have no samples."""
+_SCATTERED_HALVING_GAIN = 3
+"""The bias of a least-squares spline is taken as the change from halving its nodes, over this."""
 _SPLINE_SHARE = 0.25
-"""Of the budget, for the splines that check a global basis."""
+"""The share of the budget for the splines that check a global basis."""
 
 
 def resolvable(group: Group) -> bool:
-    """Whether a grid may have as many nodes as the group's shape calls for."""
+    """Return whether a grid may have as many nodes as the group's shape calls for."""
     return math.prod(resolving_nodes(group, _SPACING)) <= _MOST_GRID_NODES[group.dimensions]
-
-
-def _grid_sums(
-    sampler: GroupSampler, nodes: Sequence[int], key: Key, start: int, count: int
-) -> Payload:
-    group, sequence = sampler.group, Sobol(sampler.dimension, key)
-    states = Nodes(group, [points[..., np.newaxis] for points in group.grid(nodes)])
-    each = math.prod(nodes) + sampler.dimension * (nodes[1] if sampler.approximate else 1)
-    size = power_of_two(2 * ELEMENTS / (REPLICATES * each))
-    sums = np.zeros((1 + sampler.approximate, *nodes, REPLICATES))
-    weight = np.zeros(REPLICATES)
-    for first in range(start, start + count, size):
-        normals = sequence.normals(first, min(size, start + count - first))
-        weights = stretched(normals).reshape(REPLICATES, -1)
-        weight += weights.sum(axis=1)
-        layers = sampler.values(states, normals, Stream(*key, "levels", first))
-        for total, values in zip(sums, layers, strict=True):
-            total += np.vecdot(values.reshape(*values.shape[:-1], *weights.shape), weights)
-    return {"values": sums, "weight": weight}
-
-
-def _normal_equations(
-    sampler: GroupSampler, nodes: Sequence[int], key: Key, start: int, count: int
-) -> Payload:
-    group, terms = sampler.group, math.prod(n + 2 for n in nodes)
-    sequence = Sobol(group.dimensions + sampler.dimension, key)
-    size = power_of_two(8 * ELEMENTS / (REPLICATES * (terms + sampler.dimension)))
-    gram = np.zeros((REPLICATES, terms, terms))
-    moments = np.zeros((REPLICATES, terms, 1 + sampler.approximate))
-    for first in range(start, start + count, size):
-        normals = sequence.normals(first, min(size, start + count - first))
-        points = spread_out(group, normals[: group.dimensions])
-        layers = sampler.values(
-            Nodes(group, list(points)), normals[group.dimensions :], Stream(*key, "levels", first)
-        )
-        values = np.column_stack([flat(layer, (normals.shape[1],)) for layer in layers])
-        basis = splines.design(nodes, points).reshape(REPLICATES, -1, terms)
-        gram += basis.mT @ basis
-        moments += basis.mT @ values.reshape(REPLICATES, -1, len(layers))
-    return {"gram": gram, "moments": moments}
 
 
 def _kronecker(factors: Sequence[Array]) -> Array:
     return reduce(lambda left, right: np.asarray(np.kron(left, right), np.float64), factors)
 
 
-def _least_squares(nodes: Sequence[int], gram: Array, moments: Array) -> Array:
-    """Tables from each replicate's normal equations."""
-    sizes = [n + 2 for n in nodes]
-    # A slight cost on bending carries the spline straight across cells that have no samples.
-    penalty = 1e-10 * np.eye(math.prod(sizes))
-    for place in range(len(sizes)):
-        parts = [np.diff(np.eye(n), 2 * (axis == place), axis=0) for axis, n in enumerate(sizes)]
-        bend = _kronecker(parts)
-        penalty += 3e-3 * bend.T @ bend
-    total, response = gram.sum(axis=0) + penalty, moments.sum(axis=0)
-    fits = np.linalg.solve(total, response)
-    without = np.linalg.solve(total - gram, response[:, :1] - moments[:, :, :1])[:, :, 0]
-    own = fits[:, 0] + (REPLICATES - 1) * (without.mean(axis=0) - without)
-    halving = _kronecker(
-        [splines.interpolation(n) @ splines.resampling((n + 1) // 2, n) for n in nodes]
-    )
-    halved = halving @ np.linalg.solve(halving.T @ total @ halving, halving.T @ response[:, 0])
-    rough = fits[:, 0] + (halved - fits[:, 0]) / 3
-    return layered(fits[:, 0], rough, fits[:, -1], own).reshape(-1, *sizes)
+@record
+class GridDesign(Design):
+    """Every node is valued along the same paths, and the spline goes through the means."""
+
+    def sums(self, sampler: GroupSampler, key: Key, start: int, count: int) -> TrainingSums:
+        group, nodes, sequence = sampler.group, self.nodes, Sobol(sampler.dimension, key)
+        states = Nodes(group, [points[..., np.newaxis] for points in group.grid(nodes)])
+        each = self.payoffs + sampler.dimension * (nodes[1] if sampler.approximate else 1)
+        sums, weight = np.zeros((1 + sampler.approximate, *nodes, REPLICATES)), np.zeros(REPLICATES)
+        for part in batches(count, power_of_two(2 * ELEMENTS / (REPLICATES * each)), start):
+            normals = sequence.normals(part.start, part.stop - part.start)
+            weights = stretch_first(normals, training.STRETCH).reshape(REPLICATES, -1)
+            weight += weights.sum(axis=1)
+            by_step = sampler.values(states, normals, Stream(*key, "levels", part.start))
+            for total, values in zip(sums, by_step, strict=True):
+                total += np.vecdot(values.reshape(*values.shape[:-1], *weights.shape), weights)
+        return TrainingSums(sums, weight)
+
+    def tables(self, group: Group, sums: TrainingSums) -> Array:
+        values = np.moveaxis(weighted_replicates(sums.responses, sums.weights), -1, 1)
+        fit = values[0].mean(axis=0)
+        with_bias = fit + training.interpolation_error(group, fit)
+        layers = layered(fit, with_bias, values[-1].mean(axis=0), values[0])
+        return splines.through(layers, group.dimensions)
 
 
-class Splines(Fitter):
+@record
+class ScatteredDesign(Design):
+    """Equation 5: least squares on one inner sample in each training scenario."""
+
+    def sums(self, sampler: GroupSampler, key: Key, start: int, count: int) -> TrainingSums:
+        group, terms = sampler.group, math.prod(n + 2 for n in self.nodes)
+        sequence = Sobol(group.dimensions + sampler.dimension, key)
+        size = power_of_two(8 * ELEMENTS / (REPLICATES * (terms + sampler.dimension)))
+        gram = np.zeros((REPLICATES, terms, terms))
+        moments = np.zeros((REPLICATES, terms, 1 + sampler.approximate))
+        for part in batches(count, size, start):
+            normals = sequence.normals(part.start, part.stop - part.start)
+            outer, inner = np.split(normals, [group.dimensions])
+            points, stream = (
+                training.logistic_design(group, outer),
+                Stream(*key, "levels", part.start),
+            )
+            by_step = sampler.values(Nodes(group, list(points)), inner, stream)
+            values = np.column_stack([flat(each, (normals.shape[1],)) for each in by_step])
+            basis = splines.design(self.nodes, points).reshape(REPLICATES, -1, terms)
+            gram += basis.mT @ basis
+            moments += basis.mT @ values.reshape(REPLICATES, -1, len(by_step))
+        return TrainingSums(moments, gram)
+
+    def tables(self, group: Group, sums: TrainingSums) -> Array:
+        sizes, moments, gram = [n + 2 for n in self.nodes], sums.responses, sums.weights
+        penalty = 1e-10 * np.eye(math.prod(sizes))
+        for place in range(len(sizes)):
+            parts = [
+                np.diff(np.eye(n), 2 * (axis == place), axis=0) for axis, n in enumerate(sizes)
+            ]
+            bend = _kronecker(parts)
+            penalty += _BENDING_PENALTY * bend.T @ bend
+        total, response = gram.sum(axis=0) + penalty, moments.sum(axis=0)
+        fit, doubled_step = np.linalg.solve(total, response).T[[0, -1]]
+        # Jackknife pseudo-values are as noisy as fits to one replicate, which may be singular.
+        without = np.linalg.solve(total - gram, response[:, :1] - moments[:, :, :1])[:, :, 0]
+        per_replicate = fit + (REPLICATES - 1) * (without.mean(axis=0) - without)
+        parts = [splines.interpolation(n) @ splines.resampling((n + 1) // 2, n) for n in self.nodes]
+        halving = _kronecker(parts)
+        halved = halving @ np.linalg.solve(halving.T @ total @ halving, halving.T @ response[:, 0])
+        with_bias = fit + (halved - fit) / _SCATTERED_HALVING_GAIN
+        return layered(fit, with_bias, doubled_step, per_replicate).reshape(-1, *sizes)
+
+
+class SplineFitter(Fitter):
+    """Fits a cubic spline to each group, and beside them any global basis that is asked for."""
+
     name: ClassVar[str] = "regression"
 
     def __init__(self, problem: NestedProblem, groups: Sequence[int], options: Regression) -> None:
         self._options = options
         super().__init__(problem, groups, anchor=options.anchor)
-        self._basis = bases.GlobalFit(problem, options) if bases.kind(options) else None
+        self._global = bases.GlobalRegression(problem, options) if bases.kind(options) else None
 
-    def _grid_nodes(self, group: Group, spacing: float) -> list[int]:
-        nodes = resolving_nodes(group, spacing / 1.5**self.sharpness)
+    def _grid_nodes(self, group: Group, spacing: float = _SPACING) -> tuple[int, ...]:
+        nodes = resolving_nodes(group, spacing / NODE_GROWTH**self.bias_reductions)
         if len(group.state.assets) == 1 and group.dimensions < 3:
             # Prices share their paths, so nodes cost little, and enough make the bias negligible.
             nodes[0] = 2 * nodes[0] - 1
         return capped(nodes, _MOST_GRID_NODES[group.dimensions])
 
     def first_samples(self, group: Group) -> float:
-        return _FIRST_PATHS * math.prod(self._grid_nodes(group, _SPACING))
+        return _FIRST_PATHS * math.prod(self._grid_nodes(group))
 
-    def starved(self) -> bool:
-        """Whether the budget is too small for a grid in some group of several dimensions."""
+    def affords_grids(self) -> bool:
+        """Return whether the budget is enough for a grid in every group of several dimensions."""
         problem = self.problem
         each = sum(problem.group_sampler(index, 0).inner_samples for index in self.groups)
-        samples = problem.goal.inner_samples / (REPLICATES * each)
-        groups = (problem.groups[index] for index in self.groups)
-        return any(
-            g.dimensions > 1 and samples < _LEAST_PATHS * math.prod(self._grid_nodes(g, _SPACING))
-            for g in groups
-        )
+        wide = (problem.groups[i] for i in self.groups if problem.groups[i].dimensions > 1)
+        nodes = max((math.prod(self._grid_nodes(group)) for group in wide), default=0)
+        return problem.goal.inner_samples / (REPLICATES * each) >= _LEAST_PATHS * nodes
 
-    def design(self, group: Group, samples: float) -> Payload:
-        spacing = _SPACING
+    def design(self, group: Group, samples: float) -> Design:
+        spacing, asked = _SPACING, self._options.design
         if self.problem.goal.spends_budget:
-            # With one fit only, the spacing must shrink ahead of the noise.
-            spacing *= min(self.first_samples(group) / samples, 1) ** (1 / 7)
+            spacing *= min(self.first_samples(group) / samples, 1) ** _SPACING_EXPONENT
         nodes = self._grid_nodes(group, spacing)
-        affordable = samples >= _LEAST_PATHS * math.prod(nodes)
-        if self._options.design == "grid" or (self._options.design is None and affordable):
+        if asked == "grid" or (asked is None and samples >= _LEAST_PATHS * math.prod(nodes)):
             nodes = capped(nodes, samples)
-            variances = math.prod(
-                n for n, axis in zip(nodes, group.axes, strict=True) if axis.kind == "volatility"
-            )
-            return {
-                "grid": True,
-                "nodes": nodes,
-                "payoffs": math.prod(nodes),
-                "variances": variances,
-            }
-        knots = 2 * math.ceil(0.6 * (REPLICATES * samples) ** 0.2) + 1
-        nodes = [max(nodes[0], knots), *nodes[1:]] if group.dimensions == 1 else nodes
-        most = min(REPLICATES * samples / 50, _MOST_SCATTERED_NODES)
-        return {"grid": False, "nodes": capped(nodes, most), "payoffs": 1, "variances": 4}
+            pairs = zip(nodes, group.axes, strict=True)
+            volatilities = math.prod(count for count, axis in pairs if axis.kind == "volatility")
+            return GridDesign(nodes, math.prod(nodes), volatilities)
+        if group.dimensions == 1:
+            knots = 2 * math.ceil(_KNOTS / 2 * (REPLICATES * samples) ** _KNOT_EXPONENT) + 1
+            nodes = (max(nodes[0], knots),)
+        most = min(REPLICATES * samples / _SAMPLES_A_NODE, _MOST_SCATTERED_NODES)
+        return ScatteredDesign(capped(nodes, most), payoffs=1, evolutions=4)
 
-    @staticmethod
-    def statistics(
-        sampler: GroupSampler, design: Payload, key: Key, start: int, count: int
-    ) -> Payload:
-        sums = _grid_sums if design["grid"] else _normal_equations
-        return sums(sampler, design["nodes"], key, start, count)
+    def tables(
+        self, group: Group, design: GridDesign | ScatteredDesign, sums: TrainingSums
+    ) -> Array:
+        return design.tables(group, sums)
 
-    def tables(self, group: Group, training: Training) -> Array:
-        if not training.design["grid"]:
-            return _least_squares(
-                training.design["nodes"], training.sums["gram"], training.sums["moments"]
-            )
-        values = np.moveaxis(
-            replicate_means(training.sums["values"], training.sums["weight"]), -1, 1
-        )
-        main = values[0].mean(axis=0)
-        rough = main + interpolation_error(group, main)
-        return splines.through(
-            layered(main, rough, values[-1].mean(axis=0), values[0]), group.dimensions
-        )
+    def fit(self, setup: Setup, allowance: float, *, essential: bool) -> Rounds[Fit | None]:
+        before, share = self.inner_samples, _SPLINE_SHARE if self._global else 1
+        fit = yield from super().fit(setup, allowance * share, essential=essential)
+        if not (fit and self._global):
+            return fit
+        left, before = allowance - (self.inner_samples - before), self._global.inner_samples
+        self.basis = yield from self._global.fit(replace(setup, fit=fit), left, essential=essential)
+        self.inner_samples += self._global.inner_samples - before
+        return fit if self.basis else None
 
-    def fit(self, setup: Payload, allowance: float, *, essential: bool) -> Rounds[Payload | None]:
-        if self._basis is None:
-            return (yield from super().fit(setup, allowance, essential=essential))
-        before = self.inner_samples
-        fit = yield from super().fit(setup, allowance * _SPLINE_SHARE, essential=essential)
-        if fit is None:
-            return None
-        left, before = allowance - (self.inner_samples - before), self._basis.inner_samples
-        basis = yield from self._basis.fit({**setup, **fit}, left, essential=essential)
-        self.inner_samples += self._basis.inner_samples - before
-        return None if basis is None else {**fit, "basis": basis}
+    def reduce_basis_variance(self, deviation: float) -> bool:
+        return self._global is not None and self._global.reduce_variance(deviation)
 
-    def steady_basis(self, deviation: float) -> bool:
-        return self._basis is not None and self._basis.steady(deviation)
-
-    def report(self) -> Payload:
-        designs = {
-            "grid" if training.design["grid"] else "scattered" for training in self.trainings
-        }
+    def report(self) -> dict[str, Any]:
+        grids = {isinstance(t.trained_on[0], GridDesign) for t in self.trainings if t.trained_on}
         found = {
             "basis": "spline",
-            "design": designs.pop() if len(designs) == 1 else "mixed",
+            "design": "mixed" if len(grids) > 1 else "grid" if True in grids else "scattered",
             "groups": len(self.trainings),
             "basis_functions": sum(math.prod(t.tables.shape[1:]) for t in self.trainings),
         }
-        return {**found, **self._basis.report()} if self._basis else found
-
-
-FITTERS[Splines.name] = Splines
+        return found | self.basis.report() if self.basis else found

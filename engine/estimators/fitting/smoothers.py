@@ -11,13 +11,14 @@ from scipy.spatial import KDTree
 
 from engine.core.arrays import Array
 
-_LEAST_IN_WINDOW = 5
+_LEAST_IN_WINDOW, _WINDOW_SLACK = 5, 1.05
+"""A window holds enough points for a line with one left out, and the last has some weight."""
 
 
 def _window_moments(
     x: Array, y: Array, at: Array, first: Array, last: Array, top: int
 ) -> list[Array]:
-    """The sums of (x - at)^p y over each window, for p up to `top`, from running sums."""
+    """Return the sums of (x - at)^p y over each window, for p up to `top`."""
     raw = []
     for power in range(top + 1):
         running = np.zeros((len(x) + 1, y.shape[1]))
@@ -40,16 +41,15 @@ def epanechnikov(
     leave_out: bool = False,
     stretch: float = 1.0,
 ) -> Array:
-    """Nadaraya-Watson or its local-linear form for sorted `x`, in O(n log n) time.
+    """Return Nadaraya-Watson or its local-linear form `at` some points, for sorted `x`.
 
     The bandwidth grows where observations are sparse, so that no window is empty. `stretch`
     multiplies it after that.
     """
-    start = np.clip(
-        np.searchsorted(x, at) - _LEAST_IN_WINDOW // 2, 0, max(len(x) - _LEAST_IN_WINDOW, 0)
-    )
+    start = np.searchsorted(x, at) - _LEAST_IN_WINDOW // 2
+    start = np.clip(start, 0, max(len(x) - _LEAST_IN_WINDOW, 0))
     end = np.minimum(start + _LEAST_IN_WINDOW, len(x)) - 1
-    reach = stretch * np.maximum(bandwidth, 1.05 * np.maximum(at - x[start], x[end] - at))
+    reach = stretch * np.maximum(bandwidth, _WINDOW_SLACK * np.maximum(at - x[start], x[end] - at))
     first, last = np.searchsorted(x, at - reach), np.searchsorted(x, at + reach)
     level = y.mean(axis=0)
     counts = _window_moments(x, np.ones((len(x), 1)), at, first, last, 4)
@@ -64,7 +64,7 @@ def epanechnikov(
 
 
 class Neighbours:
-    """k nearest neighbours on a k-d tree, for any k up to `most`."""
+    """Smooths by the k nearest neighbours on a k-d tree, for any k up to `most`."""
 
     def __init__(self, x: Array, at: Array, most: int, *, leave_out: bool = False) -> None:
         found = KDTree(x).query(at, min(most + leave_out, len(x)))[1]

@@ -2,280 +2,260 @@
 
 Level l takes between N0 2^l and N0 4^l inner samples, more the closer a scenario is to a
 threshold (Algorithm 1). Each level above the first records the antithetic difference from the
-level below (section 4), and an inner sample evaluates one random position (section 2).
+level below (section 4), and an inner sample evaluates one random position (section 2). The levels'
+sketches add up to the whole distribution function. VaR is its root, and ES comes from the
+minimisation formula of section 6.
 
-The levels' sketches add up to the whole distribution function. VaR is its root, and ES comes
-from the minimisation formula of section 6.
+We differ from the paper in these ways:
+
+- An N0 that the request leaves out is halved, down to 2, while the budget is too small for it.
+- Algorithm 1 takes its variance from batch means, and replaces one of zero by the pilot's.
+- The pilot sets the starting level. Criterion 19 only raises it, one level at a time.
+- Equation 4's probabilities have a floor, which takes 2% of the draws.
 """
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES
-from engine.core.rounds import Payload, Rounds
-from engine.estimators.nesting.scheme import (
-    SCHEMES,
-    Cost,
-    Entry,
-    InnerMeans,
-    LevelStatistics,
-    Pilot,
-    Scheme,
-    cost_of,
-    crossed,
-)
-from engine.estimators.nesting.variance_pilot import survey
-from engine.estimators.problem import InnerSampler, NestedProblem
+from engine.core.rounds import Rounds
+from engine.estimators.levels import Cost, LevelStatistics, Sketch
+from engine.estimators.nesting.diagnostics import level_difference
+from engine.estimators.nesting.scheme import Allocation, Entry, InnerMeans, Plan, Scheme
+from engine.estimators.nesting.variance_pilot import variance_pilot
+from engine.estimators.pilot import Pilot
+from engine.estimators.problem import InnerSampler, NestedProblem, Setup
 from engine.measures import figures
 from engine.measures.goal import Goal
-from engine.measures.loss_sketches import Decay
+from engine.measures.loss_sketches import BiasRatio
 from engine.schema.measures import SecondMoment
 from engine.schema.methods import Multilevel
 from engine.valuation.alias_table import alias_table
 from engine.valuation.fused_gbm import ANTITHETIC_PAIR, DELTA, MIRRORED, SHARED_PATH
 
+_EXPONENT, _DISCRETISED_EXPONENT = 1.5, 1.1
+"""The paper's r. Randomised Milstein levels have few finite moments, and need a lower one (17)."""
+_START_FACTOR, _FEW_SCENARIOS = 1.5, 2**14
+"""The paper's factor in criterion 19, and the scenarios after which a restart would not pay."""
 _MANY_UNITS = 64
-"""From which sub-sampling can save more work than its extra variance costs."""
-
-_HIGHEST_LEVEL = 10
+"""From so many units on, sub-sampling can save more work than its extra variance costs."""
+_EVEN_SHARE = 0.02
+"""The share of draws spread evenly, for units that only seem to be unimportant."""
+_SUBSAMPLED_PILOT = 8
+"""A pilot's draws in units of N0, since one position a draw is noisy."""
+_HIGHEST_START, _HIGHEST_LEVEL = 6, 10
+_LEAST_SCENARIOS, _AMPLE_SCENARIOS = 16 * REPLICATES, 256 * REPLICATES
+"""What the budget must afford of a level that is needed, and of one that is not."""
 _BATCHES = 32
 """The inner variance is estimated from the means of so many batches."""
-_FAR = 3.0
-"""The least C at which a scenario that stops early hardly ever crosses a threshold."""
-_RELUCTANCE = 1.5
-"""The paper's factor in criterion 19, against moving the start on noise alone."""
+_DECIDING = 0.625
+"""The most that Algorithm 1 spends on deciding, over N0 4^l: 1/2 for l and 1/8 for l - 1."""
+_SAFE_CONSTANT = 3.0
+"""The least C at which a scenario with few samples hardly ever crosses a threshold."""
+_NEAR_RATIO, _FAR_RATIO = BiasRatio(0.5, 1.0, 1.25, 4 / 3), BiasRatio(1.2, 1.0, 1.25, 4 / 3)
+"""The bias falls 4 times a level, and so is 1/3 of the last difference; far from every threshold
+it falls only twice, and equals it. Both have a margin."""
 
 
-def _batch_means(drawer: InnerMeans, rows: Indices, batches: int, each: int) -> Array:
-    """Shape (rows, batches)."""
-    return drawer.mean(rows.repeat(batches), each).reshape(len(rows), batches)
+def subsampling_probabilities(sizes: Array, costs: Array) -> Array:
+    """Return equation 4: the probability of drawing each unit, from its size and its cost."""
+    odds = sizes / np.sqrt(costs) + 1e-200
+    return np.asarray((1 - _EVEN_SHARE) * odds / odds.sum() + _EVEN_SHARE / len(odds))
 
 
-def _sample_counts(drawer: InnerMeans, direct: Array, level: int) -> Indices:
-    """Algorithm 1: for each scenario, N_l."""
-    plan = drawer.plan
-    base, most = plan["base"], plan["base"] * 4**level
-    counts, rows, samples = np.full(len(direct), most), np.arange(len(direct)), base * 2**level
-    while plan["adaptive"] and 2 * samples < most and len(rows):
-        batches = max(np.gcd(samples, _BATCHES), 2)
-        means = _batch_means(drawer, rows, batches, samples // batches)
-        deviation = means.std(axis=1, ddof=1) * np.sqrt(samples // batches)
-        # Samples that all agree may just not have paid yet.
-        deviation[deviation < 1e-6 * plan["deviation"]] = plan["deviation"]
-        loss = direct[rows] + means.mean(axis=1)
-        distance = np.abs(loss[:, np.newaxis] - plan["thresholds"]).min(axis=1, initial=np.inf)
-        # Inequality 16, solved for the distance.
-        needed = (
-            (most / samples) ** (1 / plan["exponent"])
-            * plan["constant"]
-            / (np.sqrt(base) * 2**level)
+def should_start_higher(first: LevelStatistics, second: LevelStatistics) -> bool:
+    """Return criterion 19: whether starting at the second level would cost less."""
+    now = math.sqrt(first.plain_variance * first.cost_seconds)
+    now += math.sqrt(second.variance * second.cost_seconds)
+    return 0 < _START_FACTOR * math.sqrt(second.plain_variance * second.cost_seconds) < now
+
+
+def _batch_means(inner: InnerMeans, rows: Indices, batches: int, each: int) -> Array:
+    return inner.mean(rows.repeat(batches), each).reshape(len(rows), batches)
+
+
+@record
+class MultilevelPlan(Plan):
+    """How to draw each level's inner samples."""
+
+    base_samples: int
+    starting_level: int
+    thresholds: Array
+    typical_deviation: float
+    """Stands in for the deviation of inner samples that all agree, and may just not have paid."""
+    adaptive: bool
+    antithetic: bool
+    exponent: float
+    confidence_constant: float
+    far_bias_matters: bool
+    """Whether to look for bias far from the thresholds, where two levels may take equal samples."""
+
+    def adaptive_samples(self, inner: InnerMeans, direct: Array, level: int) -> Indices:
+        """Return Algorithm 1's N_l for each scenario."""
+        most, samples = self.base_samples * 4**level, self.base_samples * 2**level
+        counts, rows = np.full(len(direct), most), np.arange(len(direct))
+        while self.adaptive and 2 * samples < most and len(rows):
+            batches = max(math.gcd(samples, _BATCHES), 2)
+            means = _batch_means(inner, rows, batches, samples // batches)
+            deviation = means.std(axis=1, ddof=1) * np.sqrt(samples // batches)
+            deviation[deviation < 1e-6 * self.typical_deviation] = self.typical_deviation
+            loss = direct[rows] + means.mean(axis=1)
+            distance = np.abs(loss[:, np.newaxis] - self.thresholds).min(axis=1, initial=np.inf)
+            # Inequality 16, solved for the distance.
+            needed = (most / samples) ** (1 / self.exponent) * self.confidence_constant
+            enough = distance >= needed / math.sqrt(most) * deviation
+            counts[rows[enough]] = samples
+            rows, samples = rows[~enough], 2 * samples
+        return counts
+
+    def cost(self, inner: InnerSampler, level: int) -> Cost:
+        most = self.allocation.cost(inner, self.base_samples * 4**level)
+        work = 1 + _DECIDING * (self.adaptive and level > 1)
+        # Near the starting level the noise hides which scenarios are far from a threshold.
+        typical = 2.0 ** -max(level - self.starting_level - 2, 0) if self.adaptive else 1.0
+        coarse_apart = 0.0 if self.antithetic else 1 / 4
+        return Cost(most.seconds * typical * work, most.inner_samples * (work + coarse_apart))
+
+    def entries(self, inner: InnerMeans, direct: Array, level: int) -> tuple[Array, list[Entry]]:
+        first = level == self.starting_level
+        fine = self.adaptive_samples(inner, direct, level)
+        coarse = fine if first else self.adaptive_samples(inner, direct, level - 1)
+        plain, entries = np.empty(len(direct)), []
+        for many, few in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
+            rows = np.flatnonzero((fine == many) & (coarse == few))
+            # Kernels want 512 lanes, so a few scenarios with many samples are cut finer.
+            part = many if first else math.gcd(few, many // 4)
+            each = part // math.gcd(part, 2 ** max(9 - len(rows).bit_length(), 0))
+            means = _batch_means(inner, rows, max(many, few) // each, each)
+            known = direct[rows, np.newaxis]
+            entries.append(self._term(rows, known, means, many // each, 1.0))
+            plain[rows] = entries[-1].losses.reshape(len(rows), -1)[:, 0]
+            if not first:
+                parts = int(np.clip(many // few, 1 + self.far_bias_matters, 4))
+                entries += level_difference(rows, known + means[:, : many // each], parts)
+                if not self.antithetic:
+                    means = _batch_means(inner, rows, few // each, each)
+                entries.append(self._term(rows, known, means, few // each, -1.0))
+        return plain, entries
+
+    def _term(self, rows: Indices, known: Array, means: Array, batches: int, sign: float) -> Entry:
+        """Return one side of section 4's difference, with so many batches in each estimate."""
+        losses = known + means.reshape(len(rows), -1, batches).mean(axis=2)
+        copies = losses.shape[1] if self.antithetic else 1
+        return Entry(
+            Sketch.ESTIMATE, rows.repeat(copies), losses[:, :copies].ravel(), sign / copies
         )
-        enough = distance >= needed * deviation
-        counts[rows[enough]] = samples
-        rows, samples = rows[~enough], 2 * samples
-    return counts
-
-
-def _bias_entries(rows: Indices, samples: Array, parts: int) -> list[Entry]:
-    """What splitting each row of the fine samples into so many parts does to the estimate.
-
-    This is the level's own difference. But far from a threshold two levels may take as many
-    samples as each other, so if the bias there matters the samples are split in two regardless.
-    """
-    fewer, halves = (samples.reshape(len(rows), n, -1).mean(axis=2) for n in (parts, 2))
-    return [
-        Entry("fewer", rows.repeat(parts), fewer.ravel(), 1 / parts),
-        Entry("fewer", rows, halves.mean(axis=1), -1.0),
-        *crossed(rows, list(halves.T), 1.0),
-    ]
 
 
 class MultilevelScheme(Scheme):
+    """Chooses a `MultilevelPlan` from the pilots, and adds levels while the bias is too large."""
+
     name: ClassVar[str] = "mlmc"
     additive: ClassVar[bool] = True
+    plan: MultilevelPlan
 
     def __init__(self, options: Multilevel, *, discretised: bool = False) -> None:
-        """Randomised levels have few finite moments, and so need a lower exponent (17)."""
         self._options = options
-        self._exponent = options.exponent or (1.1 if discretised else 1.5)
-        self._last = 0
+        self._exponent = options.exponent or (_DISCRETISED_EXPONENT if discretised else _EXPONENT)
 
-    def prepare(self, problem: NestedProblem, setup: Payload, allowance: float) -> Rounds[float]:
-        options, inner = self._options, problem.model(setup).inner
-        assert inner is not None
+    def prepare(
+        self, problem: NestedProblem, inner: InnerSampler, setup: Setup, allowance: float
+    ) -> Rounds[float]:
+        options, sizes, base = self._options, inner.sizes.copy(), self._options.base_samples
         wanted = SHARED_PATH * options.shared_path + ANTITHETIC_PAIR * options.antithetic_pair
         wanted += DELTA * options.delta_control
-        controls, sizes = inner.controls(wanted), inner.sizes.copy()
-        self.plan = {
-            "modes": controls,
-            "shares": np.ones(len(controls)),
-            "samples": options.base_samples,
-        }
-        subsampling = (
-            len(controls) >= _MANY_UNITS if options.subsampling is None else options.subsampling
-        )
-        # Among many units, surveying those with a known size would make the work grow with them.
-        units = np.flatnonzero(np.isnan(sizes) | (len(controls) < _MANY_UNITS))
-        choices = [wanted]
+        controls, choices, many = inner.controls(wanted), [wanted], len(sizes) >= _MANY_UNITS
+        subsampling = many if options.subsampling is None else options.subsampling
         if not options.model_fields_set & {"shared_path", "antithetic_pair", "delta_control"}:
             choices += [0] if subsampling else [0, MIRRORED]
-        found = (
-            (yield from survey(problem, setup, units, choices, allowance)) if len(units) else None
-        )
-        if found:
+        # Among many units, a pilot of those with a known size would make the work grow with them.
+        units = np.flatnonzero(np.isnan(sizes) | (not many))
+        if found := (yield from variance_pilot(problem, inner, setup, units, choices, allowance)):
             controls[units], sizes[units] = found.controls, np.sqrt(found.second_moment)
-        elif len(units) and len(choices) > 1 and allowance < _BATCHES * options.base_samples:
+        elif len(units) and len(choices) > 1 and allowance < _BATCHES * base:
             # Too small a budget to try the controls is too small to pay for them.
-            controls[:] = inner.controls(0)
-        if subsampling and len(controls) > 1:
-            # Equation 4, with a little left for units that only seem to be unimportant.
+            controls = inner.controls(0)
+        self.allocation = Allocation(controls, np.ones(len(sizes)), base)
+        if subsampling and len(sizes) > 1:
             sizes = np.nan_to_num(sizes, nan=np.nanmax([*sizes, 0.0]))
-            odds = sizes / np.sqrt(inner.seconds(controls)) + 1e-200
-            shares = 0.98 * odds / odds.sum() + 0.02 / len(odds)
-            self.plan.update(
-                shares=shares, alias=alias_table(shares), samples=8 * options.base_samples
-            )
+            shares = subsampling_probabilities(sizes, inner.cost_seconds(controls))
+            alias = alias_table(shares)
+            self.allocation = Allocation(controls, shares, _SUBSAMPLED_PILOT * base, alias=alias)
         return found.inner_samples if found else 0.0
 
-    def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None:
+    def _choose_levels(self, goal: Goal, noise: float, draws: float) -> int:
+        """Set the levels for so many draws with this relative variance each, and return N0."""
         options, base = self._options, self._options.base_samples
-        thresholds = [
-            *map(pilot.true_quantile, figures.tails(goal.measures)),
-            *figures.thresholds(goal.measures),
-        ]
-        noise = max(map(pilot.noise_near, thresholds or [pilot.sample.mean])) / pilot.signal
-        seconds, each = np.array(cost_of(inner, self.plan, 1024)) / 1024
-        draws = min(budget / each, 2 * goal.seconds / seconds)
+        start, count = options.starting_level, options.levels or 2
 
-        def affordable(level: int, scenarios: int) -> bool:
+        def affordable(level: int, scenarios: int = _LEAST_SCENARIOS) -> bool:
+            # Deciding, and the levels below, about treble a level's own samples.
             return bool(scenarios * 3 * base * 4**level <= draws)
 
-        while (
-            "base_samples" not in options.model_fields_set
-            and base > 2
-            and not affordable(1, 16 * REPLICATES)
-        ):
+        while "base_samples" not in options.model_fields_set and base > 2 and not affordable(1):
             base //= 2
-        start = options.starting_level
         if start is None:
             # Below this the noise swamps the loss, and criterion 19 would only move us here.
-            start = int(np.clip(np.ceil(np.log(max(2 * noise / base, 1)) / np.log(4)), 0, 6))
-            while start and not affordable(start + (options.levels or 2) - 1, 16 * REPLICATES):
+            start = min(math.ceil(math.log(max(2 * noise / base, 1)) / math.log(4)), _HIGHEST_START)
+            while start and not affordable(start + count - 1):
                 start -= 1
-        self._last = start + (options.levels or 2) - 1
-        while (
-            not options.levels
-            and self._last < start + 2
-            and affordable(self._last + 1, 256 * REPLICATES)
-            and goal.spends_budget
-        ):
-            self._last += 1
-        # The bias falls 4 times a level, but only twice in scenarios that are far from thresholds.
+        if goal.spends_budget and not options.levels and affordable(start + 2, _AMPLE_SCENARIOS):
+            count = 3
+        self.levels = range(start, start + count)
+        return base
+
+    def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None:
+        options, each = self._options, self.allocation.marginal_cost(inner)
+        thresholds = [*map(pilot.true_quantile, figures.tails(goal.measures))]
+        thresholds += figures.thresholds(goal.measures)
+        noise = max(map(pilot.noise_near, thresholds or [pilot.sample.mean])) / pilot.signal
+        draws = min(budget / each.inner_samples, 2 * goal.seconds / each.seconds)
+        base = self._choose_levels(goal, noise, draws)
         whole_range = options.adaptive and any(isinstance(m, SecondMoment) for m in goal.measures)
-        self.decay = Decay(1.2 if whole_range else 0.5, 1.0, 1.25, 4 / 3)
-        self.plan.update(
-            base=base,
-            start=start,
-            samples=base * 4**start,
+        self.bias_ratio = _FAR_RATIO if whole_range else _NEAR_RATIO
+        self.plan = MultilevelPlan(
+            replace(self.allocation, samples=base * 4**self.levels.start),
+            base_samples=base,
+            starting_level=self.levels.start,
             thresholds=np.array(thresholds),
-            deviation=math.sqrt(np.average(pilot.noise, weights=pilot.weights)) / 4,
+            typical_deviation=math.sqrt(pilot.mean_noise) / 4,
             adaptive=options.adaptive,
-            far_matters=whole_range or options.confidence_constant < _FAR,
             antithetic=options.antithetic_levels,
             exponent=self._exponent,
-            constant=options.confidence_constant,
+            confidence_constant=options.confidence_constant,
+            far_bias_matters=whole_range or options.confidence_constant < _SAFE_CONSTANT,
         )
-
-    @property
-    def strata(self) -> Sequence[int]:
-        return range(self.plan["start"], self._last + 1)
-
-    def cost(self, inner: InnerSampler, stratum: int) -> Cost:
-        plan = self.plan
-        most = plan["base"] * 4**stratum
-        deciding = 0.625 if plan["adaptive"] and stratum > 1 else 0.0
-        apart = 0.25 * (not plan["antithetic"])
-        seconds, inner_samples = cost_of(inner, plan, most)
-        # Near the starting level the noise hides which scenarios are far from a threshold.
-        typical = 2.0 ** -max(stratum - plan["start"] - 2, 0) if plan["adaptive"] else 1.0
-        return Cost(seconds * typical * (1 + deciding), inner_samples * (1 + deciding + apart))
-
-    @staticmethod
-    def entries(drawer: InnerMeans, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:
-        plan, first = drawer.plan, stratum == drawer.plan["start"]
-        fine = _sample_counts(drawer, direct, stratum)
-        coarse = fine if first else _sample_counts(drawer, direct, stratum - 1)
-        plain, entries = np.empty(len(direct)), []
-        for counts in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
-            rows = np.flatnonzero((fine == counts[0]) & (coarse == counts[1]))
-            # Kernels want many lanes, so a few scenarios with many samples are cut finer.
-            part = counts[0] if first else math.gcd(counts[1], counts[0] // 4)
-            each = part // math.gcd(part, 2 ** max(9 - len(rows).bit_length(), 0))
-            means = _batch_means(drawer, rows, max(counts) // each, each)
-            if not first:
-                samples = direct[rows, np.newaxis] + means[:, : counts[0] // each]
-                parts = np.clip(counts[0] // counts[1], 1 + plan["far_matters"], 4)
-                entries += _bias_entries(rows, samples, int(parts))
-            for count, sign in zip(counts[: 1 if first else 2], (1.0, -1.0), strict=False):
-                if sign < 0 and not plan["antithetic"]:
-                    means = _batch_means(drawer, rows, count // each, each)
-                losses = direct[rows, np.newaxis] + means.reshape(
-                    len(rows), -1, count // each
-                ).mean(axis=2)
-                copies = losses.shape[1] if plan["antithetic"] else 1
-                entries.append(
-                    Entry("main", rows.repeat(copies), losses[:, :copies].ravel(), sign / copies)
-                )
-                if sign > 0:
-                    plain[rows] = losses[:, 0]
-        return plain, entries
 
     def reduce_bias(self, excess: float) -> bool:
-        if self._options.levels or self._last >= _HIGHEST_LEVEL:
+        if self._options.levels or self.levels[-1] >= _HIGHEST_LEVEL:
             return False
-        self._last += 1
+        self.levels = range(self.levels.start, self.levels.stop + 1)
         return True
 
-    def reconsider(self, tallies: Sequence[LevelStatistics]) -> bool:
-        """Start one level higher if criterion 19 says that would cost less."""
-        first, second = tallies[:2]
-        if (
-            self._options.starting_level is not None
-            or first.scenarios > 2**14
-            or self._last >= _HIGHEST_LEVEL
-        ):
+    def reconsider(self, statistics: Sequence[LevelStatistics]) -> bool:
+        first, second = statistics[:2]
+        free = self._options.starting_level is None and self.levels[-1] < _HIGHEST_LEVEL
+        if not (free and first.scenarios <= _FEW_SCENARIOS and should_start_higher(first, second)):
             return False
-        now = np.sqrt(first.plain_variance * first.seconds) + np.sqrt(
-            second.variance * second.seconds
-        )
-        if not 0 < _RELUCTANCE * np.sqrt(second.plain_variance * second.seconds) < now:
-            return False
-        self.plan.update(start=self.plan["start"] + 1, samples=4 * self.plan["samples"])
-        self._last = max(self._last + bool(self._options.levels), self.plan["start"] + 1)
+        start = self.levels.start + 1
+        self.levels = range(start, max(self.levels.stop + bool(self._options.levels), start + 2))
+        allocation = replace(self.allocation, samples=self.plan.base_samples * 4**start)
+        self.plan = replace(self.plan, allocation=allocation, starting_level=start)
         return True
 
-    def report(self, tallies: Sequence[LevelStatistics]) -> Payload:
-        levels = [
-            {
-                "level": level,
-                "mean": t.mean,
-                "variance": t.variance,
-                "cost": t.draws,
-                "samples": t.scenarios,
-            }
-            for level, t in zip(self.strata, tallies, strict=True)
-        ]
+    def report(self, statistics: Sequence[LevelStatistics]) -> dict[str, Any]:
+        names = ("level", "mean", "variance", "cost", "samples")
+        rows = [(s.level, s.mean, s.variance, s.draws, s.scenarios) for s in statistics]
         return {
-            "starting_level": self.plan["start"],
-            "base_samples": self.plan["base"],
+            "starting_level": self.plan.starting_level,
+            "base_samples": self.plan.base_samples,
             "exponent": self._exponent,
-            "subsampling": "alias" in self.plan,
-            "levels": levels,
+            "subsampling": bool(self.allocation.alias),
+            "levels": [dict(zip(names, row, strict=True)) for row in rows],
         }
-
-
-SCHEMES[MultilevelScheme.name] = MultilevelScheme

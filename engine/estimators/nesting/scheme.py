@@ -2,23 +2,31 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.random import Stream
-from engine.core.rounds import Payload, Rounds
-from engine.estimators.problem import InnerLosses, InnerSampler, NestedProblem
+from engine.core.rounds import Rounds
+from engine.estimators.levels import Cost, LevelStatistics, Sketch
+from engine.estimators.problem import InnerLosses, InnerSampler, NestedProblem, Setup
 from engine.measures.goal import Goal
-from engine.measures.loss_sketches import Decay
-from engine.measures.sketch import Sample
+from engine.measures.loss_sketches import BiasRatio
+from engine.valuation.alias_table import AliasTable
+
+if TYPE_CHECKING:
+    from engine.estimators.pilot import Pilot
+
+_MANY_SAMPLES = 1024
+"""Enough that rounding each unit's share of them hardly changes the cost of one."""
 
 
 class Entry(NamedTuple):
     """Losses to record in a sketch, each with its scenario's weight times `coefficient`."""
 
-    sketch: str
+    sketch: Sketch
     rows: Indices
     losses: Array
     coefficient: Array | float
@@ -26,159 +34,112 @@ class Entry(NamedTuple):
     """What to add to the losses' bins, if not the losses themselves."""
 
 
-def crossed(rows: Indices, halves: Sequence[Array], coefficient: Array | float) -> list[Entry]:
-    """From the losses by two halves of the samples: in each's bin, its excess over the other."""
-    first, second = halves
-    return [
-        Entry("crossed", rows, one, coefficient / 2, one - other)
-        for one, other in ((first, second), (second, first))
-    ]
+@record
+class Allocation:
+    """How a scenario's inner samples are shared among the units."""
 
-
-class Cost(NamedTuple):
-    """Of one scenario's inner samples."""
-
-    seconds: float
-    inner_samples: float
-    """At the very most."""
-
-
-class Pilot(NamedTuple):
-    """Scenarios whose losses carry inner noise."""
-
-    sample: Sample
-    losses: Array
-    weights: Array
-    noise: Array
-    """For each scenario, an unbiased estimate of the variance of one inner sample."""
+    controls: Indices
+    shares: Array
+    """How often each unit is evaluated for one sample; with an `alias`, its probability."""
     samples: int
-    """Behind each loss."""
-    outer_seconds: float
-    proposal: Payload
-    scenarios: int
-    inner_samples: float
-    """What it spent."""
+    """Enough for a usable plain mean."""
+    stratified: bool = False
+    alias: AliasTable | None = None
 
-    def noise_near(self, loss: float) -> float:
-        """The variance of one inner sample in the scenarios whose loss is closest to this."""
-        nearest = np.argsort(np.abs(self.losses - loss))[: max(len(self.losses) // 8, 64)]
-        return float(np.average(self.noise[nearest], weights=self.weights[nearest]))
+    def unit_samples(self, samples: int) -> Array:
+        """Return how often each unit is evaluated, on average, in a mean of so many samples."""
+        return (
+            self.shares * samples if self.alias else np.maximum(np.rint(self.shares * samples), 1)
+        )
 
-    @property
-    def noise_share(self) -> float:
-        """Of the losses' variance."""
-        noise = float(np.average(self.noise, weights=self.weights)) / self.samples
-        return min(noise / max(self.sample.deviation**2, 1e-300), 0.95)
+    def cost(self, inner: InnerSampler, samples: int) -> Cost:
+        """Return the cost of a mean of so many samples in one scenario."""
+        counts, drawing = self.unit_samples(samples), 1.5e-8 * samples * bool(self.alias)
+        seconds = float(inner.cost_seconds(self.controls) @ counts) + drawing
+        return Cost(seconds, float(inner.inner_samples(self.controls) @ counts))
 
-    @property
-    def signal(self) -> float:
-        """The variance of the true loss."""
-        return max(self.sample.deviation**2 * (1 - self.noise_share), 1e-300)
-
-    def true_quantile(self, tail: float) -> float:
-        """The pilot's quantile, drawn in by as much as the noise has spread it."""
-        shrink = np.sqrt(1 - self.noise_share)
-        return float(self.sample.mean + shrink * (self.sample.quantile(tail) - self.sample.mean))
-
-
-class LevelStatistics(NamedTuple):
-    """What one stratum has shown about the measure that is furthest from its target."""
-
-    scenarios: int
-    mean: float
-    variance: float
-    """Of one scenario's term."""
-    plain_variance: float
-    """Of one scenario's finest estimate by itself."""
-    seconds: float
-    draws: float
-    """Both for one scenario."""
+    def marginal_cost(self, inner: InnerSampler) -> Cost:
+        """Return the cost of one sample among many."""
+        return Cost(*(total / _MANY_SAMPLES for total in self.cost(inner, _MANY_SAMPLES)))
 
 
 class InnerMeans:
-    """Means of inner samples in one batch of scenarios, with a count of what they cost."""
+    """Draws means of inner samples in one batch of scenarios, and counts what they cost."""
 
-    def __init__(self, inner: InnerSampler, losses: InnerLosses, plan: Payload, stream: Stream):
-        self.plan, self.stream, self._losses = plan, stream, losses
-        self.inner_samples = self.seconds = self.draws = 0.0
-        self._prices = np.array([inner.inner_samples(plan["modes"]), inner.seconds(plan["modes"])])
+    def __init__(
+        self, inner: InnerSampler, losses: InnerLosses, allocation: Allocation, stream: Stream
+    ) -> None:
+        self.stream, self._losses, self._allocation = stream, losses, allocation
+        self.inner_samples = self.cost_seconds = self.draws = 0.0
+        controls = allocation.controls
+        self._costs = np.array([inner.inner_samples(controls), inner.cost_seconds(controls)])
 
     def mean(self, rows: Indices, samples: int) -> Array:
-        plan = self.plan
-        inner_samples, seconds = (len(rows) * self._prices @ unit_samples(plan, samples)).tolist()
+        """Return the mean of so many fresh inner samples in each of these scenarios."""
+        allocation, controls = self._allocation, self._allocation.controls
+        counts = allocation.unit_samples(samples)
+        inner_samples, seconds = (len(rows) * self._costs @ counts).tolist()
         self.inner_samples += inner_samples
-        self.seconds += seconds
+        self.cost_seconds += seconds
         self.draws += float(len(rows) * samples)
-        if "alias" in plan:
-            return self._losses.subsampled(rows, samples, plan["modes"], plan["alias"], self.stream)
-        counts = unit_samples(plan, samples).astype(np.intp)
+        if allocation.alias:
+            return self._losses.subsampled(rows, samples, controls, allocation.alias, self.stream)
+        whole = counts.astype(np.intp)
         return self._losses.mean(
-            rows, counts, plan["modes"], self.stream, even=plan.get("even", False)
+            rows, whole, controls, self.stream, stratified=allocation.stratified
         )
 
 
-def unit_samples(plan: Payload, samples: int) -> Array:
-    """How often each unit is evaluated, on average, in a mean of so many samples."""
-    shares: Array = plan["shares"] * samples
-    return shares if "alias" in plan else np.maximum(np.rint(shares), 1)
+@record
+class Plan(ABC):
+    """What a scheme tells its blocks."""
 
+    allocation: Allocation
 
-def cost_of(inner: InnerSampler, plan: Payload, samples: int) -> Cost:
-    counts, controls = unit_samples(plan, samples), plan["modes"]
-    overhead = 1.5e-8 * samples * ("alias" in plan)
-    return Cost(
-        float(inner.seconds(controls) @ counts) + overhead,
-        float(inner.inner_samples(controls) @ counts),
-    )
+    @abstractmethod
+    def entries(self, inner: InnerMeans, direct: Array, level: int) -> tuple[Array, list[Entry]]:
+        """Return each scenario's plain loss, and what to record, given their `direct` losses.
+
+        Every level records `Sketch.ESTIMATE`, and the last also `FEWER` and `CROSSED`.
+        """
+
+    @abstractmethod
+    def cost(self, inner: InnerSampler, level: int) -> Cost:
+        """Return the cost of one scenario's inner samples on that level."""
 
 
 class Scheme(ABC):
-    """Lives with the algorithm. Blocks get its `plan`, and call `entries` on its class."""
+    """Chooses a `Plan`, and changes it between rounds."""
 
     name: ClassVar[str]
-    plan: Payload
-    """With each unit's `controls` and `shares`, and `samples`: enough for a usable plain mean."""
     additive: ClassVar[bool] = False
-    """Whether it reduces bias by adding a stratum, so that the others stay of use."""
-    decay: Decay
+    """Whether it reduces bias by adding a level, so that the others stay of use."""
+    allocation: Allocation
+    plan: Plan
+    bias_ratio: BiasRatio
+    levels = range(1)
+    """The independent sets of scenarios whose sketches add up to the estimate."""
     independent = True
     fixed_scenarios: int | None = None
 
     @abstractmethod
-    def prepare(self, problem: NestedProblem, setup: Payload, allowance: float) -> Rounds[float]:
-        """Make a plan good enough for a pilot. Returns the inner samples that took."""
+    def prepare(
+        self, problem: NestedProblem, inner: InnerSampler, setup: Setup, allowance: float
+    ) -> Rounds[float]:
+        """Set an `allocation` good enough for a pilot, and return the inner samples that took."""
 
     @abstractmethod
-    def calibrate(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> None: ...
-
-    @property
-    def strata(self) -> Sequence[int]:
-        """Independent sets of scenarios whose sketches add up to the estimate."""
-        return [0]
-
-    @abstractmethod
-    def cost(self, inner: InnerSampler, stratum: int) -> Cost: ...
-
-    @staticmethod
-    @abstractmethod
-    def entries(drawer: InnerMeans, direct: Array, stratum: int) -> tuple[Array, list[Entry]]:
-        """Each scenario's plain loss, and what to record.
-
-        `main` is the estimate. The last stratum also records `fewer`, what fewer samples add to
-        the plain estimate, and `crossed`. The first may record direct estimates of the bias:
-        `inner` and `dropped`.
-        """
+    def calibrate(self, goal: Goal, inner: InnerSampler, pilot: "Pilot", budget: float) -> None:
+        """Set the `plan` from the pilot, for a budget of so many inner samples."""
 
     @abstractmethod
     def reduce_bias(self, excess: float) -> bool:
-        """Aim at a bias so many times smaller. False if nothing can be done."""
+        """Aim at a bias so many times smaller, or return False if nothing can be done."""
 
-    def reconsider(self, tallies: Sequence[LevelStatistics]) -> bool:
-        """A chance to change the plan after a round. True if it did."""
+    def reconsider(self, statistics: Sequence[LevelStatistics]) -> bool:
+        """Change the plan after a round if another would cost less, and return whether it did."""
         return False
 
     @abstractmethod
-    def report(self, tallies: Sequence[LevelStatistics]) -> Payload: ...
-
-
-SCHEMES: dict[str, type[Scheme]] = {}
+    def report(self, statistics: Sequence[LevelStatistics]) -> dict[str, Any]:
+        """Return the fields that it adds to a result's `method`."""

@@ -6,61 +6,73 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
-from engine.core.rounds import Payload, Round, Rounds, block_task, pack, require
-from engine.estimators.problem import NestedProblem
+from engine.core.rounds import Round, Rounds, block_task, pack, require
+from engine.estimators.problem import InnerSampler, NestedProblem, Setup
 
-_MOST_SCENARIOS = 512
-_LEAST_SCENARIOS = 64
-_MOST_SECONDS = 2.0
+_LEAST_SCENARIOS, _MOST_SCENARIOS, _MOST_SECONDS = 64, 512, 2.0
+_WIDENING = 1.3
+"""Its scenarios are so many times as wide as real ones, since the noise in the tails matters."""
 
 
 class VariancePilot(NamedTuple):
-    """For each unit, under the controls that give it the least variance for their cost."""
+    """Each unit's moments and cost, under the controls with the least variance for their cost."""
 
     controls: Indices
     variance: Array
     second_moment: Array
     cost: Array
     inner_samples: float
-    """That the survey spent."""
+
+
+@record
+class ControlTrial:
+    """The controls to try, shape (choices, units), and in how many scenarios."""
+
+    setup: Setup
+    choices: Indices
+    lanes: int
 
 
 @block_task
-def variance_pilot_block(problem: NestedProblem, setup: Payload, block: Payload) -> Payload:
-    model, seed, lanes = problem.model(setup), problem.goal.seed, setup["lanes"]
+def variance_pilot_block(problem: NestedProblem, trial: ControlTrial, units: list[int]) -> Array:
+    """Return these units' variances and second moments, shape (choices, 2, units)."""
+    model, key = problem.model(trial.setup), (problem.goal.seed, "survey")
     assert model.inner is not None
-    normals = Sobol(model.dimension, (seed, "survey")).normals(0, lanes // REPLICATES)
-    # A little wider than real scenarios, since it is the noise in the tails that matters.
-    losses, units = model.inner.given(model.scenarios(1.3 * normals), lanes), block["units"]
-    stream, moments = Stream(seed, "survey", int(units[0])), []
-    for controls in setup["choices"]:
-        first, second = (losses.by_unit(units, controls, stream) for _ in range(2))
+    normals = Sobol(model.dimension, key).normals(0, trial.lanes // REPLICATES)
+    losses = model.inner.given(model.scenarios(_WIDENING * normals), trial.lanes)
+    stream, moments = Stream(*key, units[0]), []
+    for controls in trial.choices:
+        first, second = (losses.by_unit(np.array(units), controls, stream) for _ in range(2))
         moments.append([(first - second) ** 2 / 2, (first**2 + second**2) / 2])
-    return {"moments": np.mean(moments, axis=-1)}
+    return np.asarray(np.mean(moments, axis=-1))
 
 
-def survey(
-    problem: NestedProblem, setup: Payload, units: Indices, wanted: Sequence[int], allowance: float
+def variance_pilot(
+    problem: NestedProblem,
+    inner: InnerSampler,
+    setup: Setup,
+    units: Indices,
+    wanted: Sequence[int],
+    allowance: float,
 ) -> Rounds[VariancePilot | None]:
-    """Try each of the `wanted` sets of controls. None if that would cost too much."""
-    inner = problem.model(setup).inner
-    assert inner is not None
+    """Try each of the `wanted` sets of controls, or return None if that would cost too much."""
+    if not len(units):
+        return None
     choices = np.unique([inner.controls(controls) for controls in wanted], axis=0)
     counted = np.array([inner.inner_samples(controls)[units] for controls in choices])
-    seconds = np.array([inner.seconds(controls)[units] for controls in choices])
+    seconds = np.array([inner.cost_seconds(controls)[units] for controls in choices])
     affordable = min(allowance / counted.sum(), _MOST_SECONDS / seconds.sum()) / 2
     lanes = power_of_two(min(_MOST_SCENARIOS, affordable))
     if lanes < _LEAST_SCENARIOS:
         return None
-    work = 2 * _MOST_SCENARIOS * seconds.sum(axis=0) + 1e-3 * len(choices) * np.isnan(
-        inner.sizes[units]
-    )
-    blocks = [{"units": units[block]} for block in pack(range(len(work.tolist())), work.tolist())]
-    shared = {**setup, "lanes": lanes, "choices": choices}
-    parts = yield from require(Round(variance_pilot_block, blocks, shared, float(work.sum())))
-    variances, squares = np.concatenate([part["moments"] for part in parts], axis=2).swapaxes(0, 1)
+    calls = 1e-3 * len(choices) * np.isnan(inner.sizes[units])
+    work = (2 * _MOST_SCENARIOS * seconds.sum(axis=0) + calls).tolist()
+    blocks, trial = pack(units.tolist(), work), ControlTrial(setup, choices, lanes)
+    parts = yield from require(Round(variance_pilot_block, blocks, trial, sum(work)))
+    variances, squares = np.concatenate(parts, axis=2).swapaxes(0, 1)
     costs = counted if problem.goal.spends_budget else seconds
     best = np.argmin(variances * costs, axis=0), np.arange(len(units))
     spent = 2 * lanes * float(counted.sum())

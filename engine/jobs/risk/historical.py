@@ -1,163 +1,127 @@
-"""Risk over the caller's own scenarios, each revalued in full.
+"""Historical simulation: risk over the caller's own scenarios, each revalued in full.
 
 The measures are plain arithmetic on the scenarios' losses, so the bounds cover only how well
-those are known. Where a position depends on the path to the horizon, a scenario stands for many
-Brownian bridges to its end point, and shares its weight among them.
+those are known. No table is used, so that closed forms stay exact. Where a position depends on the
+path to the horizon, a scenario stands for many Brownian bridges, and shares its weight among them.
 
 A first pass with few inner paths shows which losses may matter to a measure. Only those get more.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from engine.core.arrays import Indices
+from engine.core.arrays import Indices, Mask
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import (
-    Payload,
-    Round,
-    Rounds,
-    block_seconds,
-    essential_seconds,
-    gather,
-    require,
-)
-from engine.jobs.risk.contributions import keys_of, reconciled, tail_weights
-from engine.jobs.risk.historical_blocks import (
-    historical_block,
-    historical_parts_block,
-    revaluer_of,
-    standard_error,
-)
+from engine.core.rounds import Round, Rounds, block_seconds, essential_seconds, gather, require
+from engine.jobs.risk import historical_blocks
+from engine.jobs.risk.contributions import reconciled, tail_weights
+from engine.jobs.risk.historical_blocks import HistoricalBlock, HistoricalSizes, scenario_model
+from engine.jobs.risk.parts import part_names, part_valuer
 from engine.jobs.risk.portfolio import Portfolio
-from engine.measures.figures import AtLevel
-from engine.measures.replicates import critical_value
+from engine.measures import figures
+from engine.measures.replicates import critical_value, standard_error
 from engine.measures.scenario_losses import ScenarioLosses
 from engine.schema.measures import ValueAtRisk
-from engine.schema.results import Checkpoint, Interim, MeasureResult
-from engine.valuation import revaluation
+from engine.schema.results import Checkpoint, Interim, MeasureResult, Notice
+from engine.valuation.revaluation import MOST_STEP_HALVINGS, PATH_GROWTH, path_payoffs, path_seconds
 
-_FIRST_PATHS = 64
-_SCREENING_PATHS = 4
-_LEAST_PATHS = 16
-"""Behind the losses that matter, unless the budget ends first."""
-_SCREENING_SECONDS = 1.0
-_MOST_PATHS = 2**22
+_SCREENING_PATHS, _SCREENING_SECONDS, _FIRST_PATHS = 4, 1.0, 64
+"""The first pass has between these paths, as many as fit in these seconds."""
+_LEAST_PATHS, _MOST_PATHS = 16, 2**22
+"""The paths behind the losses that matter, unless the budget ends first."""
 _MOST_LOSSES = 2**22
-_MOST_LANES = 2**13
-_LEAST_LANES = 16
-"""A block draws its inner paths once for all its lanes."""
+_LEAST_LANES, _MOST_LANES = 16, 2**13
+"""A block draws its inner paths once for all its lanes, and its bridges for a whole range."""
+_FEW_IN_TAIL = 10
 
 
-class _Cost(NamedTuple):
-    """Of one lane: a scenario, or one of its bridges."""
+class _LaneCost(NamedTuple):
+    """The cost of a scenario or bridge, and that of one inner path from it in every replicate."""
 
     outer_seconds: float
     path_seconds: float
     path_samples: float
-    """These two are for one inner path in every replicate."""
 
     def seconds(self, paths: int) -> float:
         return self.outer_seconds + paths * self.path_seconds
 
 
 class HistoricalSimulation:
-    """Revalues the scenarios with more paths or bridges until the targets are met."""
+    """Revalues the scenarios with more paths, bridges or time steps until the targets are met."""
 
     def __init__(self, portfolio: Portfolio) -> None:
-        self.portfolio, self.weights = portfolio, portfolio.own_scenarios[1]
-        claims = [holding.claim for holding in portfolio.book.holdings]
-        bridged = any(
-            0 < time < portfolio.horizon for claim in claims for time in claim.dates
-        ) or any(
-            watch.start < min(portfolio.horizon, watch.end)
-            for claim in claims
-            for watch in claim.barriers
+        self.portfolio, self.goal = portfolio, portfolio.goal
+        self.probabilities = portfolio.scenario_list.probabilities
+        self.sizes = HistoricalSizes(int(scenario_model(portfolio, 0).needs_bridges), _FIRST_PATHS)
+        self.value = self.value_error = self.inner_samples = 0.0
+        self.scenarios, self.checkpoints, self.results = (
+            0,
+            list[Checkpoint](),
+            list[MeasureResult](),
         )
-        self.sizes: Payload = {"bridges": int(bridged), "paths": _FIRST_PATHS, "refinement": 0}
-        self.inner_samples, self.scenarios = 0.0, 0
-        self.checkpoints: list[Checkpoint] = []
-        self.results: list[MeasureResult] = []
-        self.listed: ScenarioLosses
-        self.value = self.value_error = 0.0
+        self.losses: ScenarioLosses
 
-    def _cost(self, sizes: Payload) -> _Cost:
-        portfolio = self.portfolio
-        revaluer = revaluer_of(portfolio, sizes["refinement"], netted=True)
-        payoffs = sum(map(revaluation.path_payoffs, revaluer.later + revaluer.today))
-        return _Cost(
-            revaluer.exact_seconds + portfolio.scenario_simulator(sizes["refinement"] + 1).seconds,
-            sum(revaluation.path_seconds(bundle, 16) for bundle in revaluer.later) / 16,
-            payoffs / portfolio.simulated_positions,
-        )
+    def _cost(self, sizes: HistoricalSizes) -> _LaneCost:
+        portfolio, halvings = self.portfolio, sizes.step_halvings
+        valuer = part_valuer(portfolio, halvings, by_part=False)
+        outer = valuer.exact_seconds + scenario_model(portfolio, halvings).cost_seconds
+        inner = sum(path_seconds(b, _LEAST_LANES) for b in valuer.horizon_bundles) / _LEAST_LANES
+        payoffs = sum(map(path_payoffs, valuer.horizon_bundles + valuer.unpriced_bundles))
+        return _LaneCost(outer, inner, payoffs / portfolio.simulated_positions)
 
-    def _shape(self, sizes: Payload) -> tuple[int, int]:
-        """Of the losses."""
-        bridges = sizes["bridges"]
-        return (REPLICATES, bridges * len(self.weights)) if bridges else (1, len(self.weights))
+    def _shape(self, sizes: HistoricalSizes) -> tuple[int, int]:
+        return REPLICATES if sizes.bridges else 1, max(sizes.bridges, 1) * len(self.probabilities)
 
-    def _blocks(self, sizes: Payload, wanted: NDArray[np.bool_]) -> list[tuple[Payload, Indices]]:
-        """For the `wanted` losses, each with its lanes' places among all the losses."""
-        cost, count, each = self._cost(sizes), len(self.weights), max(sizes["bridges"], 1)
+    def _blocks(
+        self, sizes: HistoricalSizes, wanted: Mask
+    ) -> Iterator[tuple[HistoricalBlock, Indices]]:
+        """Yield blocks for the `wanted` losses, each with its lanes' places among them all."""
+        cost, count, each = self._cost(sizes), len(self.probabilities), max(sizes.bridges, 1)
         # A range depends on nothing that changes between passes, so its bridges stay the same.
         lanes = min(
             _MOST_LANES, block_seconds(wanted.size * cost.outer_seconds) / cost.outer_seconds
         )
-        step, seconds = max(int(lanes / (len(wanted) * each)), 1), cost.seconds(sizes["paths"])
+        step, seconds = max(int(lanes / (len(wanted) * each)), 1), cost.seconds(sizes.paths)
         most = max(block_seconds(wanted.sum() * seconds) / seconds, _LEAST_LANES)
-        places, blocks = np.arange(wanted.size).reshape(wanted.shape), []
+        places = np.arange(wanted.size).reshape(wanted.shape)
         for start in range(0, count, step):
             span = slice(start * each, (start + step) * each)
             if len(chosen := np.flatnonzero(wanted[:, span])):
-                scenarios = {"start": start, "count": min(step, count - start)}
-                blocks += [
-                    ({**scenarios, "chosen": part}, places[:, span].ravel()[part])
-                    for part in np.array_split(chosen, max(round(len(chosen) / most), 1))
-                ]
-        return blocks
+                for part in np.array_split(chosen, max(round(len(chosen) / most), 1)):
+                    block = HistoricalBlock(start, min(step, count - start), part)
+                    yield block, places[:, span].ravel()[part]
 
     def _revalue(
-        self, sizes: Payload, earlier: ScenarioLosses | None
+        self, sizes: HistoricalSizes, earlier: ScenarioLosses | None
     ) -> Rounds[ScenarioLosses | None]:
-        """All the losses, or those of `earlier` that matter. None if a cap is reached."""
-        goal, cost, shape = self.portfolio.goal, self._cost(sizes), self._shape(sizes)
+        """Revalue all the losses, or those of `earlier` that matter. Return None at a cap."""
+        goal, cost, shape = self.goal, self._cost(sizes), self._shape(sizes)
         wanted = earlier.mattering(goal.measures) if earlier else np.ones(shape, dtype=np.bool_)
-        lanes = int(wanted.sum())
-        inner_samples = lanes * sizes["paths"] * cost.path_samples
-        if self.results and self.inner_samples + inner_samples > goal.inner_samples:
+        lanes, first = int(wanted.sum()), not self.results
+        inner_samples = lanes * sizes.paths * cost.path_samples
+        if not first and self.inner_samples + inner_samples > goal.inner_samples:
             return None
         blocks, places = zip(*self._blocks(sizes, wanted), strict=True)
-        interim = Interim(measures=self.results) if self.results else None
-        seconds = lanes * cost.seconds(sizes["paths"])
-        summaries = yield from gather(
-            Round(
-                historical_block,
-                blocks,
-                sizes,
-                seconds,
-                essential=not self.results,
-                interim=interim,
-            )
-        )
+        task, seconds = historical_blocks.historical_block, lanes * cost.seconds(sizes.paths)
+        interim = None if first else Interim(measures=self.results)
+        summaries = yield from gather(Round(task, blocks, sizes, seconds, first, interim=interim))
         if summaries is None:
             return None
         self.inner_samples += inner_samples
         self.scenarios += lanes
-        self.value, self.value_error = summaries[0]["value"]
-        found = (
-            np.array([earlier.losses, earlier.errors, earlier.biases])
-            if earlier
-            else np.empty((3, *shape))
-        )
-        found.reshape(3, -1)[:, np.concatenate(places)] = np.hstack([s["found"] for s in summaries])
-        losses, errors, biases = found
-        return ScenarioLosses(losses, errors, biases, self.weights, goal.confidence)
+        self.value, self.value_error = summaries[0].value, summaries[0].value_error
+        found = np.empty((3, *shape))
+        if earlier:
+            found[:] = earlier.losses, earlier.errors, earlier.biases
+        found.reshape(3, -1)[:, np.concatenate(places)] = np.hstack([s.found for s in summaries])
+        return ScenarioLosses(found[0], found[1], found[2], self.probabilities, goal.confidence)
 
     def _first_paths(self) -> int:
-        goal, cost = self.portfolio.goal, self._cost(self.sizes)
-        lanes = math.prod(self._shape(self.sizes))
+        goal, cost, lanes = self.goal, self._cost(self.sizes), math.prod(self._shape(self.sizes))
         if not cost.path_samples:
             return _FIRST_PATHS
         wanted = float(_MOST_PATHS)
@@ -167,73 +131,84 @@ class HistoricalSimulation:
             wanted = min(max(in_time, _SCREENING_PATHS), _FIRST_PATHS)
         return max(power_of_two(min(wanted, goal.inner_samples / (lanes * cost.path_samples))), 2)
 
-    def _next_sizes(self) -> Payload:
-        rows = zip(self.portfolio.goal.measures, self.results, strict=True)
-        causes = {self.listed.largest_error(measure) for measure, r in rows if not r.converged}
-        sizes = dict(self.sizes)
-        if "bridges" in causes and 4 * self.listed.losses.size <= _MOST_LOSSES:
-            sizes["bridges"] *= 4
-        if ("paths" in causes and sizes["paths"] < _MOST_PATHS) or sizes["paths"] < _LEAST_PATHS:
-            sizes["paths"] *= 4
-        if "steps" in causes and sizes["refinement"] < 4:
-            sizes["refinement"] += 1
+    def _next_sizes(self) -> HistoricalSizes:
+        rows, sizes = zip(self.goal.measures, self.results, strict=True), self.sizes
+        causes = {self.losses.largest_error(measure) for measure, r in rows if not r.converged}
+        if "bridges" in causes and PATH_GROWTH * self.losses.losses.size <= _MOST_LOSSES:
+            sizes = replace(sizes, bridges=PATH_GROWTH * sizes.bridges)
+        if ("paths" in causes and sizes.paths < _MOST_PATHS) or sizes.paths < _LEAST_PATHS:
+            sizes = replace(sizes, paths=PATH_GROWTH * sizes.paths)
+        if "steps" in causes and sizes.step_halvings < MOST_STEP_HALVINGS:
+            sizes = replace(sizes, step_halvings=sizes.step_halvings + 1)
         return sizes
 
     def converge(self) -> Rounds[None]:
-        goal, first = self.portfolio.goal, self._first_paths()
-        sizes = {**self.sizes, "paths": first}
-        listed = yield from self._revalue(sizes, None)
-        while listed:
-            self.sizes, self.listed = sizes, listed
-            self.results = [listed.result(m, goal, self.portfolio.rounding) for m in goal.measures]
+        """Bring the `results` to their targets, or as near as the caps allow."""
+        goal, first = self.goal, self._first_paths()
+        sizes = replace(self.sizes, paths=first)
+        losses = yield from self._revalue(sizes, None)
+        while losses:
+            self.sizes, self.losses = sizes, losses
+            self.results = [losses.result(m, goal, self.portfolio.rounding) for m in goal.measures]
             self.checkpoints.append(Checkpoint.of(self.scenarios, self.inner_samples, self.results))
             if (sizes := self._next_sizes()) == self.sizes:
                 return
-            if {**sizes, "paths": 0} != {**self.sizes, "paths": 0}:
-                listed = yield from self._revalue({**sizes, "paths": first}, None)
-            if listed and sizes["paths"] > first:
-                listed = yield from self._revalue(sizes, listed)
+            if replace(sizes, paths=self.sizes.paths) != self.sizes:
+                losses = yield from self._revalue(replace(sizes, paths=first), None)
+            if losses and sizes.paths > first:
+                losses = yield from self._revalue(sizes, losses)
 
     def add_contributions(self) -> Rounds[None]:
-        goal, listed = self.portfolio.goal, self.listed
-        tails = {place: m for place, m in enumerate(goal.measures) if isinstance(m, AtLevel)}
-        if not tails:
-            return
-        shares = []
-        for place, measure in tails.items():
+        """Add each part's mean loss in the scenarios behind VaR and ES to the `results`."""
+        losses, weights, shares = self.losses.losses, self.losses.weights, {}
+        for place, (measure, found) in enumerate(
+            zip(self.goal.measures, self.results, strict=True)
+        ):
             if isinstance(measure, ValueAtRisk):
                 # Any scenario within VaR's bounds may be the one that sets it.
-                result = self.results[place]
-                share = listed.weights * (
-                    (result.lower <= listed.losses) & (listed.losses <= result.upper)
+                share = (weights * ((found.lower <= losses) & (losses <= found.upper))).ravel()
+                shares[place] = share / share.sum()
+            elif isinstance(measure, figures.AtLevel):
+                shares[place] = tail_weights(
+                    losses.ravel(), weights.ravel(), 0.0, 1 - measure.level
                 )
-            else:
-                share = tail_weights(
-                    listed.losses.ravel(), listed.weights.ravel(), 0.0, 1 - measure.level
-                )
-            shares.append(share.reshape(listed.losses.shape) / share.sum())
-        flat, cost = np.reshape(shares, (len(shares), -1)), self._cost(self.sizes)
-        wanted = np.any(shares, axis=0)
-        blocks = [
-            {**block, "shares": flat[:, places]}
-            for block, places in self._blocks(self.sizes, wanted)
-        ]
-        lanes, paths = int(wanted.sum()), self.sizes["paths"]
+        if not shares:
+            return
+        flat, sizes, cost = np.array(list(shares.values())), self.sizes, self._cost(self.sizes)
+        wanted = np.reshape(flat.any(axis=0), losses.shape)
+        blocks = [replace(block, shares=flat[:, at]) for block, at in self._blocks(sizes, wanted)]
+        task, lanes = historical_blocks.historical_parts_block, int(wanted.sum())
         summaries = yield from require(
-            Round(historical_parts_block, blocks, self.sizes, lanes * cost.seconds(paths))
+            Round(task, blocks, sizes, lanes * cost.seconds(sizes.paths))
         )
-        self.inner_samples += lanes * paths * cost.path_samples
-        sums, critical = (
-            np.sum([summary["sums"] for summary in summaries], axis=0),
-            critical_value(goal.confidence),
-        )
-        for (place, measure), share, found in zip(tails.items(), shares, sums, strict=True):
-            result, parts = self.results[place], found[:, :-1].mean(axis=1)
-            scatter = np.sqrt(np.maximum(found[:, -1] - parts**2, 0.0)) * (
-                result.lower < result.upper
-            )
-            if not isinstance(measure, ValueAtRisk):
-                scatter *= math.sqrt((share**2).sum()) * bool(self.sizes["bridges"])
-            margins = critical * np.hypot(standard_error(found[:, :-1]), scatter)
-            contributions = reconciled(keys_of(self.portfolio)[0], parts, margins, result.estimate)
-            self.results[place] = result.model_copy(update={"contributions": contributions})
+        self.inner_samples += lanes * sizes.paths * cost.path_samples
+        names = list(dict.fromkeys(part_names(self.portfolio)))
+        for (place, share), sums in zip(shares.items(), np.sum(summaries, axis=0), strict=True):
+            total, parts = self.results[place], sums[:, :-1].mean(axis=1)
+            scatter = np.sqrt(np.maximum(sums[:, -1] - parts**2, 0.0)) * (total.lower < total.upper)
+            if total.type != "var":
+                scatter *= math.sqrt(share @ share) * bool(sizes.bridges)
+            errors = np.hypot(standard_error(sums[:, :-1]), scatter)
+            margins = critical_value(self.goal.confidence) * errors
+            contributions = reconciled(names, parts, margins, total.estimate)
+            self.results[place] = total.model_copy(update={"contributions": contributions})
+
+    def warnings(self) -> Iterator[Notice]:
+        """Yield a warning for each measure that these scenarios cannot pin down."""
+        sample = self.losses.sample
+        for place, measure in enumerate(self.goal.measures):
+            where, thresholds = f"/measures/{place}", figures.thresholds([measure])[:1]
+            beyond = [sample.weights @ (sample.losses > threshold) for threshold in thresholds]
+            for tail in (*figures.tails([measure]), *beyond):
+                if (count := round(tail * self.losses.effective_size, 6)) < _FEW_IN_TAIL:
+                    detail = (
+                        f"This measure rests on only {max(math.ceil(count), 1)} of the scenarios."
+                    )
+                    yield Notice(code="few_tail_scenarios", detail=detail, pointer=where)
+            if not self.results[place].converged and self.losses.in_gap(measure):
+                detail = (
+                    "This level falls exactly between two scenarios, so the rarest path to the "
+                    "horizon decides which is VaR, and the bounds span both. A level a little off "
+                    "would not."
+                )
+                yield Notice(code="level_between_scenarios", detail=detail, pointer=where)

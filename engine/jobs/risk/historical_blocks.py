@@ -1,151 +1,111 @@
-"""The blocks that revalue the caller's own scenarios.
+"""The blocks that revalue the caller's scenarios."""
 
-A block names a range of scenarios, which fixes their bridges, and the lanes `chosen` in it.
-"""
-
-import math
-from collections.abc import Sequence
-from functools import cache, lru_cache
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 
-from engine.book.book import Holding
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES, Sobol
-from engine.core.rounds import Payload, block_task
-from engine.jobs.risk.contributions import keys_of
+from engine.core.rounds import batches, block_task
+from engine.jobs.risk.parts import part_valuer
 from engine.jobs.risk.portfolio import Portfolio
-from engine.market.paths import Continued, MarketState, Today
-from engine.valuation import revaluation
-from engine.valuation.bundles import bundled
-from engine.valuation.exact import ExactBook, known_today
+from engine.market.scenarios.historical import HistoricalScenarios
+from engine.market.state import MarketState
+from engine.measures.replicates import standard_error
+from engine.valuation.revaluation import step_bias
+
+_ELEMENTS = 2**17
+"""The parts times the lanes that are valued at once."""
 
 
-class Values(NamedTuple):
-    replicates: Array
-    """Shape (fine and coarse, parts, lanes, replicates). Today and the horizon share normals."""
-    unseen: Array
-    """For each lane, a further standard error."""
+@record
+class HistoricalSizes:
+    """Each replicate's bridges to a scenario, if any, and inner paths from it."""
+
+    bridges: int
+    paths: int
+    step_halvings: int = 0
 
 
-class Revaluer:
-    def __init__(self, portfolio: Portfolio, step_halvings: int, *, netted: bool) -> None:
-        self._portfolio = portfolio
-        market, horizon = portfolio.market, portfolio.horizon
-        holdings = portfolio.holdings if netted else portfolio.book.holdings
-        keys, by_position = (
-            ([""], np.zeros(len(portfolio.book.positions), np.intp))
-            if netted
-            else keys_of(portfolio)
-        )
-        self._netted, self._by_position, self._parts = netted, by_position, len(keys)
-        exact = [holding for holding in holdings if not portfolio.is_simulated(holding)]
-        self._exact, self._exact_slots = ExactBook(market, exact, horizon), self._slots(exact)
-        today = known_today(market, holdings)
-        self._known = np.bincount(self._slots(holdings), np.nan_to_num(today), len(keys))
-        unpriced = (
-            holding for holding, value in zip(holdings, today, strict=True) if math.isnan(value)
-        )
-        self.today = bundled(market, unpriced, 0.0, step_halvings)
-        self.later = bundled(
-            market, filter(portfolio.is_simulated, holdings), horizon, step_halvings
-        )
-        self.exact_seconds = self._exact.seconds
-        self.value = cache(self._value)
+@record
+class HistoricalBlock:
+    """The lanes `chosen` among the bridges of a range of scenarios.
 
-    def _slots(self, holdings: Sequence[Holding]) -> Indices:
-        return self._by_position[[holding.position for holding in holdings]]
+    Lanes run over the bridges' replicates, then the scenarios, then each one's bridges.
+    """
 
-    def _simulated(self, history: MarketState, lanes: int, paths: int) -> Values:
-        bundles = self.later if history.time else self.today
-        values = np.zeros((2, self._parts, lanes, REPLICATES if self.today or self.later else 1))
-        unseen = np.zeros(lanes)
-        for bundle in bundles:
-            key = (self._portfolio.goal.seed, "own", bundle.holdings[0].position)
-            sums, weight = revaluation.revalue(
-                bundle, history, lanes, key, 0, paths, apart=not self._netted
-            )
-            unseen = np.hypot(unseen, revaluation.unseen(bundle, sums[0].sum(axis=0), weight))
-            means = revaluation.replicate_means(sums, weight).swapaxes(0, 1)
-            for slot, mean in zip(self._slots(bundle.holdings), means, strict=False):
-                values[:, slot] += mean
-        return Values(values, unseen)
-
-    def _value(self, paths: int) -> Values:
-        values, unseen = self._simulated(Today(self._portfolio.market), 1, paths)
-        return Values(values + self._known[:, np.newaxis, np.newaxis], unseen)
-
-    def losses(self, scenarios: MarketState, lanes: int, paths: int) -> Values:
-        exact = np.zeros((self._parts, lanes))
-        if self._netted:
-            exact[0] = self._exact.total(scenarios, lanes)
-        else:
-            self._exact.by_slot(scenarios, self._exact_slots, exact)
-        today, later = self.value(paths), self._simulated(scenarios, lanes, paths)
-        gains = later.replicates + exact[:, :, np.newaxis]
-        losses = today.replicates + self._portfolio.loss_per_gain * gains
-        return Values(losses, np.hypot(today.unseen, later.unseen))
+    start: int
+    count: int
+    chosen: Indices
+    shares: Array | None = None
+    """For contributions, each measure's weight on each chosen lane."""
 
 
-revaluer_of = lru_cache(maxsize=2)(Revaluer)
+@record
+class HistoricalLosses:
+    """A block's losses, their standard errors and step biases (3, lanes); and today's value."""
+
+    found: Array
+    value: float
+    value_error: float
 
 
-def _scenarios(
-    portfolio: Portfolio, shared: Payload, block: Payload, chosen: Indices
+@lru_cache(maxsize=2)
+def scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
+    """Return the bridges' model. Its steps' error goes unmeasured, so they are halved once more."""
+    claims = [holding.claim for holding in portfolio.book.holdings]
+    return HistoricalScenarios(portfolio.market, claims, portfolio.horizon, step_halvings + 1)
+
+
+def _states(
+    portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock, chosen: Indices
 ) -> MarketState:
-    """Lanes run over bridge replicates, then the block's scenarios, then each one's bridges."""
-    simulator, each = portfolio.scenario_simulator(shared["refinement"] + 1), shared["bridges"]
-    owners = np.arange(block["start"], block["start"] + block["count"])
-    if each:
-        sequence = Sobol(simulator.dimension - simulator.factors, (portfolio.goal.seed, "bridges"))
-        between = sequence.normals(block["start"] * each, block["count"] * each)
-        normals = np.vstack([np.zeros((simulator.factors, between.shape[1])), between])
-        owners = np.tile(owners.repeat(each), REPLICATES)
-    else:
-        normals = np.zeros((simulator.dimension, len(owners)))
-    normals, owners = normals.take(chosen, axis=1), owners[chosen]
-    shocks, today = portfolio.own_scenarios[0].part(owners), Today(portfolio.market)
-    pinned = {asset: np.log(growth) for asset, growth in shocks.growth.items()}
-    return Continued(today, simulator.leg(normals, today, pinned=pinned), shocks.shifts)
-
-
-def standard_error(replicates: Array) -> Array:
-    if replicates.shape[-1] == 1:
-        return np.zeros(replicates.shape[:-1])
-    error: Array = replicates.std(axis=-1, ddof=1) / math.sqrt(REPLICATES)
-    return error
-
-
-def _bias(fine: Array, coarse: Array) -> Array:
-    return revaluation.step_bias(fine, coarse) if fine.shape[-1] > 1 else np.zeros(fine.shape[:-1])
+    model, rows = (
+        scenario_model(portfolio, sizes.step_halvings),
+        block.start + np.arange(block.count),
+    )
+    bridges = np.zeros((model.dimension - model.factors, block.count))
+    if each := sizes.bridges:
+        sequence = Sobol(len(bridges), (portfolio.goal.seed, "bridges"))
+        bridges = sequence.normals(block.start * each, block.count * each)
+        rows = np.tile(rows.repeat(each), REPLICATES)
+    return model.states(portfolio.scenario_list, rows[chosen], bridges.take(chosen, axis=1))
 
 
 @block_task
-def historical_block(portfolio: Portfolio, shared: Payload, block: Payload) -> Payload:
-    revaluer, paths = revaluer_of(portfolio, shared["refinement"], netted=True), shared["paths"]
-    value, chosen = revaluer.value(paths).replicates, block["chosen"]
-    losses = revaluer.losses(_scenarios(portfolio, shared, block, chosen), len(chosen), paths)
-    fine, coarse = losses.replicates[:, 0]
-    errors = np.hypot(standard_error(fine), losses.unseen)
-    found = np.array([fine.mean(axis=-1), errors, _bias(fine, coarse)])
-    return {
-        "found": found,
-        "value": [float(value[0].mean()), float(standard_error(value[0, 0, 0]))],
-    }
+def historical_block(
+    portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock
+) -> HistoricalLosses:
+    valuer, key = (
+        part_valuer(portfolio, sizes.step_halvings, by_part=False),
+        (portfolio.goal.seed, "own"),
+    )
+    states, lanes = _states(portfolio, sizes, block, block.chosen), len(block.chosen)
+    replicates, unseen = valuer.losses(states, lanes, key, sizes.paths)
+    losses, value = replicates[:, 0], valuer.today(key, sizes.paths).replicates[0, 0, 0]
+    found = [
+        losses[0].mean(axis=-1),
+        np.hypot(standard_error(losses[0]), unseen),
+        step_bias(losses),
+    ]
+    return HistoricalLosses(np.array(found), float(value.mean()), float(standard_error(value)))
 
 
 @block_task
-def historical_parts_block(portfolio: Portfolio, shared: Payload, block: Payload) -> Payload:
-    """For each measure and part: its weighted loss in each replicate, and its weighted square."""
-    revaluer, paths = revaluer_of(portfolio, shared["refinement"], netted=False), shared["paths"]
-    value, chosen, shares = revaluer.value(paths).replicates, block["chosen"], block["shares"]
-    sums: list[Array] = []
-    step = max(2**17 // value.shape[1], 1)
-    for first in range(0, len(chosen), step):
-        lanes, share = chosen[first : first + step], shares[:, first : first + step]
-        scenarios = _scenarios(portfolio, shared, block, lanes)
-        losses = revaluer.losses(scenarios, len(lanes), paths).replicates[0]
-        squares = share @ (losses.mean(axis=-1).T ** 2)
-        sums.append(np.dstack([np.einsum("ml,plr->mpr", share, losses), squares]))
-    return {"sums": np.sum(sums, axis=0)}
+def historical_parts_block(
+    portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock
+) -> Array:
+    """Return, by measure and part, each replicate's weighted loss and then the weighted square."""
+    assert block.shares is not None
+    valuer, key = (
+        part_valuer(portfolio, sizes.step_halvings, by_part=True),
+        (portfolio.goal.seed, "own"),
+    )
+    sums = []
+    for part in batches(len(block.chosen), max(_ELEMENTS // len(valuer.names), 1)):
+        states, shares = _states(portfolio, sizes, block, block.chosen[part]), block.shares[:, part]
+        losses = valuer.losses(states, shares.shape[1], key, sizes.paths).replicates[0]
+        squares = shares @ (losses.mean(axis=-1).T ** 2)
+        sums.append(np.dstack([np.einsum("ml,plr->mpr", shares, losses), squares]))
+    return np.asarray(np.sum(sums, axis=0))

@@ -8,6 +8,7 @@ from engine.schema.errors import pointer
 from engine.schema.results import Notice
 
 _LARGE_RETURN = 3.0
+"""A return from this up is more often a percentage or a price than meant."""
 
 
 def input_warnings(request: RiskRequest) -> Iterator[Notice]:

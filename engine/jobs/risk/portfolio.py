@@ -4,7 +4,7 @@ Every part of the book is written as a gain: its value at the horizon, less its 
 accrued to then. A gain has a risk-neutral mean of zero, so for the parts that are simulated it
 can be sampled without knowing today's value. The loss is then
 
-    loss_per_gain * gain - carry * value today.
+    loss_per_gain * gain - funding * value today.
 """
 
 import math
@@ -17,41 +17,41 @@ from engine.book import shocks
 from engine.book.book import Book, Holding, netted
 from engine.book.requests import RiskRequest
 from engine.core.arrays import Array
-from engine.core.kernels.sobol import REPLICATES
-from engine.core.rounds import Payload, Rounds
-from engine.estimators.fitting.fitter import LAYERS
-from engine.estimators.problem import Precomputed
+from engine.core.rounds import Rounds
+from engine.estimators.problem import ModelChoice, Precomputed, Setup
 from engine.instruments.terminal import Terminal
-from engine.jobs.risk.precomputed import settle
-from engine.market.directions import Directions
+from engine.jobs.risk.loss_model import PortfolioLosses
+from engine.jobs.risk.precomputed import precompute
 from engine.market.market import Market
-from engine.market.paths import Continued, MarketState, Today
-from engine.market.simulator import Simulator
+from engine.market.scenarios.diffusion import DiffusionScenarios
+from engine.market.scenarios.scenario_model import ScenarioModel
 from engine.measures.goal import Goal
 from engine.pricers.closed_forms import LINEAR, formula_for
 from engine.schema.errors import refuse
 from engine.schema.limits import MAX_HORIZON_YEARS, MAX_PATH_POINTS
 from engine.schema.results import Notice
 from engine.valuation.bundles import Bundle, bundled
-from engine.valuation.exact import ExactBook, known_today
+from engine.valuation.exact import ExactBook, known_today, unpriced
 from engine.valuation.group_sampler import GroupSampler
-from engine.valuation.groups import Group, Lookup, grouped
+from engine.valuation.groups import Group, grouped
 from engine.valuation.inner_sampler import BookSampler
+from engine.valuation.tables import formula_seconds
 
-_FITTED_REACH = 6.0
-_TABLE_REACH = 8.0
-_WORTH_A_TABLE = 2.5e-8
-"""Counted seconds a scenario, above which a look-up is quicker than the closed forms."""
 EXTRA_SHARE = 0.2
-"""Of a budget of inner samples, that is kept for contributions, and again for stresses."""
+"""The share of a budget of inner samples that is kept for contributions, and again for stresses."""
+_FITTED_REACH, _TABLE_REACH = 6.0, 8.0
+"""The deviations that a fit and a table cover; 1e-9 and 1e-15 of the scenarios lie beyond."""
+_WORTH_A_TABLE = 2.5e-8
+"""The cost of a group's closed forms in one scenario, above which a look-up is quicker."""
+_ROUNDING, _TYPICAL_MOVE = 1e-13, 0.01
+"""The formulas' relative precision, applied to the values and to this share of the exposures."""
 
 
 class Portfolio:
-    """See `engine.estimators.problem.NestedProblem`. Only the checks are done at once."""
+    """A `NestedProblem`. Only the checks are done at once; all else is made when first needed."""
 
     def __init__(self, request: RiskRequest) -> None:
-        self.request = request
-        self.warnings: list[Notice] = []
+        self.request, self.warnings = request, list[Notice]()
         self.market = market = Market(request.market, self.warnings)
         self.horizon = market.years(request.horizon, "/horizon")
         if not 1e-9 <= self.horizon <= MAX_HORIZON_YEARS:
@@ -61,21 +61,18 @@ class Portfolio:
         self._check_path_points()
         self.stresses = shocks.stresses(request.stress or [], self.book)
         if request.scenarios:
-            self.own_scenarios = shocks.own_scenarios(request.scenarios, self.book)
+            self.scenario_list = shocks.scenario_list(request.scenarios, self.book)
         discount = market.discount.factor(0, self.horizon)
         self.accrual = 1 / discount
         self.loss_per_gain = -discount if request.discount_loss else -1.0
-        self.carry = 0.0 if request.discount_loss else self.accrual - 1
-        self.group_sampler = cache(self._group_sampler)
-        self.scenario_simulator = cache(self._scenario_simulator)
+        self.funding = 0.0 if request.discount_loss else self.accrual - 1
+        self.scenario_model = cache(self._scenario_model)
         self.unpriced_bundles = cache(self._unpriced_bundles)
         self.direct_book = cache(self._direct_book)
-        self._models = cache(self._model)
-        self._repricers = cache(self._repricer)
+        self._group_samplers, self._samplers = cache(self._group_sampler), cache(self._sampler)
 
     def _check_path_points(self) -> None:
-        dates: set[float] = set()
-        assets: set[int] = set()
+        dates, assets = set[float](), set[int]()
         for holding in self.book.positions:
             if early := [time for time in holding.claim.dates if 0 < time < self.horizon]:
                 dates.update(early)
@@ -89,25 +86,16 @@ class Portfolio:
 
     @cached_property
     def goal(self) -> Goal:
-        request = self.request
-        inner_samples = request.budget.inner_samples or math.inf
-        extras = bool(request.contributions) + bool(request.stress)
+        request, extras = self.request, bool(self.request.contributions) + bool(self.request.stress)
+        samples = (request.budget.inner_samples or math.inf) * (1 - EXTRA_SHARE * extras)
+        accuracy, seconds = (request.relative, request.accuracy.confidence), request.budget.seconds
         return Goal(
-            request.measures,
-            request.seed or 0,
-            request.relative,
-            request.accuracy.confidence,
-            request.budget.seconds,
-            inner_samples * (1 - EXTRA_SHARE * extras),
-            request.spends_budget,
+            request.measures, request.seed or 0, *accuracy, seconds, samples, request.spends_budget
         )
 
-    def is_simulated(self, holding: Holding) -> bool:
-        return holding.route != "closed_form" and holding.claim.maturity > self.horizon
-
     def today_factor(self, holding: Holding) -> float:
-        """Of its value today, in the loss. A simulated holding's gain already has the rest."""
-        return -self.carry if self.is_simulated(holding) else 1.0
+        """Return the factor on its value today in the loss. A simulated gain has the rest."""
+        return -self.funding if holding.is_simulated(self.horizon) else 1.0
 
     @cached_property
     def holdings(self) -> list[Holding]:
@@ -115,7 +103,7 @@ class Portfolio:
 
     @cached_property
     def simulated(self) -> list[Holding]:
-        return [holding for holding in self.holdings if self.is_simulated(holding)]
+        return [holding for holding in self.holdings if holding.is_simulated(self.horizon)]
 
     @cached_property
     def simulated_positions(self) -> int:
@@ -130,45 +118,44 @@ class Portfolio:
     @cached_property
     def rounding(self) -> float:
         spots = (abs(h.weight) * self.market.assets[h.claim.assets[0]].spot for h in self.holdings)
-        return 1e-13 * (float(np.nansum(np.abs(self.today))) + 0.01 * sum(spots)) + 1e-100
+        return (
+            _ROUNDING * (float(np.nansum(np.abs(self.today))) + _TYPICAL_MOVE * sum(spots)) + 1e-100
+        )
+
+    def _scenario_model(self, step_halvings: int) -> ScenarioModel:
+        claims = [holding.claim for holding in self.book.holdings]
+        return DiffusionScenarios(self.market, claims, self.horizon, step_halvings)
 
     @cached_property
     def _grouping(self) -> tuple[list[Group], list[Holding]]:
-        return grouped(self.market, self.simulated, self.horizon, _FITTED_REACH)
+        return grouped(self.scenario_model(0), self.simulated, _FITTED_REACH)
 
     @property
     def groups(self) -> list[Group]:
         return self._grouping[0]
 
-    @property
-    def ungrouped(self) -> list[Holding]:
-        return self._grouping[1]
-
     @cached_property
     def _exact(self) -> tuple[list[Group], list[Holding]]:
         """The closed-form groups that are worth a table, and the other exact holdings."""
-        live, rest = [], []
+        live, rest, worthwhile = [], [], []
         for holding in self.holdings:
-            if self.is_simulated(holding):
-                continue
             if holding.claim.maturity <= self.horizon:
                 rest.append(holding)
-            elif formula_for(self.market, holding.claim) is LINEAR:
-                rest.append(self._brought_forward(holding))
-            else:
-                live.append(holding)
-        groups, stateless = grouped(self.market, live, self.horizon, _TABLE_REACH)
-        worthwhile = []
+            elif holding.route == "closed_form":
+                if formula_for(self.market, holding.claim) is LINEAR:
+                    rest.append(self._brought_forward(holding))
+                else:
+                    live.append(holding)
+        groups, stateless = grouped(self.scenario_model(0), live, _TABLE_REACH)
         for group in groups:
-            formulas = (formula_for(self.market, holding.claim) for holding in group.holdings)
-            if sum(formula.seconds for formula in formulas if formula) > _WORTH_A_TABLE:
+            if formula_seconds(group) > _WORTH_A_TABLE:
                 worthwhile.append(group)
             else:
                 rest += group.holdings
         return worthwhile, rest + stateless
 
     def _brought_forward(self, holding: Holding) -> Holding:
-        """A linear claim as the shares and cash that it is worth at the horizon."""
+        """Return a linear claim as the shares and cash that it is worth at the horizon."""
         claim, horizon = holding.claim, self.horizon
         assert isinstance(claim, Terminal)
         growth = math.exp(self.market.carry(claim.assets[0], horizon, claim.maturity))
@@ -185,115 +172,46 @@ class Portfolio:
         return ExactBook(self.market, self._exact[1] + rest, self.horizon)
 
     def _unpriced_bundles(self, step_halvings: int) -> list[Bundle]:
-        unpriced = [
-            h for h, value in zip(self.holdings, self.today, strict=True) if math.isnan(value)
-        ]
-        return bundled(self.market, unpriced, 0.0, step_halvings)
+        return bundled(self.market, unpriced(self.holdings, self.today), 0.0, step_halvings)
 
     def _group_sampler(self, group: int, step_halvings: int) -> GroupSampler:
         return GroupSampler(self.groups[group], step_halvings, self.simulated_positions)
 
-    def _scenario_simulator(self, step_halvings: int) -> Simulator:
-        claims = [holding.claim for holding in self.book.holdings]
-        return Simulator(
-            self.market, claims, 0.0, self.horizon, real_world=True, step_halvings=step_halvings
-        )
+    def group_sampler(self, group: int, step_halvings: int) -> GroupSampler:
+        return self._group_samplers(group, step_halvings)
 
-    def repricer(
-        self, holdings: Sequence[Holding], step_halvings: int, *, independent: bool
-    ) -> BookSampler:
+    def book_sampler(self, holdings: Sequence[Holding], choice: ModelChoice) -> BookSampler:
         return BookSampler(
             self.market,
             holdings,
             self.horizon,
+            choice.step_halvings,
             loss_per_gain=self.loss_per_gain,
             positions=self.simulated_positions,
-            independent=independent,
-            step_halvings=step_halvings,
+            independent=choice.independent,
         )
 
-    def _repricer(self, groups: tuple[int, ...], step_halvings: int) -> BookSampler:
-        holdings = [holding for index in groups for holding in self.groups[index].holdings]
-        return self.repricer(holdings, step_halvings, independent=False)
+    def _sampler(self, choice: ModelChoice, *, fitted: bool) -> BookSampler | None:
+        holdings, places = self.simulated, set(choice.fitted)
+        if choice.fitted:
+            chosen = (g for index, g in enumerate(self.groups) if (index in places) == fitted)
+            holdings = ([] if fitted else self._grouping[1]) + [
+                h for g in chosen for h in g.holdings
+            ]
+        return self.book_sampler(holdings, choice) if holdings else None
 
-    def fitted_sampler(self, setup: Payload) -> BookSampler:
-        return self._repricers(tuple(setup["fitted"]), setup["refinement"])
+    def inner_sampler(self, choice: ModelChoice) -> BookSampler | None:
+        return self._samplers(choice, fitted=False)
 
-    def baseline(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
-        return settle(self, precision, step_halvings)
-
-    def _model(
-        self, fitted: tuple[int, ...], step_halvings: int, independent: bool
-    ) -> "PortfolioModel":
-        nested = self.simulated
-        if fitted:
-            unfitted = sorted(set(range(len(self.groups))) - set(fitted))
-            nested = self.ungrouped + [h for index in unfitted for h in self.groups[index].holdings]
-        inner = self.repricer(nested, step_halvings, independent=independent) if nested else None
-        return PortfolioModel(self, self.scenario_simulator(step_halvings), inner)
-
-    def model(self, setup: Payload) -> "PortfolioModel":
-        return self._models(tuple(setup["fitted"]), setup["refinement"], setup["independent"])
-
-
-class PortfolioModel:
-    """See `engine.estimators.problem.LossModel`."""
-
-    def __init__(
-        self, portfolio: Portfolio, simulator: Simulator, inner: BookSampler | None
-    ) -> None:
-        self._portfolio, self._simulator, self.inner = portfolio, simulator, inner
-        self.dimension, self.factors = simulator.dimension, simulator.factors
-        self.approximate = simulator.approximate
-
-    @cached_property
-    def directions(self) -> Directions:
-        claims, horizon = (h.claim for h in self._portfolio.holdings), self._portfolio.horizon
-        early = {(a, c.maturity) for c in claims if 0 < c.maturity < horizon for a in c.assets}
-        return self._simulator.directions(sorted(early))
-
-    def scenarios(self, normals: Array, *, coarse: bool = False) -> MarketState:
-        today = Today(self._portfolio.market)
-        return Continued(today, self._simulator.leg(normals, today, coarse=coarse))
-
-    def _book(self, setup: Payload) -> ExactBook:
-        tables = setup["baseline"]["tables"]
-        return self._portfolio.direct_book(
-            tuple(i for i, table in enumerate(tables) if table is None)
+    def fitted_sampler(self, choice: ModelChoice) -> BookSampler:
+        sampler = self._samplers(
+            ModelChoice(choice.step_halvings, choice.fitted, False), fitted=True
         )
+        assert sampler is not None
+        return sampler
 
-    def seconds(self, setup: Payload) -> float:
-        tables = [table for table in setup["baseline"]["tables"] if table is not None]
-        lookups = sum(table.ndim - 1 for table in tables) + 3 * sum(
-            t.ndim - 1 for t in setup.get("tables", [])
-        )
-        total: float = 5e-8 + self._simulator.seconds + self._book(setup).seconds + 5e-9 * lookups
-        return total * (1.2 if self.approximate else 1.0)
+    def precompute(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
+        return precompute(self, precision, step_halvings)
 
-    def direct(
-        self, setup: Payload, scenarios: MarketState, lanes: int, layers: Sequence[str]
-    ) -> list[Array]:
-        portfolio, baseline = self._portfolio, setup["baseline"]
-        exact, zeros = self._book(setup).total(scenarios, lanes), np.zeros(1, dtype=np.intp)
-        rough = np.zeros(lanes if "rough" in layers else 0)
-        for group, table in zip(portfolio.exact_groups, baseline["tables"], strict=True):
-            if table is not None:
-                Lookup(group, table, scenarios, lanes).add(zeros, exact)
-                if len(table) > 1 and len(rough):
-                    Lookup(group, table[1:] - table[:1], scenarios, lanes).add(zeros, rough)
-        own = LAYERS["own"] + np.arange(REPLICATES)
-        rows = {
-            name: own if name == "own" else zeros + LAYERS[name]
-            for name in layers
-            if name in LAYERS
-        }
-        gains = {name: exact + (rough if name == "rough" else 0.0) for name in layers}
-        if setup["fitted"] and rows:
-            for index, tables in zip(setup["fitted"], setup["tables"], strict=True):
-                lookup = Lookup(portfolio.groups[index], tables, scenarios, lanes)
-                for name, layer in rows.items():
-                    # Holding one layer constant shows how much rests on extrapolation.
-                    lookup.add(layer, gains[name], extrapolate=name != "rough")
-            for name, layer in rows.items():
-                gains[name] -= setup["centres"][layer].repeat(lanes // len(layer))
-        return [portfolio.loss_per_gain * gain + baseline["offset"] for gain in gains.values()]
+    def model(self, setup: Setup) -> PortfolioLosses:
+        return PortfolioLosses(self, setup)

@@ -1,7 +1,6 @@
 """What a portfolio works out before any scenario: its value today, and its closed-form tables."""
 
 import math
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,97 +8,89 @@ import numpy as np
 from engine.book.narrow_spreads import narrow_spreads
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import Payload, Round, Rounds, block_task, essential_seconds, gather, pack
+from engine.core.rounds import Round, Rounds, essential_seconds, gather_items, item_task, pack
 from engine.estimators.problem import Precomputed
-from engine.market.paths import Today
+from engine.market.state import Today
+from engine.measures.loss_sketches import CommonErrors
+from engine.measures.replicates import standard_error
 from engine.valuation import revaluation
-from engine.valuation.bundles import Bundle
-from engine.valuation.tables import tabulate, tabulation_seconds
+from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
+from engine.valuation.tables import PRECISION_STEP, tabulate, tabulation_seconds
 
 if TYPE_CHECKING:
     from engine.jobs.risk.portfolio import Portfolio
 
-_BUDGET_SHARE = 0.05
+_BUDGET_SHARE, _PATH_GROWTH = 0.05, 8
+"""Today's value may take this share of the inner samples, and so many times more paths a step."""
 _TABLE_SHARE = 1e-3
-"""Of the relative accuracy, that a table may be off by at first."""
-_MOST_HASTE = 900.0
+"""The share of the relative accuracy that a table may be off by at first."""
 
 
-@block_task
-def baseline_block(portfolio: "Portfolio", shared: Payload, block: Payload) -> Payload:
-    """Each item is a group to tabulate, or a range of paths for a bundle with no closed form."""
-    done: list[Payload] = []
-    for item in block["items"]:
-        if "group" in item:
-            table, error = tabulate(portfolio.exact_groups[item["group"]], shared["tolerance"])
-            done.append({"table": table, "error": error})
-            continue
-        bundle = portfolio.unpriced_bundles(shared["refinement"])[item["bundle"]]
-        key, today = (portfolio.goal.seed, "today", item["bundle"]), Today(portfolio.market)
-        sums, weight = revaluation.revalue(bundle, today, 1, key, item["start"], item["count"])
-        done.append({"bundle": item["bundle"], "sums": sums[:, 0, 0], "weight": weight})
-    return {"items": done}
+@item_task
+def table_block(portfolio: "Portfolio", tolerance: float, group: int) -> tuple[Array | None, float]:
+    return tabulate(portfolio.exact_groups[group], tolerance)
 
 
-def _simulated_values(bundles: Sequence[Bundle], items: Sequence[Payload]) -> tuple[Array, Array]:
-    """Shape (bundles, fine and coarse steps, replicates); and each bundle's `unseen` error."""
-    sums, weights = np.zeros((len(bundles), 2, REPLICATES)), np.zeros((len(bundles), REPLICATES))
-    for item in items:
-        sums[item["bundle"]] += item["sums"]
-        weights[item["bundle"]] += item["weight"]
-    values = [revaluation.replicate_means(*pair) for pair in zip(sums, weights, strict=True)]
-    unseen = map(revaluation.unseen, bundles, sums[:, 0], weights)
-    return np.array(values).reshape(sums.shape), np.array(list(unseen))
+@item_task
+def today_block(portfolio: "Portfolio", _: None, item: PathRange) -> BundleSums:
+    bundle = portfolio.unpriced_bundles(item.step_halvings)[item.bundle]
+    key = (portfolio.goal.seed, "today", item.bundle)
+    return revaluation.revalue(bundle, Today(portfolio.market), 1, key, item.paths)
 
 
-def settle(
-    portfolio: "Portfolio", precision: int, step_halvings: int
-) -> Rounds[Precomputed | None]:
-    goal, bundles = portfolio.goal, portfolio.unpriced_bundles(step_halvings)
-    items: list[Payload] = [{"group": index} for index in range(len(portfolio.exact_groups))]
-    costs = [tabulation_seconds(group) for group in portfolio.exact_groups]
-    seconds = essential_seconds(goal.seconds)
+def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[Precomputed | None]:
+    """Return what every scenario shares, or None if the time ran out. The first is essential."""
+    goal, bundles, essential = (
+        portfolio.goal,
+        portfolio.unpriced_bundles(halvings),
+        not precision + halvings,
+    )
+    seconds, costs = (
+        essential_seconds(goal.seconds),
+        [*map(tabulation_seconds, portfolio.exact_groups)],
+    )
     # Half the nodes each way would take a quarter of the time, for 16 times the error.
-    haste = min(max(sum(costs) / seconds, 1.0) ** 2, _MOST_HASTE)
-    each = sum(map(revaluation.path_payoffs, bundles)) / portfolio.simulated_positions
-    affordable = _BUDGET_SHARE * goal.inner_samples / max(each, 1e-9)
-    in_time = seconds / max(sum(map(revaluation.path_seconds, bundles)), 1e-9)
-    paths = revaluation.first_paths(in_time, affordable) * 8**precision
+    slack = min(max(sum(costs) / seconds, 1.0), PRECISION_STEP) ** 2
+    tolerance = goal.relative * _TABLE_SHARE * slack / PRECISION_STEP**precision
+    blocks = pack(range(len(costs)), costs)
+    tables = yield from gather_items(Round(table_block, blocks, tolerance, sum(costs), essential))
+    if tables is None:
+        return None
+
+    payoffs = _BUDGET_SHARE * goal.inner_samples * portfolio.simulated_positions
+    paths = revaluation.first_paths(bundles, 1, seconds, payoffs) * _PATH_GROWTH**precision
+    affordable = payoffs / max(sum(map(revaluation.path_payoffs, bundles)), 1)
     paths = max(power_of_two(min(paths, affordable)), 2)
-    for index, bundle in enumerate(bundles):
-        for start, count, cost in revaluation.spans(bundle, 0, paths):
-            items.append({"bundle": index, "start": start, "count": count})
-            costs.append(cost)
-    done: list[Payload] = []
-    if items:
-        blocks = [
-            {"items": [items[index] for index in block]} for block in pack(range(len(costs)), costs)
-        ]
-        tolerance = goal.relative * _TABLE_SHARE * haste / 30**precision
-        shared, first = (
-            {"refinement": step_halvings, "tolerance": tolerance},
-            not precision + step_halvings,
-        )
-        summaries = yield from gather(Round(baseline_block, blocks, shared, sum(costs), first))
-        if summaries is None:
-            return None
-        done = [item for summary in summaries for item in summary["items"]]
-    tables = done[: len(portfolio.exact_groups)]
-    values, unseen = _simulated_values(bundles, done[len(tables) :])
-    factor = portfolio.today_factor
+    estimates = [
+        BundleEstimate(i, portfolio.unpriced_bundles, paths, halvings) for i in range(len(bundles))
+    ]
+    in_time, spent = yield from revaluation.draw(estimates, today_block, 1, essential=essential)
+    if not in_time:
+        return None
+
     known = np.nan_to_num(portfolio.today)
-    factors = [factor(bundle.holdings[0]) for bundle in bundles]
-    fine, coarse = np.tensordot(factors, values, 1)
-    value = values[:, 0].sum(axis=0)
-    payload = {
-        "tables": [item["table"] for item in tables],
-        "layered": any(item["table"] is not None and len(item["table"]) > 1 for item in tables),
-        "offset": float(known @ [factor(holding) for holding in portfolio.holdings] + fine.mean()),
-        "value": float(known.sum() + value.mean()),
-        "value_error": float(value.std(ddof=1)) / math.sqrt(REPLICATES),
-    }
-    bias = abs(portfolio.loss_per_gain) * sum(item["error"] for item in tables)
-    noise = math.hypot(fine.std(ddof=1) / math.sqrt(REPLICATES), *(unseen * factors))
-    step_bias = float(revaluation.step_bias(fine, coarse))
-    narrow = narrow_spreads(portfolio.market, portfolio.holdings, portfolio.horizon)
-    return Precomputed(payload, bias, noise, step_bias, each * paths, narrow)
+    value, in_loss, unseen = np.zeros(REPLICATES), np.zeros((2, REPLICATES)), []
+    for estimate in estimates:
+        assert estimate.sums
+        factor, replicates = (
+            portfolio.today_factor(estimate.bundle.holdings[0]),
+            estimate.sums.replicates,
+        )
+        value, in_loss = value + replicates[0, 0, 0], in_loss + factor * replicates[:, 0, 0]
+        unseen.append(factor * estimate.sums.unseen(estimate.bundle, goal.confidence).item())
+    errors = CommonErrors(
+        table_bias=abs(portfolio.loss_per_gain) * sum(error for _, error in tables),
+        step_bias=float(revaluation.step_bias(in_loss)),
+        today=math.hypot(standard_error(in_loss[0]), *unseen),
+        narrow_spreads=narrow_spreads(portfolio.scenario_model(0), portfolio.holdings),
+    )
+    return Precomputed(
+        tables=[table for table, _ in tables],
+        offset=float(
+            known @ [*map(portfolio.today_factor, portfolio.holdings)] + in_loss[0].mean()
+        ),
+        value=float(known.sum() + value.mean()),
+        value_error=float(standard_error(value)),
+        errors=errors,
+        inner_samples=spent / portfolio.simulated_positions,
+    )

@@ -1,4 +1,4 @@
-"""Models of an asset's price. A model turns Brownian motions into a track of observations."""
+"""The pricing model, and the models of one asset's price that it is made of."""
 
 from typing import Annotated
 

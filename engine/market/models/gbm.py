@@ -7,14 +7,21 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.market.models.model import Model, Track
+from engine.market.models.asset_model import AssetModel, Track
 from engine.schema.fields import Volatility
 
 
-class Gbm(Model):
+def lognormal_growth(times: Array, carry: Array, motion: Array, variance: Array) -> Array:
+    """Return a lognormal price's log growth over `times`, given its Brownian `motion` over them."""
+    logs: Array = np.sqrt(variance) * motion
+    logs += carry - times * variance / 2
+    return logs
+
+
+class Gbm(AssetModel):
     """Geometric Brownian motion."""
 
-    stochastic_variance: ClassVar[bool] = False
+    lognormal: ClassVar[bool] = True
 
     type: Literal["gbm"]
     volatility: Volatility
@@ -37,12 +44,6 @@ class Gbm(Model):
         self, times: Array, carry: Array, motions: Sequence[Array], variance: Array
     ) -> Track:
         by_date = (-1,) + (1,) * variance.ndim
-        accumulated = (times - times[0]).reshape(by_date) * variance
-        log_growth = np.empty(np.broadcast_shapes(motions[0].shape, variance.shape))
-        log_growth[0] = 0
-        np.multiply(np.sqrt(variance), motions[0][1:], out=log_growth[1:])
-        log_growth[1:] += carry[1:].reshape(by_date) - accumulated[1:] / 2
-        constant = variance[np.newaxis].repeat(len(times), axis=0)
-        return Track(
-            log_growth, constant, accumulated[1:] - accumulated[:-1], np.zeros(len(times) - 1)
-        )
+        elapsed = (times - times[0]).reshape(by_date)
+        logs = lognormal_growth(elapsed, carry.reshape(by_date), motions[0], variance)
+        return Track.of_constant_variance(times, logs, variance)

@@ -14,14 +14,17 @@ from pydantic import Field
 from engine.core.arrays import Array
 from engine.core.kernels.compile import kernel
 from engine.core.kernels.elementary import flat, log
-from engine.market.models.model import Model, Track
+from engine.market.models.asset_model import AssetModel, Track
 from engine.schema.fields import AsNumber, Coefficient, DecimalBelow
 
 _Variance = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(4)]
-_SWITCH = 1.5  # the variance over the squared mean at which the exponential form takes over
+_SWITCH = 1.5
+"""Andersen's psi_c: the variance over the squared mean at which the exponential form takes over."""
+_STEPS, _STEPS_BY_KAPPA, _STEPS_BY_XI, _MOST_STEPS_NEAR_ZERO = 8, 4, 8, 64
+"""The first steps a year. They are heuristic: the error is measured, and the steps halved."""
 
 
-class Heston(Model):
+class Heston(AssetModel):
     """Heston's stochastic variance."""
 
     stochastic_variance: ClassVar[bool] = True
@@ -41,10 +44,11 @@ class Heston(Model):
     def longest_step(self) -> float:
         # Short enough that a typical variance seldom reaches zero within a step.
         to_zero = self.xi**2 / max((self.v0 + self.theta) / 2, 1e-12)
-        return 1 / max(8, 4 * self.kappa, 8 * self.xi, min(to_zero, 64))
+        steps = _STEPS, _STEPS_BY_KAPPA * self.kappa, _STEPS_BY_XI * self.xi
+        return 1 / max(*steps, min(to_zero, _MOST_STEPS_NEAR_ZERO))
 
     def memory(self, years: float) -> float:
-        """The integral of exp(-kappa t): for how long a change in variance is felt."""
+        """Return the integral of exp(-kappa t), which is how long a change in variance lasts."""
         return -math.expm1(-self.kappa * years) / self.kappa if self.kappa > 1e-12 else years
 
     def total_variance(self, years: float) -> float:
@@ -61,9 +65,7 @@ class Heston(Model):
         shape = np.broadcast_shapes(motions[0].shape, variance.shape)
         price, own = (flat(motion, shape).reshape(len(times), -1) for motion in motions)
         leverage = self.rho * self.xi * np.diff(times)
-        track = Track(
-            np.empty_like(price), np.empty_like(price), np.empty_like(price[1:]), leverage
-        )
+        track = Track(np.empty_like(price), np.empty_like(own), np.empty_like(own[1:]), leverage)
         track.log_growth[0], track.variance[0] = 0, flat(variance, shape[1:])
         # A tiny xi or kappa gives the limit, where zero would divide.
         parameters = (max(self.kappa, 1e-9), float(self.theta), max(self.xi, 1e-5), float(self.rho))
@@ -81,6 +83,7 @@ def _simulate(
     own: Array,
     track: Track,
 ) -> None:
+    """Fill `track` from the price's and the variance's own motions, shape (times, lanes)."""
     kappa, theta, xi, rho = parameters
     apart = math.sqrt(1 - rho * rho)
     lanes = price.shape[1]
@@ -94,21 +97,14 @@ def _simulate(
         # out, by `loading`. The correction is log E[exp(loading * surprise)].
         leverage = rho * (1 + kappa * years / 2) / xi
         loading = leverage - rho * rho * years / 4
-        before, after, accumulated = (
-            track.variance[step],
-            track.variance[step + 1],
-            track.step_variance[step],
-        )
-        price_from, price_to, own_from, own_to = (
-            price[step],
-            price[step + 1],
-            own[step],
-            own[step + 1],
-        )
+        before, after = track.variance[step], track.variance[step + 1]
+        accumulated, drift = track.step_variance[step], carry[step + 1] - carry[step]
+        start, end = track.log_growth[step], track.log_growth[step + 1]
+        price_from, price_to = price[step], price[step + 1]
+        own_from, own_to = own[step], own[step + 1]
         for i in range(lanes):
-            shock[i] = unit * (
-                rho * (price_to[i] - price_from[i]) + apart * (own_to[i] - own_from[i])
-            )
+            move = rho * (price_to[i] - price_from[i]) + apart * (own_to[i] - own_from[i])
+            shock[i] = unit * move
         for i in range(lanes):
             mean[i] = max(theta + (before[i] - theta) * kept, 1e-30)
         for i in range(lanes):
@@ -134,16 +130,9 @@ def _simulate(
             expected = theta * years + (before[i] - theta) * memory
             accumulated[i] = max(expected + surprise[i] * years / 2, 0.0)
         for i in range(lanes):
-            shock[i] = unit * (
-                apart * (price_to[i] - price_from[i]) - rho * (own_to[i] - own_from[i])
-            )
-        start, end, drift = (
-            track.log_growth[step],
-            track.log_growth[step + 1],
-            carry[step + 1] - carry[step],
-        )
+            move = apart * (price_to[i] - price_from[i]) - rho * (own_to[i] - own_from[i])
+            shock[i] = unit * move
         for i in range(lanes):
-            independent = (
-                apart * math.sqrt(accumulated[i]) * shock[i] - apart * apart * accumulated[i] / 2
-            )
+            unexplained = apart * apart * accumulated[i]
+            independent = apart * math.sqrt(accumulated[i]) * shock[i] - unexplained / 2
             end[i] = start[i] + drift + loading * surprise[i] - correction[i] + independent

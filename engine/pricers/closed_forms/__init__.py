@@ -12,15 +12,16 @@ from engine.instruments.terminal import Terminal
 from engine.market.market import Market
 from engine.market.models.gbm import Gbm
 from engine.market.models.heston import Heston
-from engine.market.paths import MarketState
+from engine.market.state import MarketState
 from engine.pricers.closed_forms import american, asian, barrier, black_scholes, heston
 
 
 class Formula(NamedTuple):
-    values: Callable[[Market, Sequence[Any], MarketState], Array]
-    """Of live claims on the same assets, at the end of a state: shape (claims, lanes or 1)."""
-    seconds: float
-    """Counted work for one claim in one scenario."""
+    """A closed form, and its cost for one claim in one scenario."""
+
+    values: Callable[[Sequence[Any], MarketState], Array]
+    """Returns the values of live claims on the same assets, shape (claims, lanes or 1)."""
+    cost_seconds: float
 
 
 LINEAR = Formula(black_scholes.linear_values, 2e-9)
@@ -34,6 +35,7 @@ _HESTON_NEAR_ZERO = Formula(heston.values, 3e-5)
 
 
 def formula_for(market: Market, claim: Claim) -> Formula | None:
+    """Return the closed form for a claim under its asset's model, if there is one."""
     match claim, market.assets[claim.assets[0]].model:
         case Terminal(hinge=0, step=0), _:
             return LINEAR

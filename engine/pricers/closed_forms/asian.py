@@ -8,32 +8,31 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.instruments.asian import AsianClaim
 from engine.instruments.claim import Fixings
-from engine.market.market import Market
-from engine.market.paths import MarketState
+from engine.market.state import MarketState
 from engine.pricers.closed_forms.black_scholes import black, discounts, volatilities
 
 
-def geometric_values(market: Market, claims: Sequence[AsianClaim], state: MarketState) -> Array:
+def geometric_values(claims: Sequence[AsianClaim], state: MarketState) -> Array:
     asset, now = claims[0].assets[0], state.time
     log_spot = state.log_spot(asset)
 
     @lru_cache(maxsize=64)
     def log_total(fixings: Fixings) -> tuple[Array, float, float]:
-        """Its mean at zero volatility, and per unit variance its loss of mean and its variance."""
+        """Return the sum of logs' mean at no volatility, and its drag and variance at 100%."""
         seen = tuple(time for time in fixings.times if time <= now)
         rest = fixings.times[len(seen) :]
-        mean = len(rest) * log_spot + sum(market.carry(asset, now, time) for time in rest)
+        mean = len(rest) * log_spot + sum(state.market.carry(asset, now, time) for time in rest)
         if seen:
             mean = mean + state.total(fixings._replace(times=seen))
         years = np.array(rest) - now
         return mean, years.sum() / 2, float(years @ (2 * np.arange(len(rest))[::-1] + 1))
 
     forwards, deviations = [], []
-    for claim, volatility in zip(claims, volatilities(market, claims, state), strict=True):
+    for claim, volatility in zip(claims, volatilities(claims, state), strict=True):
         mean, drag, spread = log_total(claim.fixings)
         deviations.append(volatility * np.sqrt(spread) / claim.count)
         centre = (claim.past_total + mean - volatility**2 * drag) / claim.count
         forwards.append(np.exp(centre + deviations[-1] ** 2 / 2))
     terms = np.array([(claim.strike, claim.sign, 1.0, 0.0) for claim in claims])
     value = black(np.array(np.broadcast_arrays(*forwards)), np.array(deviations), terms)
-    return discounts(market, claims, now) * value
+    return discounts(claims, state) * value

@@ -11,28 +11,29 @@ from scipy.special import log_ndtr
 
 from engine.core.arrays import Array
 from engine.instruments.barrier import BarrierClaim
-from engine.market.market import Market
-from engine.market.paths import MarketState
+from engine.market.state import MarketState, column
 from engine.pricers.closed_forms import black_scholes
-from engine.pricers.closed_forms.black_scholes import column, discounts, volatilities
+from engine.pricers.closed_forms.black_scholes import discounts, volatilities
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 _REACH = 8.5
+"""The quadrature covers so many deviations, beyond which lies a probability of 1e-17."""
 
 
 def _between(log_weight: Array, upper: Array, lower: Array) -> Array:
-    """exp(log_weight) * (N(upper) - N(lower)). At low volatility the first overflows by itself."""
+    """Return exp(log_weight) (N(upper) - N(lower)), though the first factor may overflow."""
     flip = lower > 0
     upper, lower = np.where(flip, -lower, upper), np.where(flip, -upper, lower)
     top, bottom = log_ndtr(upper), log_ndtr(lower)
-    share: Array = -np.exp(np.minimum(log_weight + top, 0.0)) * np.expm1(
-        np.minimum(bottom - top, 0)
-    )
-    return share
+    share: Array = -np.expm1(np.minimum(bottom - top, 0))
+    return share * np.exp(np.minimum(log_weight + top, 0.0))
 
 
 def _knock_out(position: Array, carry: Array, deviation: Array, terms: Array) -> Array:
-    """Undiscounted, in barriers. `position` is log(spot / barrier); `terms` has shape (3, ...)."""
+    """Return the undiscounted value in barriers, at a `position` of log(spot / barrier).
+
+    `terms` has shape (3, ...): the strike in those units, the option's sign, and 1 for up or -1.
+    """
     strike, sign, side = terms
     log_strike, endless = np.log(np.maximum(strike, 1e-100)), 1e4
     # The final log prices that are both in the money and on the live side.
@@ -43,13 +44,10 @@ def _knock_out(position: Array, carry: Array, deviation: Array, terms: Array) ->
 
     def paid(drift: Array) -> Array:
         direct, mirrored = position + drift, drift - position
-        return _between(
-            np.zeros(1), (high - direct) / deviation, (low - direct) / deviation
-        ) - _between(
-            -2 * drift * position / variance,
-            (high - mirrored) / deviation,
-            (low - mirrored) / deviation,
-        )
+        weight = -2 * drift * position / variance
+        reflected = _between(weight, (high - mirrored) / deviation, (low - mirrored) / deviation)
+        plain = _between(np.zeros(1), (high - direct) / deviation, (low - direct) / deviation)
+        return plain - reflected
 
     shares = np.exp(position + carry) * paid(carry + variance / 2)
     value = sign * (shares - strike * paid(carry - variance / 2))
@@ -57,14 +55,10 @@ def _knock_out(position: Array, carry: Array, deviation: Array, terms: Array) ->
 
 
 def _starting_later(
-    market: Market,
-    claim: BarrierClaim,
-    now: float,
-    position: Array,
-    volatility: Array,
-    terms: Array,
+    claim: BarrierClaim, state: MarketState, position: Array, volatility: Array, terms: Array
 ) -> Array:
-    asset, start = claim.assets[0], claim.window.start
+    """Return `_knock_out` for a barrier that is not yet monitored, by Gauss-Legendre quadrature."""
+    market, now, asset, start = state.market, state.time, claim.assets[0], claim.window.start
     spread = volatility * np.sqrt(start - now)
     centre = position + market.carry(asset, now, start) - spread**2 / 2
     carry = np.array(market.carry(asset, start, claim.maturity))
@@ -83,11 +77,12 @@ def _starting_later(
     return result
 
 
-def values(market: Market, claims: Sequence[BarrierClaim], state: MarketState) -> Array:
-    asset, now = claims[0].assets[0], state.time
+def values(claims: Sequence[BarrierClaim], state: MarketState) -> Array:
+    market, asset, now = state.market, claims[0].assets[0], state.time
+    market.discount.constant_rate()  # The reflection principle needs a constant drift.
     level = column([claim.window.level for claim in claims])
     position = np.log(state.spot(asset, now) / level)
-    volatility = np.maximum(volatilities(market, claims, state), 1e-8)
+    volatility = np.maximum(volatilities(claims, state), 1e-8)
     rows = [
         (c.vanilla.strike / c.window.level, c.vanilla.sign, 2.0 * c.window.up - 1) for c in claims
     ]
@@ -98,13 +93,13 @@ def values(market: Market, claims: Sequence[BarrierClaim], state: MarketState) -
     for row, claim in enumerate(claims):
         if claim.window.start > now:
             out[row] = _starting_later(
-                market, claim, now, position[row], volatility[row], terms[:, row, 0]
+                claim, state, position[row], volatility[row], terms[:, row, 0]
             )
         else:
             out[row] *= state.survival(claim.window._replace(end=now))
-    out *= level * discounts(market, claims, now)
+    out *= level * discounts(claims, state)
     knock_ins = [row for row, claim in enumerate(claims) if claim.knocks_in]
     if knock_ins:
-        vanillas = black_scholes.values(market, [claims[row].vanilla for row in knock_ins], state)
+        vanillas = black_scholes.values([claims[row].vanilla for row in knock_ins], state)
         out[knock_ins] = vanillas - out[knock_ins]
     return out

@@ -10,8 +10,7 @@ from engine.core.kernels.compile import kernel
 from engine.core.kernels.elementary import flat, log, normal_cdf
 from engine.instruments.claim import Claim
 from engine.instruments.terminal import Terminal
-from engine.market.market import Market
-from engine.market.paths import MarketState
+from engine.market.state import MarketState, column
 
 
 @kernel
@@ -35,7 +34,7 @@ def _black(forward: Array, deviation: Array, terms: Array, out: Array) -> None:
 
 
 def black(forward: Array, deviation: Array, terms: Array) -> Array:
-    """Undiscounted values of options on a lognormal price, shape (claims, lanes).
+    """Return undiscounted values of options on a lognormal price, shape (claims, lanes).
 
     `terms` has a row (strike, sign, hinge, step) for each claim.
     """
@@ -49,43 +48,37 @@ def option_terms(claims: Sequence[Terminal]) -> Array:
     return np.array([(c.strike, c.sign, c.hinge, c.step) for c in claims], dtype=np.float64)
 
 
-def column(values: Sequence[float]) -> Array:
-    return np.array(values, dtype=np.float64)[:, np.newaxis]
+def discounts(claims: Sequence[Claim], state: MarketState) -> Array:
+    """Return the discount factor to each claim's maturity, shape (claims, 1)."""
+    return column(state.discount(claim.maturity) for claim in claims)
 
 
-def discounts(market: Market, claims: Sequence[Claim], now: float) -> Array:
-    return column([market.discount.factor(now, claim.maturity) for claim in claims])
+def forwards(claims: Sequence[Claim], state: MarketState) -> Array:
+    """Return the forward price for each claim's maturity, shape (claims, lanes or 1)."""
+    return state.forwards(claims[0].assets[0], [claim.maturity for claim in claims])
 
 
-def forwards(market: Market, claims: Sequence[Claim], state: MarketState) -> Array:
-    asset, now = claims[0].assets[0], state.time
-    growth = column([math.exp(market.carry(asset, now, claim.maturity)) for claim in claims])
-    return growth * state.spot(asset, now)
-
-
-def volatilities(market: Market, claims: Sequence[Claim], state: MarketState) -> Array:
-    """Each GBM claim's implied volatility, shape (claims, lanes or 1)."""
+def volatilities(claims: Sequence[Claim], state: MarketState) -> Array:
+    """Return each claim's implied volatility, shape (claims, lanes or 1)."""
     asset = claims[0].assets[0]
-    usual = math.sqrt(market.assets[asset].model.variance_today)
-    stated = column([usual if claim.volatility is None else claim.volatility for claim in claims])
-    shift = state.volatility_shift(asset)
-    return stated if shift is None else np.maximum(stated + shift, 0.0)
+    usual = math.sqrt(state.market.assets[asset].model.variance_today)
+    stated = column(usual if claim.volatility is None else claim.volatility for claim in claims)
+    return state.implied_volatility(asset, stated)
 
 
 def linear_part(claims: Sequence[Terminal], forward: Array) -> Array:
     return column([c.shares for c in claims]) * forward + column([c.cash for c in claims])
 
 
-def linear_values(market: Market, claims: Sequence[Terminal], state: MarketState) -> Array:
-    forward = forwards(market, claims, state)
-    return discounts(market, claims, state.time) * linear_part(claims, forward)
+def linear_values(claims: Sequence[Terminal], state: MarketState) -> Array:
+    return discounts(claims, state) * linear_part(claims, forwards(claims, state))
 
 
-def values(market: Market, claims: Sequence[Terminal], state: MarketState) -> Array:
-    forward = forwards(market, claims, state)
+def values(claims: Sequence[Terminal], state: MarketState) -> Array:
+    forward = forwards(claims, state)
     years = column([claim.maturity - state.time for claim in claims])
-    deviation = volatilities(market, claims, state) * np.sqrt(years)
+    deviation = volatilities(claims, state) * np.sqrt(years)
     value = black(forward, deviation, option_terms(claims))
     if any(claim.shares or claim.cash for claim in claims):
         value += linear_part(claims, forward)
-    return discounts(market, claims, state.time) * value
+    return discounts(claims, state) * value

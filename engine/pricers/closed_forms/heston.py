@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 
 from engine.core.arrays import Array, Mask
 from engine.instruments.terminal import Terminal
-from engine.market.market import Market
 from engine.market.models.heston import Heston
-from engine.market.paths import MarketState
+from engine.market.state import MarketState
 from engine.pricers.closed_forms.black_scholes import (
     black,
     discounts,
@@ -137,18 +136,16 @@ class _Integral:
         return value
 
 
-def values(market: Market, claims: Sequence[Terminal], state: MarketState) -> Array:
+def values(claims: Sequence[Terminal], state: MarketState) -> Array:
     asset, now = claims[0].assets[0], state.time
-    model = market.assets[asset].model
+    model = state.market.assets[asset].model
     assert isinstance(model, Heston)
-    forward, variance = np.broadcast_arrays(
-        forwards(market, claims, state), state.pricing_variance(asset)
-    )
+    forward, variance = np.broadcast_arrays(forwards(claims, state), state.pricing_variance(asset))
     by_maturity = defaultdict(list)
     for row, claim in enumerate(claims):
         by_maturity[claim.maturity].append(row)
     out = linear_part(claims, forward)
-    unit = market.assets[asset].spot
+    unit = state.market.assets[asset].spot
     for maturity, rows in by_maturity.items():
         terms, level = option_terms([claims[row] for row in rows]), forward[rows[0]]
         strike, sign, hinge, step = terms.T[:, :, np.newaxis]
@@ -164,4 +161,4 @@ def values(market: Market, claims: Sequence[Terminal], state: MarketState) -> Ar
         ratio = np.exp((logs - near[:, np.newaxis]) / 2)
         out[rows] += black(forward[rows], np.sqrt([[integral.control]]), terms)
         out[rows] += ratio * (hinge * strike * hinges + step * sign * steps)
-    return discounts(market, claims, now) * out
+    return discounts(claims, state) * out

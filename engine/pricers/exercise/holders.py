@@ -14,7 +14,7 @@ _DEFAULT_RULE = PricingRule(type="longstaff_schwartz")
 
 def _never_exercised_early(market: Market, right: Right) -> bool:
     """Return whether what exercise gives up earns at least what it gets, at every price."""
-    rate = -market.discount.log_factor(0, 1)
+    rate = market.discount.constant_rate()
     dividend_yield = market.assets[right.underlying.assets[0]].dividend_yield
     if right.sign > 0:
         return dividend_yield <= min(rate, 0.0)
@@ -52,8 +52,7 @@ def claim_for(
     if len(right.exercises) == 1 or (free_choice and _never_exercised_early(market, right)):
         return right.at_maturity()
     basics = (right.underlying.assets, right.maturity, right.volatility, right)
-    stochastic = market.assets[right.underlying.assets[0]].model.stochastic_variance
-    if free_choice and not (simulated or stochastic):
+    if free_choice and not simulated and market.is_lognormal(right.underlying.assets):
         return Exercisable(*basics, None, OptimalHolder(market, right, horizon))
     problem, rule = problem_for(market, right, fault), rule or _DEFAULT_RULE
     spec = checked_spec(problem, rule, lambda field, detail: fault(f"rule/{field}", detail))

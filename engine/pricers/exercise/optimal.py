@@ -7,6 +7,7 @@ put with spot and strike, and rate and yield, exchanged (McDonald and Schröder)
 
 import math
 from bisect import bisect_right
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.kernels.compile import kernel
 from engine.core.kernels.elementary import flat
-from engine.instruments.claim import Path
+from engine.instruments.claim import Cashflow, Path
 from engine.instruments.exercisable import Right
 from engine.market.market import Market, snap
 from engine.pricers.exercise.grid import Put, Table, solve
@@ -54,9 +55,9 @@ class OptimalHolder:
         self.right, self.asset = right, right.underlying.assets[0]
         self._discount, self._horizon = market.discount, horizon
         underlying = market.assets[self.asset]
-        self._rate, self._yield = -market.discount.log_factor(0, 1), underlying.dividend_yield
+        self._rate, self._yield = market.discount.constant_rate(), underlying.dividend_yield
         self._model_volatility = math.sqrt(underlying.model.variance_today)
-        self._volatility = self._model_volatility if right.volatility is None else right.volatility
+        self.volatility = self._model_volatility if right.volatility is None else right.volatility
         times = right.exercises
         if right.continuous and horizon:
             count = min(max(math.ceil(horizon * TRADING_DAYS - 1e-6), 1), TRADING_DAYS)
@@ -76,7 +77,7 @@ class OptimalHolder:
 
     def table(self, now: float, volatility: float | None = None) -> Table:
         """Return the equivalent put's table at `now`, by default at the option's volatility."""
-        key = (now, self._volatility if volatility is None else volatility)
+        key = (now, self.volatility if volatility is None else volatility)
         if key not in self._tables:
             self._tables[key] = self._solve(*key)
         return self._tables[key]
@@ -118,11 +119,11 @@ class OptimalHolder:
     def intrinsic(self, spot: Array) -> Array:
         return np.maximum(self.right.sign * (spot - self.right.strike), 0.0)
 
-    def payoff(self, path: Path) -> Array:
-        """Return the proceeds, accrued to maturity, of an option that matures by the horizon."""
-        maturity = self.right.maturity
-        payoff = self.intrinsic(path.spot(self.asset, maturity))
-        return self.settled(stacked(path, self.asset, self.looks), payoff, maturity)
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        """Yield the proceeds, with interest to maturity, if that is no later than the horizon."""
+        end = self.right.maturity
+        payoff = self.intrinsic(path.spot(self.asset, end))
+        yield Cashflow(end, self.settled(stacked(path, self.asset, self.looks), payoff, end))
 
     def _look_up(self, table: Table, spot: Array) -> Array:
         strike = self.right.strike
@@ -130,18 +131,18 @@ class OptimalHolder:
             return strike * table.at(spot * (1 / strike))
         return spot * table.at(strike / np.maximum(spot, 1e-200))
 
-    def _shifted(self, now: float, spot: Array, shift: Array) -> Array:
-        """Return the values at shifted volatilities, interpolated if there are many of them."""
-        spot, volatility = np.broadcast_arrays(spot, np.maximum(self._volatility + shift, 0.0))
+    def _at_volatilities(self, now: float, spot: Array, volatility: Array) -> Array:
+        """Return the values at these volatilities, interpolated if there are many of them."""
+        spot, volatility = np.broadcast_arrays(spot, volatility)
         value = np.zeros(spot.shape)
         distinct = np.unique(volatility).tolist()
         if len(distinct) <= _STENCIL:
             for level in distinct:
-                table = self.table(now) if level == self._volatility else self._solve(now, level)
+                table = self.table(now) if level == self.volatility else self._solve(now, level)
                 value[volatility == level] = self._look_up(table, spot[volatility == level])
             return value
         nodes = _VOLATILITIES.copy()
-        nodes[np.abs(nodes - self._volatility).argmin()] = self._volatility
+        nodes[np.abs(nodes - self.volatility).argmin()] = self.volatility
         first = np.clip(np.searchsorted(nodes, volatility) - 2, 0, len(nodes) - _STENCIL)
         for start in np.unique(first):
             lanes, stencil = first == start, nodes[start : start + _STENCIL].tolist()
@@ -151,12 +152,12 @@ class OptimalHolder:
                 value[lanes] += math.prod(ratios) * at_node
         return value
 
-    def value(self, now: float, spot: Array, shift: Array | None = None) -> Array:
+    def value(self, now: float, spot: Array, volatility: Array | None = None) -> Array:
         """Return the value at `now`, today or the horizon, if it was not exercised before."""
-        if shift is None:
+        if volatility is None:
             held = self._look_up(self.table(now), spot)
         else:
-            held = self._shifted(now, spot, shift)
+            held = self._at_volatilities(now, spot, volatility)
         return np.maximum(held, self.intrinsic(spot) if now in self.looks else 0.0)
 
     def error(self, spot: float) -> float:

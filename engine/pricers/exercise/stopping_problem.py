@@ -18,12 +18,13 @@ from engine.core.rounds import batches
 from engine.instruments.claim import Path
 from engine.instruments.exercisable import Right
 from engine.market.market import Market
+from engine.market.models.gbm import lognormal_growth
+from engine.market.state import ONE
 
 # These numbers are heuristic choices. The batch sizes also fix which normals a path gets.
 _STEP_SHARE = 0.25  # Of a model's longest step.
 _SOFTMAX_DECAY = 1.4  # For each deviation by which an asset is off the `max` or `min`.
 _BATCH, _STEPS_AT_ONCE = 4096, 8
-_COMBINE = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
 class Rule(Protocol):
@@ -44,14 +45,16 @@ class StoppingProblem:
         self._models = [market.assets[asset].model for asset in self.assets]
         self.stochastic = [i for i, model in enumerate(self._models) if model.stochastic_variance]
         """The places, among the assets, of those whose variance has a row."""
+        self.stepped = [i for i, model in enumerate(self._models) if not model.lognormal]
+        """The places of those that need time steps between dates."""
         self.size = len(self.assets)
         self.rows = self.size + len(self.stochastic)
         self.weights = np.array(right.underlying.weights)[:, np.newaxis]
         self.summed = right.underlying.combination == "sum" or self.size == 1
         self.gaps = np.diff(self.times, prepend=0.0).tolist()  # The years leading up to each date.
         self._longest_step = _STEP_SHARE * min(model.longest_step for model in self._models)
-        self.steps = sum(map(self._substeps, self.gaps)) if self.stochastic else len(self.times)
-        work = 10 * self.size + 30 * len(self.stochastic)
+        self.steps = sum(map(self._substeps, self.gaps)) if self.stepped else len(self.times)
+        work = 10 * self.size + 30 * len(self.stepped)
         self.cost_seconds = 1e-9 * (12 + work * self.steps / len(self.times))
 
     @cached_property
@@ -109,7 +112,7 @@ class StoppingProblem:
 
     def level(self, states: Array) -> Array:
         amounts = self.weights * states[: self.size]
-        level: Array = _COMBINE[self.right.underlying.combination].reduce(amounts, axis=0)
+        level: Array = self.right.underlying.combine.reduce(amounts, axis=0)
         return level
 
     def payoff(self, states: Array) -> Array:
@@ -136,22 +139,21 @@ class StoppingProblem:
 
     def log_growth(self, date: int, normals: Array) -> Array:
         """Return GBM assets' log returns into `date`, from correlated normals (assets, lanes)."""
-        variance = self.variances * self.gaps[date]
-        logs: Array = np.sqrt(variance) * normals + (self.carries[date] - variance / 2)
-        return logs
+        return lognormal_growth(ONE, self.carries[date], normals, self.variances * self.gaps[date])
 
-    def step(self, date: int, states: Array, stream: Stream, *, coarse: bool = False) -> Array:
+    def step(
+        self, date: int, states: Array, stream: Stream, *, doubled_step: bool = False
+    ) -> Array:
         """Return the states on `date`, from those on the date before or, for the first, today.
 
-        `coarse` takes a stochastic variance along the same Brownian path in half as many steps.
+        `doubled_step` follows the same Brownian path in half as many time steps.
         """
         years, lanes = self.gaps[date], states.shape[1]
         if not (years and lanes):
             return states
-        if not self.stochastic:
-            return states * exp_of(
-                self.log_growth(date, self.mix(stream.normals(self.size, lanes)))
-            )
+        if not self.stepped:
+            normals = self.mix(stream.normals(self.size, lanes))
+            return states * exp_of(self.log_growth(date, normals))
         steps = self._substeps(years)
         for part in batches(steps, _STEPS_AT_ONCE):
             count = part.stop - part.start
@@ -160,20 +162,26 @@ class StoppingProblem:
                 moves = stream.normals(self.rows, lanes) * math.sqrt(years / steps)
                 moves[: self.size] = self.mix(moves[: self.size])
                 np.add(motions[step], moves, out=motions[step + 1])
-            states = self._evolved(date, states, motions[:: 1 + coarse], count / steps)
+            times = self.times[date] + years * (np.arange(part.start, part.stop + 1) / steps - 1)
+            states = self._evolved(states, times[:: 1 + doubled_step], motions[:: 1 + doubled_step])
         return states
 
-    def _evolved(self, date: int, states: Array, motions: Array, share: float) -> Array:
-        """Return the states after Brownian motions that cover a share of the time into `date`."""
-        elapsed, years = np.linspace(0, share, len(motions)), self.gaps[date]
-        logs = share * (self.carries[date] - self.variances * years / 2)
-        logs = logs + np.sqrt(self.variances) * motions[-1, : self.size]
-        after = np.empty_like(states)
-        for row, place in enumerate(self.stochastic, self.size):
-            both, carry = [motions[:, place], motions[:, row]], elapsed * self.carries[date, place]
-            track = self._models[place].evolve(elapsed * years, carry, both, states[row])
-            logs[place], after[row] = track.log_growth[-1], track.variance[-1]
-        after[: self.size] = states[: self.size] * exp_of(logs)
+    def _evolved(self, states: Array, times: Array, motions: Array) -> Array:
+        """Return the states after Brownian `motions`, shape (times, rows, lanes), by each model."""
+        after, own_rows = (
+            states.copy(),
+            dict(zip(self.stochastic, range(self.size, self.rows), strict=True)),
+        )
+        for place, (asset, model) in enumerate(zip(self.assets, self._models, strict=True)):
+            row, keep = own_rows.get(place), [0, -1] if model.lognormal else slice(None)
+            carry = np.array([self.market.carry(asset, times[0], time) for time in times[keep]])
+            used = [motions[keep, each] for each in (place, row) if each is not None]
+            track = model.evolve(
+                times[keep], carry, used, states[row] if row else self.variances[place]
+            )
+            after[place] *= exp_of(track.log_growth[-1])
+            if row:
+                after[row] = track.variance[-1]
         return after
 
     def step_errors(self, paths: int, *key: int | str) -> Array:
@@ -183,7 +191,7 @@ class StoppingProblem:
             for sign in (1, -1):
                 stream, states = Stream(*key, batch), self.start(part.stop - part.start)
                 for date in range(len(self.times)):
-                    states = self.step(date, states, stream, coarse=sign > 0)
+                    states = self.step(date, states, stream, doubled_step=sign > 0)
                 errors[part] += sign * self.discounts[-1] * self.payoff(states)
         return errors
 

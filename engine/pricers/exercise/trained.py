@@ -5,13 +5,13 @@ it for itself, once. No test path is ever drawn from a training stream.
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.codec import record
-from engine.instruments.claim import Path
+from engine.instruments.claim import Cashflow, Path
 from engine.pricers.exercise.hedge import Hedge
 from engine.pricers.exercise.longstaff_schwartz import LongstaffSchwartz
 from engine.pricers.exercise.mesh import Mesh, mesh_cost_seconds
@@ -63,7 +63,7 @@ def _default_spec(problem: StoppingProblem, kind: str) -> RuleSpec:
 
 def checked_spec(problem: StoppingProblem, terms: RuleTerms, fault: Fault) -> RuleSpec:
     """Return the rule that `terms` ask for, or raise a `fault` on one of their fields."""
-    if terms.type == "mesh" and problem.stochastic:
+    if terms.type == "mesh" and problem.stepped:
         raise fault("type", "a mesh needs GBM assets; use longstaff_schwartz")
     if terms.training_paths is None:
         return _default_spec(problem, terms.type)
@@ -101,10 +101,9 @@ class TrainedHolder:
         assert isinstance(rule, LongstaffSchwartz)
         return rule.hedge
 
-    def payoff(self, path: Path) -> Array:
-        """Return the proceeds accrued to maturity, less the hedge's gains after the horizon."""
-        problem, rule = self.problem, self.rule(self.spec)
-        earned, alive = np.zeros(1), np.ones(1, dtype=np.bool_)
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        """Yield each date's proceeds, less the hedge's gains after the horizon (of mean zero)."""
+        problem, rule, alive = self.problem, self.rule(self.spec), np.ones(1, dtype=np.bool_)
         states: Array = np.empty(0)
         for date, discount in enumerate(problem.discounts):
             # Dates up to the horizon are decided once a scenario, not once an inner path.
@@ -113,8 +112,9 @@ class TrainedHolder:
             payoff = problem.payoff(states) * alive.ravel()
             if date < problem.last and len(lanes := np.flatnonzero(payoff)):
                 payoff[lanes] *= rule.stops(date, states.take(lanes, axis=1), payoff[lanes])
-            earned = earned + discount * payoff.reshape(alive.shape)
+            earned = payoff.reshape(alive.shape)
             if date and problem.times[date - 1] > self._horizon:
-                earned -= alive * self.hedge.gains(date, before, states).reshape(alive.shape)
+                gains = self.hedge.gains(date, before, states).reshape(alive.shape)
+                earned = earned - alive * gains / discount
+            yield Cashflow(problem.times[date], earned)
             alive = alive & (payoff == 0).reshape(alive.shape)
-        return earned / problem.discounts[-1]

@@ -123,7 +123,7 @@ class PrimalDual(SumEstimator[BoundPart]):
         self._gap = summand("gap", holder.dual_spec)
         shared = levels[0] == holder.dual_spec
         self._dual = [self._primal[0] if shared else summand("value", holder.dual_spec), self._gap]
-        self._steps = [summand("steps", holder.dual_spec)] if problem.stochastic else []
+        self._steps = [summand("steps", holder.dual_spec)] if problem.stepped else []
         super().__init__(request, self._primal + self._dual[shared:] + self._steps)
 
     def _bounds(self) -> tuple[float, float, float, float]:

@@ -33,7 +33,7 @@ def continuous_premium(problem: StoppingProblem) -> tuple[float, float]:
     spots = problem.today[0, 0] * np.exp(deviation * _MOVES)
     premiums, error = _premiums(problem, volatility, spots)
     most = premiums[0]
-    if problem.stochastic:
+    if problem.stepped:
         others = (_premiums(problem, k * volatility, spots)[0] for k in _VOLATILITY_FACTORS)
         most = _SAFETY * np.max([premiums, *others])
     return float(premiums[0]), float(most + error)

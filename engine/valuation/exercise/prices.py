@@ -6,7 +6,7 @@ from engine.book.book import Book, Holding
 from engine.book.requests import Request
 from engine.core.rounds import Rounds
 from engine.instruments.exercisable import Exercisable
-from engine.market.paths import Today
+from engine.market.state import Today
 from engine.pricers.exercise.optimal import OptimalHolder
 from engine.schema.results import PositionPrice
 from engine.valuation.exercise.allocation import sample

@@ -1,0 +1,150 @@
+"""The loss in any market state, whole or split into the parts that contributions name.
+
+Simulated scenarios and the caller's own come here alike.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.book.book import Holding
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.random import Key, Stream
+from engine.core.kernels.sobol import REPLICATES
+from engine.estimators.levels import Cost
+from engine.estimators.problem import ModelChoice
+from engine.jobs.risk.portfolio import Portfolio
+from engine.market.state import MarketState, Today
+from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.exact import ExactBook, known_today, unpriced
+from engine.valuation.fused_gbm import FROM_TODAY
+from engine.valuation.inner_sampler import BookSampler
+from engine.valuation.revaluation import revalue
+
+
+class Values(NamedTuple):
+    """Estimates of each part's value or loss in some states."""
+
+    replicates: Array
+    """Its shape is (usual and doubled step, parts, lanes, replicates or 1)."""
+    unseen: Array
+    """For each lane, a further standard error of the parts' sum."""
+
+
+def part_names(portfolio: Portfolio) -> list[str]:
+    """Return the name of each position's part."""
+    request, assets = portfolio.request, portfolio.market.assets
+    if request.contributions == "asset":
+        return ["+".join(assets[a].id for a in h.claim.assets) for h in portfolio.book.positions]
+    if request.contributions == "book":
+        return [terms.book or "(no book)" for terms in request.portfolio]
+    return [terms.id or f"/portfolio/{place}" for place, terms in enumerate(request.portfolio)]
+
+
+class PartValuer:
+    """Values a portfolio as one netted part or, with nothing netted, `by_part`."""
+
+    def __init__(self, portfolio: Portfolio, step_halvings: int, *, by_part: bool) -> None:
+        self._portfolio, self._step_halvings, self._by_part = portfolio, step_halvings, by_part
+        market, horizon = portfolio.market, portfolio.horizon
+        names = part_names(portfolio) if by_part else [""] * len(portfolio.book.positions)
+        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        self.names, self._places = list(places), np.array([places[name] for name in names], np.intp)
+        self._holdings = portfolio.book.holdings if by_part else portfolio.holdings
+        self._simulated = [h for h in self._holdings if h.is_simulated(horizon)]
+        exact = [h for h in self._holdings if not h.is_simulated(horizon)]
+        self._exact, self._exact_parts = ExactBook(market, exact, horizon), self._parts(exact)
+        self.exact_seconds = self._exact.cost_seconds + 5e-9 * len(self._holdings) * by_part
+        known = known_today(market, self._holdings)
+        self.unpriced_bundles = bundled(market, unpriced(self._holdings, known), 0.0, step_halvings)
+        self._known = np.nan_to_num(known)
+        self.today = lru_cache(maxsize=2)(self._today)
+
+    def _parts(self, holdings: Sequence[Holding]) -> Indices:
+        return self._places[[holding.position for holding in holdings]]
+
+    @cached_property
+    def horizon_bundles(self) -> list[Bundle]:
+        portfolio = self._portfolio
+        return bundled(portfolio.market, self._simulated, portfolio.horizon, self._step_halvings)
+
+    @cached_property
+    def _sampler(self) -> BookSampler:
+        return self._portfolio.book_sampler(self._simulated, ModelChoice(self._step_halvings))
+
+    def _exact_values(self, scenarios: MarketState, lanes: int) -> Array:
+        if not self._by_part:
+            return self._exact.total(scenarios, lanes)[np.newaxis]
+        values = np.zeros((len(self.names), lanes))
+        self._exact.add_by_part(scenarios, self._exact_parts, values)
+        return values
+
+    def _on_shared_paths(
+        self,
+        state: MarketState,
+        lanes: int,
+        key: Key,
+        paths: int,
+        factor: Callable[[Holding], float],
+    ) -> Values:
+        """Return the simulated holdings' values, each times its `factor`."""
+        replicates = REPLICATES if self.unpriced_bundles or self._simulated else 1
+        values, unseen = np.zeros((2, len(self.names), lanes, replicates)), np.zeros(lanes)
+        for bundle in self.horizon_bundles if state.time else self.unpriced_bundles:
+            first = bundle.holdings[0].position
+            sums = revalue(bundle, state, lanes, (*key, first), range(paths), apart=self._by_part)
+            unseen = np.hypot(unseen, sums.unseen(bundle, self._portfolio.goal.confidence)[0])
+            means = factor(bundle.holdings[0]) * sums.replicates.swapaxes(0, 1)
+            for part, mean in zip(self._parts(bundle.holdings), means, strict=False):
+                values[:, part] += mean
+        return Values(values, unseen)
+
+    def _today(self, key: Key, paths: int, *, beside_gains: bool = False) -> Values:
+        """Return today's values or, `beside_gains`, what they add to `nested_losses`."""
+        factor = self._portfolio.today_factor if beside_gains else _whole
+        values, unseen = self._on_shared_paths(Today(self._portfolio.market), 1, key, paths, factor)
+        amounts = self._known * [*map(factor, self._holdings)]
+        known = np.bincount(self._parts(self._holdings), amounts, len(self.names))
+        return Values(values + known[:, np.newaxis, np.newaxis], unseen)
+
+    def losses(self, scenarios: MarketState, lanes: int, key: Key, paths: int) -> Values:
+        """Return the losses along paths that the scenarios share with each other and with today."""
+        today, later = (
+            self.today(key, paths),
+            self._on_shared_paths(scenarios, lanes, key, paths, _whole),
+        )
+        values = later.replicates + self._exact_values(scenarios, lanes)[:, :, np.newaxis]
+        losses = today.replicates + self._portfolio.loss_per_gain * values
+        return Values(losses, np.hypot(today.unseen, later.unseen))
+
+    def nested_losses(
+        self, scenarios: MarketState, lanes: int, samples: int, stream: Stream
+    ) -> Array:
+        """Return the losses from fresh inner samples, shape (parts, lanes), less today's part."""
+        losses = self._portfolio.loss_per_gain * self._exact_values(scenarios, lanes)
+        if self._simulated:
+            inner, controls = (
+                self._sampler.given(scenarios, lanes),
+                self._sampler.controls(FROM_TODAY),
+            )
+            by_unit = inner.by_unit(np.arange(len(controls)), controls, stream, samples)
+            for part, unit in zip(self._parts(self._sampler.first_holdings), by_unit, strict=True):
+                losses[part] += unit
+        return losses
+
+    @property
+    def sample_cost(self) -> Cost:
+        """The cost of one of `nested_losses`' inner samples."""
+        if not self._simulated:
+            return Cost()
+        sampler, controls = self._sampler, self._sampler.controls(FROM_TODAY)
+        return Cost(sampler.cost_seconds(controls).sum(), sampler.inner_samples(controls).sum())
+
+
+def _whole(holding: Holding) -> float:
+    return 1.0
+
+
+part_valuer = lru_cache(maxsize=2)(PartValuer)

@@ -1,0 +1,51 @@
+"""The caller's scenarios: a finite list of states, each reached by Brownian bridges."""
+
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from engine.core.arrays import Array, Indices
+from engine.instruments.claim import Claim
+from engine.market.market import Market
+from engine.market.models.asset_model import Track
+from engine.market.paths import Continued
+from engine.market.simulator import Simulator
+from engine.market.state import Factor, MarketState, Shocks, Today
+
+
+class ScenarioList(NamedTuple):
+    """The factors at the horizon, and the probabilities, with one entry for each scenario."""
+
+    shocks: Shocks
+    probabilities: Array
+    bridge_variances: Mapping[int, float]
+    """Each asset's variance a year on the way there, which the end points do not show."""
+
+
+class HistoricalScenarios(Simulator):
+    """Joins today to each scenario's end, along a path for the claims that look at one."""
+
+    samples_extremes: ClassVar[bool] = True
+
+    def __init__(
+        self, market: Market, claims: Sequence[Claim], horizon: float, step_halvings: int
+    ) -> None:
+        super().__init__(market, claims, 0.0, horizon, step_halvings)
+        self.needs_bridges = any(0 < time < horizon for claim in claims for time in claim.dates)
+        self.needs_bridges |= any(w.start < min(horizon, w.end) for c in claims for w in c.barriers)
+
+    def states(self, scenarios: ScenarioList, rows: Indices, bridges: Array) -> MarketState:
+        """Return the scenarios at `rows`, given normals of shape (dimension - factors, rows)."""
+        shocks = {factor: values[rows] for factor, values in scenarios.shocks.items()}
+
+        def pinned(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
+            variance = np.full(1, scenarios.bridge_variances[asset])
+            # The factors are zero, so the motion ends where it began.
+            line = np.outer(times / self.end, np.log(shocks[Factor("price", asset)]))
+            return Track.of_constant_variance(
+                times, np.sqrt(variance) * motions[0] + line, variance
+            )
+
+        normals = np.vstack([np.zeros((self.factors, len(rows))), bridges])
+        return Continued(Today(self.market), self._leg(normals, pinned), shocks)

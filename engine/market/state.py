@@ -1,0 +1,157 @@
+"""The market at one time, where scenario models hand over to pricing.
+
+In every array the last axis runs over lanes (one scenario or path each), or has length 1.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.elementary import log_of
+from engine.instruments.claim import HOME, BarrierWindow, Cashflow, Fixings
+from engine.market.market import Market
+
+ONE = np.ones(1)
+FactorKind = Literal["price", "volatility", "volatility_shift"]
+
+
+class Factor(NamedTuple):
+    """A risk factor: an asset's price, its model's stochastic volatility, or a shift added to the
+    volatilities that its claims are valued at."""
+
+    kind: FactorKind
+    asset: int
+
+
+Shocks = Mapping[Factor, Array]
+"""How factors differ from today's, lane by lane: a price by its growth, a shift by its amount."""
+
+
+def column(values: Iterable[float]) -> Array:
+    return np.fromiter(values, np.float64)[:, np.newaxis]
+
+
+class MarketState(ABC):
+    """Today, a stress or a scenario, with its past: a `Path` that ends at `time`."""
+
+    def __init__(self, market: Market, time: float, shocks: Shocks | None = None) -> None:
+        self.market, self.time, self._shocks = market, time, shocks or {}
+        self.shocked = {factor.kind for factor in self._shocks} - {"price"}
+        """The kinds of factor that differ from today's, other than those that paths hold."""
+
+    @abstractmethod
+    def spot(self, asset: int, time: float) -> Array: ...
+
+    @abstractmethod
+    def variance(self, asset: int, time: float) -> Array: ...
+
+    @abstractmethod
+    def survival(self, window: BarrierWindow) -> Array: ...
+
+    @abstractmethod
+    def total(self, fixings: Fixings) -> Array: ...
+
+    def shock(self, factor: Factor) -> Array | None:
+        return self._shocks.get(factor)
+
+    def require(self, time: float, *allowed: FactorKind) -> None:
+        """Raise unless it suits a valuation made for that time, which allows for these shocks."""
+        if self.time != time:
+            raise NotImplementedError(f"this valuation is for time {time}, not for {self.time}")
+        if unexpected := self.shocked.difference(allowed):
+            raise NotImplementedError(f"this valuation would ignore shocks of {sorted(unexpected)}")
+
+    def log_spot(self, asset: int) -> Array:
+        return log_of(self.spot(asset, self.time))
+
+    def discount(self, date: float) -> float:
+        """Return the value now of 1 paid on a date; if that has passed, with its interest since."""
+        self.require(self.time, "volatility_shift")
+        return self.market.discount.factor(self.time, date)
+
+    def forwards(self, asset: int, dates: Sequence[float]) -> Array:
+        """Return the forward prices for these dates, shape (dates, lanes or 1)."""
+        growth = column(math.exp(self.market.carry(asset, self.time, date)) for date in dates)
+        return growth * self.spot(asset, self.time)
+
+    def present_value(self, cashflows: Iterable[Cashflow], weight: float = 1.0) -> Array:
+        """Return `weight` times the cashflows' value now, those already paid with interest."""
+        total = None
+        for flow in cashflows:
+            if flow.currency != HOME:
+                raise NotImplementedError("this valuation has no exchange rates")
+            value = weight * self.discount(flow.date) * flow.amount
+            total = value if total is None else total + value
+        return 0 * ONE if total is None else total
+
+    def shocks_volatility(self, asset: int) -> bool:
+        return self.shock(Factor("volatility_shift", asset)) is not None
+
+    def implied_volatility(self, asset: int, unshocked: Array) -> Array:
+        """Return the volatilities to value at, given what they would be without the shocks."""
+        shift = self.shock(Factor("volatility_shift", asset))
+        return unshocked if shift is None else np.maximum(unshocked + shift, 0.0)
+
+    def pricing_variance(self, asset: int, volatility: float | None = None) -> Array:
+        """Return the variance that valuation starts from, for a claim with that own volatility."""
+        variance = self.variance(asset, self.time) if volatility is None else ONE * volatility**2
+        if self.shocks_volatility(asset):
+            return self.implied_volatility(asset, np.sqrt(variance)) ** 2
+        return variance
+
+    def take(self, lanes: Indices) -> "MarketState":
+        """Return the state in these lanes, which may repeat."""
+        return _Selection(self, lanes)
+
+
+class _Selection(MarketState):
+    def __init__(self, whole: MarketState, lanes: Indices) -> None:
+        super().__init__(whole.market, whole.time)
+        self.shocked, self._whole, self._lanes = whole.shocked, whole, lanes
+
+    def _pick(self, values: Array) -> Array:
+        return values if values.shape[-1] == 1 else values.take(self._lanes, axis=-1)
+
+    def spot(self, asset: int, time: float) -> Array:
+        return self._pick(self._whole.spot(asset, time))
+
+    def log_spot(self, asset: int) -> Array:
+        return self._pick(self._whole.log_spot(asset))
+
+    def variance(self, asset: int, time: float) -> Array:
+        return self._pick(self._whole.variance(asset, time))
+
+    def survival(self, window: BarrierWindow) -> Array:
+        return self._pick(self._whole.survival(window))
+
+    def total(self, fixings: Fixings) -> Array:
+        return self._pick(self._whole.total(fixings))
+
+    def shock(self, factor: Factor) -> Array | None:
+        shock = self._whole.shock(factor)
+        return None if shock is None else self._pick(shock)
+
+
+class Today(MarketState):
+    """The market now, or just after instantaneous shocks."""
+
+    def __init__(self, market: Market, shocks: Shocks | None = None) -> None:
+        super().__init__(market, 0.0, shocks)
+
+    def spot(self, asset: int, time: float) -> Array:
+        return self.market.assets[asset].spot * self._shocks.get(Factor("price", asset), ONE)
+
+    def variance(self, asset: int, time: float) -> Array:
+        return self.market.assets[asset].model.variance_today * ONE
+
+    def survival(self, window: BarrierWindow) -> Array:
+        spot = self.spot(window.asset, 0.0)
+        return (spot < window.level if window.up else spot > window.level).astype(np.float64)
+
+    def total(self, fixings: Fixings) -> Array:
+        spot = self.spot(fixings.asset, 0.0)
+        return len(fixings.times) * (np.log(spot) if fixings.geometric else spot)
