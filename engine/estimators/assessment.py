@@ -52,7 +52,7 @@ class Assessment:
 
     def __init__(self, goal: Goal, sketches: LossSketches, sampling: Sampling, rounding: float):
         self.goal, self.sketches, self.sampling = goal, sketches, sampling
-        self.intervals = [interval(m, sketches, goal.confidence) for m in goal.measures]
+        self.intervals = [interval(measure, sketches) for measure in goal.measures]
         self.statistics: list[LevelStatistics] = []
         self.details: dict[str, Any] = {}
         """The open fields of the result's `method`."""

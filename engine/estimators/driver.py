@@ -210,8 +210,10 @@ class Driver:
         if not all(level.sums.count for level in levels):
             return None
         ratio, window = scheme.bias_ratio if scheme else None, (self.fitter or Fitter).window
-        largest_weight, common = sampling.proposal.largest_weight, self.setup.precomputed.errors
-        sketches = merged(levels, sampling.edges, largest_weight, common, ratio, window)
+        weight, common = sampling.proposal.largest_weight, self.setup.precomputed.errors
+        sketches = merged(
+            levels, sampling.edges, weight, self.goal.confidence, common, ratio, window
+        )
         found = Assessment(self.goal, sketches, sampling, self.problem.rounding)
         found.statistics = level_statistics(levels, sketches, self.goal.measures[found.worst])
         found.details["importance_sampling"] = sampling.proposal.quarters[0] < QUARTERS

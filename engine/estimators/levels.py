@@ -129,6 +129,7 @@ def merged(
     levels: Sequence[LevelSamples],
     edges: Array,
     largest_weight: float,
+    confidence: float,
     common: CommonErrors,
     ratio: BiasRatio | None,
     window: float,
@@ -139,7 +140,7 @@ def merged(
     weights = np.array([level.scenario_weight(largest_weight) for level in levels])
     # Finer levels have thinner tails, so what they have not seen is no more than the first's tail.
     weights = np.minimum(weights, weights[0] + Distribution(edges, plain.mean(axis=0)).tail)
-    found = LossSketches(edges, estimate, np.linalg.norm(weights, axis=0), common)
+    found = LossSketches(edges, estimate, np.linalg.norm(weights, axis=0), confidence, common)
     shown = {name: first.sketch(name) for name in first.sums.sketches}
     found.jackknife_bias = shown.get(Sketch.JACKKNIFE_BIAS)
     found.early_stop_bias = shown.get(Sketch.EARLY_STOP_BIAS)

@@ -94,7 +94,8 @@ class _Difference(SumEstimator[None]):
         deciding = sum(holder.spec.cost_seconds(problem) for holder in comparison.holders)
         cost = len(problem.times) * deciding * (1 + replications / _BRANCHES_A_PATH)
         scale = allocation.DIFFERENCE_SCALE * problem.deviation()
-        self.delta = Summand(None, scale, cost, replications, calibrated=bool(request.replications))
+        self.delta = Summand(None, scale, request.accuracy.confidence, cost, replications)
+        self.delta.calibrated = bool(request.replications)
         super().__init__(request, [self.delta])
 
     def _target(self) -> float:

@@ -72,12 +72,10 @@ def _review(pricing: Pricing, paths: BundleEstimate, exact: Array) -> dict[int, 
         bundle.holdings, np.transpose(columns).tolist(), strict=True
     ):
         estimate = float(exact[holding.position] + mean)
-        error *= bool(mean)
         if holding.route == "discretised":
             error = math.hypot(error, min(_RARE_CORRECTIONS * unseen, abs(mean)))
         near, far = map(float, score_margins(critical_value(confidence) * error, abs(mean) + error))
-        if not mean:
-            far = 3 * unseen
+        # If it never paid, that does not show that it cannot, but it is worth no less than nothing.
         near, slack = near * bool(mean), bias + 1e-14 * abs(estimate)
         below, above = (near, far) if (mean or holding.weight) > 0 else (far, near)
         scale = abs(holding.weight) * max(

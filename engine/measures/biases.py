@@ -15,6 +15,7 @@ from engine.measures.loss_sketches import FitSketches, InnerBiasSketches, LossSk
 from engine.measures.perturbation import as_change, mean_changes
 from engine.measures.replicates import jackknife_error, leave_one_out, standard_error
 from engine.measures.sketch import Distribution
+from engine.measures.unseen import unseen_bound
 from engine.schema.measures import AnyMeasure, ExpectedShortfall, ValueAtRisk
 
 SIGNIFICANT = 2
@@ -83,7 +84,7 @@ def _selection_bias(
     # The fall may be made of a few paying samples, or of none yet.
     typical = math.sqrt(max(float(inner.crossed[:, -1].mean()), 0.0))
     weight = float(sketches.scenario_weight[fine.crossing(fine.tail, tail)[0]]) / tail
-    unseen = 3 * typical * weight
+    unseen = unseen_bound(typical, weight, sketches.confidence)
     bound = counted(fall) * (1 + min(noise / max(fall, 1e-300), 1)) + unseen
     return Bias(bound, counted(max(fall - SIGNIFICANT * noise, 0.0)))
 

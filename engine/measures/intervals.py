@@ -14,8 +14,9 @@ from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES
 from engine.measures import figures
 from engine.measures.biases import SIGNIFICANT, Bias, fit_errors, grid_error, inner_bias
-from engine.measures.loss_sketches import UNSEEN, LossSketches
+from engine.measures.loss_sketches import LossSketches
 from engine.measures.replicates import critical_value, jackknife_error, score_margins
+from engine.measures.unseen import unseen_error
 from engine.schema import measures
 from engine.schema.measures import AnyMeasure
 
@@ -94,7 +95,8 @@ def _scenario_margins(
         size = max(estimate - float(pooled.quantile(1 - measure.level)), error)
     if isinstance(measure, measures.ExpectedExcess | measures.Tranche):
         one_more = _excess_of_one_scenario(measure, sketches)
-        error, size = math.hypot(error, math.sqrt(UNSEEN) * one_more), max(size, 0.0) + one_more
+        error = math.hypot(error, unseen_error(one_more, 1.0, sketches.confidence))
+        size = max(size, 0.0) + one_more
     below, above = map(float, score_margins(critical * error, size))
     if isinstance(measure, measures.ExpectedShortfall):
         below = max(below, estimate - _least_shortfall(sketches, 1 - measure.level, critical))
@@ -163,9 +165,9 @@ def _biases(measure: AnyMeasure, sketches: LossSketches, noise: Noise, fit: Bias
     return Biases(Bias(tables, tables), grid, steps, inner, early_stop, fit)
 
 
-def interval(measure: AnyMeasure, sketches: LossSketches, confidence: float) -> Interval:
-    """Return a measure's figure, and bounds that hold the true one with that confidence."""
-    critical = critical_value(confidence)
+def interval(measure: AnyMeasure, sketches: LossSketches) -> Interval:
+    """Return a measure's figure, and bounds on the true one at the sketches' confidence."""
+    critical = critical_value(sketches.confidence)
     estimate = float(figures.of_sketch(measure, sketches.pooled))
     error, below, above = _scenario_margins(measure, sketches, estimate, critical)
     today = figures.sensitivity(measure, sketches.pooled, sketches.common.today)

@@ -3,7 +3,6 @@
 Every sketch here has shape (replicates, width), and is a mean over scenarios.
 """
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -15,9 +14,8 @@ from engine.core.codec import record
 from engine.measures import figures
 from engine.measures.replicates import jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
+from engine.measures.unseen import unseen_error
 from engine.schema.measures import AnyMeasure
-
-UNSEEN = 1.5
 
 
 class BiasRatio(NamedTuple):
@@ -82,6 +80,7 @@ class LossSketches:
     estimate: Array
     scenario_weight: Array
     """For each edge, the probability that one scenario beyond it stands for."""
+    confidence: float
     common: CommonErrors
     fit: FitSketches | None = None
     inner: InnerBiasSketches | None = None
@@ -103,7 +102,7 @@ class LossSketches:
     @cached_property
     def tail_error(self) -> Array:
         """For each edge, the standard error of the probability beyond it."""
-        unseen = math.sqrt(UNSEEN) * self.scenario_weight
+        unseen = unseen_error(self.scenario_weight, 1.0, self.confidence)
         return np.hypot(jackknife_error(self.left_out.tail), unseen)
 
     def effect(

@@ -1,5 +1,7 @@
 """Standard errors and margins from independent replicates."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import stdtrit
 
@@ -13,6 +15,7 @@ _MOST_SKEW = 8
 """Caps a margin over the amount itself, which keeps Wilson's correction finite at zero."""
 
 
+@lru_cache(maxsize=64)
 def critical_value(confidence: float, replicates: int = REPLICATES) -> float:
     """Return the standard errors in the half-width of a two-sided interval, by Student's t."""
     return float(stdtrit(replicates - 1, 1 - _STOPPING_ALLOWANCE * (1 - confidence) / 2))

@@ -12,6 +12,7 @@ from engine.measures import figures
 from engine.measures.goal import Goal
 from engine.measures.replicates import critical_value, standard_error
 from engine.measures.sketch import Sample
+from engine.measures.unseen import unseen_error
 from engine.schema import measures
 from engine.schema.measures import AnyMeasure, ValueAtRisk
 from engine.schema.results import MeasureResult, SamplingRange
@@ -87,8 +88,8 @@ class ScenarioLosses:
         terms = self._terms(measure)
         noise = float(standard_error(len(terms) * (terms * self.weights).sum(axis=1)))
         # Bridges that all agree do not rule out a rare one that touches a barrier.
-        noise = math.hypot(noise, 1.3 * self.weights.max() * np.ptp(terms))
-        return self._margins(measure, share * self._critical * noise)
+        unseen = unseen_error(float(np.ptp(terms)), self.weights.max(), self._confidence)
+        return self._margins(measure, share * self._critical * math.hypot(noise, unseen))
 
     def in_gap(self, measure: AnyMeasure) -> bool:
         """Return whether VaR's level falls just between two scenarios, so one bridge decides it."""

@@ -83,7 +83,7 @@ def read_number(value: Any) -> float:
 
 def _read_whole(value: Any) -> Any:
     if isinstance(value, str) and value.strip().isascii() and value.strip().isdigit():
-        return int(value.strip()[:_MAX_DIGITS])
+        return int(value.strip().lstrip("0")[:_MAX_DIGITS] or "0")
     return value if type(value) is int else read_number(value)
 
 

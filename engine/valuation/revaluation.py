@@ -21,6 +21,7 @@ from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
 from engine.market.market import Market
 from engine.market.state import MarketState
 from engine.measures.replicates import standard_error, weighted_replicates
+from engine.measures.unseen import unseen_error
 from engine.valuation.bundles import Bundle
 
 STEP_CAUTION = 1.5
@@ -33,6 +34,9 @@ _STRETCH = 2.5
 """Widening by this makes a move of 5 deviations a 1 in 40 event."""
 _FIRST_PATHS, _LEAST_PATHS = 256, 16
 """A first estimate's paths, and the fewest whose replicates still show their error (heuristic)."""
+_RARE_PAYMENT = 2.3
+"""A rare payment's weighted size over a typical one: a path's weight is up to 1.43, the root mean
+square of an exponential payment is 1.41 times its mean, and the rest is a margin."""
 _ELEMENTS = 2**18
 
 
@@ -103,7 +107,7 @@ class BundleSums:
         sizes = np.array([[typical_payment(bundle.market, h)] for h in bundle.holdings])
         values = self.values[0] if apart else self.values[0].sum(axis=0, keepdims=True)
         size = sizes if apart else math.hypot(*sizes[:, 0])
-        error = (8 / 3 if apart else 3) * size / self.weights.sum()
+        error = unseen_error(np.asarray(_RARE_PAYMENT * size), 1 / self.weights.sum(), confidence)
         return np.asarray(error * (values == 0).mean(axis=-1))
 
 

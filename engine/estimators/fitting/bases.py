@@ -3,6 +3,11 @@
 The whole simulated loss is regressed on functions of single state variables, with one inner
 sample in each real-world scenario (equation 5). The second pass refits the same samples with the
 weights N(sqrt(k) (fit - c) / Gamma) of equation 21, so that the fit is best where the tail is.
+
+That equation is the posterior mean of Theorem 2's weight f'(L)^2 for the expected excess. We take
+the same mean for a tranche, the mean and the second moment. VaR, ES and loss probability have no
+such f', so they share the expected excess's weight, at the lowest of their thresholds. Several
+measures' weights are added, each scaled to the same mean.
 """
 
 import math
@@ -23,6 +28,7 @@ from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task
 from engine.estimators.problem import Layer, NestedProblem, Setup
 from engine.measures import figures
 from engine.measures.sketch import Sample
+from engine.schema.measures import Mean, SecondMoment, Tranche
 from engine.schema.methods import Regression
 
 MOST_FUNCTIONS = 3000
@@ -51,14 +57,26 @@ class TailWeight:
     """The second pass's weight on a scenario, as a function of the first pass's loss."""
 
     threshold: float
+    """The lowest loss that a measure depends on."""
     first_pass_error: float
     """The paper's Gamma / sqrt(k), which we take to be the first pass's standard error."""
-    floor: float
+    bands: list[tuple[float, float]]
+    """The ranges of loss in which some measure's f' is 1."""
+    squared: bool
+    """Whether the second moment is a measure, so that there is an f' of 2 L too."""
+    scales: Array | None = None
+    floor: float = 0.0
     """With no weight outside the tail, a noisy fit could swing back up there and invent one."""
 
+    def terms(self, losses: Array) -> Array:
+        """Return each f'(L)^2, averaged over the first pass's error: shape (terms, scenarios)."""
+        error = self.first_pass_error
+        ends = normal_cdf_of((losses - np.reshape(self.bands, (-1, 2, 1))) / error)
+        return np.vstack([ends[:, 0] - ends[:, 1], *[losses**2 + error**2] * self.squared])
+
     def of(self, losses: Array) -> Array:
-        """Return equation 21, plus the floor."""
-        return normal_cdf_of((losses - self.threshold) / self.first_pass_error) + self.floor
+        assert self.scales is not None
+        return self.scales @ self.terms(losses) + self.floor
 
 
 @record
@@ -185,7 +203,7 @@ def basis_block(problem: NestedProblem, shared: BasisPass, scenarios: tuple[int,
 
 @block_task
 def weight_block(problem: NestedProblem, shared: BasisPass, first_pass_error: float) -> TailWeight:
-    """Return the weight for the lowest loss that any measure depends on, by the first pass."""
+    """Return the second pass's weight, with its thresholds and scales from the first pass."""
     model, lanes, measures = (
         problem.model(shared.setup),
         _THRESHOLD_SCENARIOS,
@@ -195,10 +213,18 @@ def weight_block(problem: NestedProblem, shared: BasisPass, first_pass_error: fl
     sample = Sample(
         shared.basis.direct_losses(problem, shared.setup, states, lanes), np.ones(lanes)
     )
-    levels = [float(sample.quantile(tail)) for tail in figures.tails(measures)]
-    threshold = min([*levels, *figures.thresholds(measures)], default=float(sample.losses[0]))
+    starts = [float(sample.quantile(tail)) for tail in figures.tails(measures)]
+    starts += figures.thresholds([m for m in measures if not isinstance(m, Tranche)])
+    bands = [(m.attachment, m.detachment) for m in measures if isinstance(m, Tranche)]
+    bands += [(min(starts), math.inf)] if starts else []
+    lowest = min((low for low, _ in bands), default=float(sample.losses[0]))
+    bands += [(-math.inf, math.inf) for m in measures if isinstance(m, Mean)]
+    squared = any(isinstance(m, SecondMoment) for m in measures)
+    weight = TailWeight(lowest, max(first_pass_error, problem.rounding), bands, squared)
+    means = weight.terms(sample.losses).mean(axis=1)
+    means[: len(bands)] = np.maximum(means[: len(bands)], 1 / lanes)
     floor = min(first_pass_error / (sample.deviation + problem.rounding), 1) ** 2 + 1e-9
-    return TailWeight(threshold, max(first_pass_error, problem.rounding), floor)
+    return replace(weight, scales=means[: len(bands)].min(initial=1.0) / means, floor=floor)
 
 
 def least_squares(sums: Array, samples: int) -> tuple[Array, float]:

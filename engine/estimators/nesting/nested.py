@@ -291,6 +291,7 @@ class NestedScheme(Scheme):
             "inner_samples": self.plan.allocation.samples,
             "mean_inner_samples": statistics[0].draws,
             "sections": self.plan.sections,
+            "independent_repricing": self.independent,
             "controlled_share": float(np.mean(self.allocation.controls > 0)),
         }
         if stop := self.plan.early_stop:

@@ -14,6 +14,7 @@ from engine.book.requests import Request
 from engine.core.codec import record
 from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches
 from engine.measures.replicates import critical_value
+from engine.measures.unseen import unseen_error
 from engine.schema.limits import MAX_INNER_SAMPLES
 from engine.valuation.exercise.branching import Calibration
 from engine.valuation.exercise.path_sums import PathSums
@@ -30,9 +31,6 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4  # The factor by which a round raises the 
 _LONGEST_ROUND = 30.0  # In cost seconds.
 _PLANNED_SHARE = 0.9  # Of the samples left, since how many paths branch is partly chance.
 _LEAST_LEFT = 0.02  # A smaller share of the budget is not worth a round.
-_UNSEEN = 2.5
-"""Squared outcomes of the usual size that are added to every sample: paths that all agree do not
-prove that there is no error."""
 
 
 @record
@@ -52,6 +50,7 @@ class Summand(Generic[Subject]):
 
     subject: Subject  # What its blocks are to simulate.
     scale: float  # The usual size of an outcome that is not zero.
+    confidence: float
     prior_cost_seconds: float  # Of one path, until there are some to go by.
     replications: int = 0
     biased: bool = False  # Whether its mean falls as `replications` rises.
@@ -66,7 +65,7 @@ class Summand(Generic[Subject]):
         self.by_replications[self.replications] = self.current + sums
 
     def variance(self, sums: PathSums) -> float:
-        return sums.variance + _UNSEEN * self.scale**2 / sums.paths
+        return sums.variance + unseen_error(self.scale, 1.0, self.confidence) ** 2 / sums.paths
 
     def standard_error(self, sums: PathSums) -> float:
         return math.sqrt(self.variance(sums) / sums.paths)

@@ -114,8 +114,8 @@ class PrimalDual(SumEstimator[BoundPart]):
             cost = len(problem.times) * specs[0].cost_seconds(problem)
             cost *= 1 + replications / _BRANCHES_A_PATH
             part = BoundPart(holding.position, request.seed or 0, kind, specs)
-            scale = SCALES[kind] * problem.deviation()
-            return Summand(part, scale, cost, replications, biased=kind == "gap")
+            scale, confidence = SCALES[kind] * problem.deviation(), request.accuracy.confidence
+            return Summand(part, scale, confidence, cost, replications, biased=kind == "gap")
 
         levels = _levels(holder, self._estimator)
         self._differences = [summand("difference", b, a) for a, b in pairwise(levels)]

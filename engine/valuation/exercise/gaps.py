@@ -21,7 +21,9 @@ _INNER_SHARE = 1 / 2  # Inner paths are about this share of the root of all that
 _LIKELY = 3.0  # Standard deviations of the price.
 
 
-def _summands(holding: Holding, seed: int, cost_seconds: float) -> list[Summand[BoundPart]]:
+def _summands(
+    holding: Holding, seed: int, confidence: float, cost_seconds: float
+) -> list[Summand[BoundPart]]:
     """Return the summands of the dual bound less the value of the holder's rule."""
     holder = trained_holder(holding)
     assert holder
@@ -31,11 +33,12 @@ def _summands(holding: Holding, seed: int, cost_seconds: float) -> list[Summand[
     pairs = int(_INNER_SHARE * math.sqrt(cost_seconds / inner_cost)) // 2
     inner = min(max(2 * pairs, _LEAST_INNER), _MOST_INNER)
     gap, scale = BoundPart(holding.position, seed, "gap", (dual,)), problem.deviation()
-    summands = [Summand(gap, SCALES["gap"] * scale, outer_cost + inner * inner_cost, inner)]
+    cost = outer_cost + inner * inner_cost
+    summands = [Summand(gap, SCALES["gap"] * scale, confidence, cost, inner)]
     if holder.spec != dual:
         shortfall = BoundPart(holding.position, seed, "difference", (dual, holder.spec))
-        cost = 2 * dates * holder.spec.cost_seconds(problem)
-        summands.append(Summand(shortfall, SCALES["difference"] * scale, cost, PILOT_REPLICATIONS))
+        cost, size = 2 * dates * holder.spec.cost_seconds(problem), SCALES["difference"] * scale
+        summands.append(Summand(shortfall, size, confidence, cost, PILOT_REPLICATIONS))
     return summands
 
 
@@ -47,7 +50,7 @@ def _duality_gaps(
     for holding in holdings:
         first.setdefault(holding.claim, holding)
     share = min(min(cost_seconds, _MOST_COST_SECONDS) / len(first), BLOCK_SECONDS)
-    plans = {claim: _summands(holding, seed, share) for claim, holding in first.items()}
+    plans = {claim: _summands(holding, seed, confidence, share) for claim, holding in first.items()}
     summands = [summand for plan in plans.values() for summand in plan]
     paths = [max(int(share / summand.prior_cost_seconds), _LEAST_PATHS) for summand in summands]
     blocks = [summand.block(paths[index], index) for index, summand in enumerate(summands)]
