@@ -1,5 +1,8 @@
 import math
 
+from benchmarks.books import case
+from engine import estimate
+
 METHODS = ["auto", "nested", "regression", "kernel", "mlmc"]
 
 
@@ -18,3 +21,11 @@ def assert_matches(result, truths):
     for found, truth in zip(result.measures, truths, strict=True):
         assert found.type == truth["type"]
         assert_holds(found, truth["value"], truth["standard_error"])
+
+
+def run_case(name, method="auto", relative=0.05, valuation="simulation", **changes):
+    method = {"type": method} if isinstance(method, str) else method
+    accuracy = {"relative": relative}
+    return estimate(
+        case(name, valuation=valuation, method=method, accuracy=accuracy, seed=1, **changes)
+    )

@@ -1,74 +1,15 @@
-"""What executors rely on, and what budgets promise."""
-
-import time
+"""What budgets and accuracy targets promise."""
 
 import pytest
-from threadpoolctl import threadpool_limits
 
 from benchmarks.books import case, reference
 from engine import RiskRequest, estimate
-from engine.core import codec
-from engine.core.rounds import Round, task_name
-from engine.jobs.executor import execute, run
+from engine.core.rounds import task_name
+from engine.jobs.executor import run
 from engine.jobs.job import Job
-from engine.jobs.reader import dump_request, read_request
+from tests.engine.rounds_support import busy, remotely
 from tests.engine.support import METHODS, assert_holds, assert_matches
-from tests.ordinary_inputs import FELLER_BROKEN, PUT, asset, request
-
-TIMES = {"work": {"seconds", "cpu_seconds"}}
-
-
-def busy(method, **changes):
-    asian = {**PUT, "type": "asian", "fixings": 10}
-    assets = [asset(), {**asset("B"), "model": {**FELLER_BROKEN, "xi": 0.15}}]
-    extras = {
-        "contributions": "asset",
-        "stress": [{"name": "up", "returns": {"A": 0.1}}],
-        "accuracy": {"relative": 0.2},
-    }
-    book = request(
-        asian, {**PUT, "asset": "B", "quantity": -1}, assets=assets, method={"type": method}
-    )
-    return RiskRequest(**{**book, **extras, **changes})
-
-
-def through_bytes(payload):
-    return codec.decode(codec.encode(payload))
-
-
-@threadpool_limits.wrap(1)
-def remotely(request, in_time=lambda rounds, block: True):
-    """As workers run it: another process's job, blocks in reverse order, everything as bytes."""
-    planner, worker = Job(request), Job(read_request(RiskRequest, dump_request(request)))
-    rounds, seen = planner.rounds(), []
-    try:
-        work = next(rounds)
-        while True:
-            seen.append(work)
-            shared = through_bytes(work.shared)
-            summaries = [
-                through_bytes(worker.run_block(task_name(work.task), shared, through_bytes(block)))
-                if work.essential or in_time(len(seen), place)
-                else None
-                for place, block in reversed(list(enumerate(work.blocks)))
-            ]
-            work = rounds.send(summaries[::-1])
-    except StopIteration as finished:
-        return finished.value, seen
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_the_same_seed_gives_the_same_figures_under_any_executor(method):
-    request = busy(method)
-    results = run(request, threads=1), run(request, threads=3), remotely(request)[0]
-    first, *others = (result.model_dump(exclude=TIMES) for result in results)
-    assert others == [first, first]
-    assert run(busy(method, seed=2)).measures[0].estimate != results[0].measures[0].estimate
-
-
-def test_a_random_seed_is_echoed_and_reproduces_the_run():
-    first = estimate(case("single-put"))
-    assert estimate(case("single-put", seed=first.seed)).measures == first.measures
+from tests.ordinary_inputs import PUT, asset, request
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -104,18 +45,6 @@ def test_the_extras_have_time_kept_for_them_and_hold_with_no_more():
     for found, truth in zip(result.measures, exact.measures, strict=True):
         for part, true_part in zip(found.contributions, truth.contributions, strict=True):
             assert_holds(part, true_part.estimate, (true_part.upper - true_part.lower) / 4)
-
-
-def test_an_executor_stops_a_round_early_by_its_reserve():
-    def rounds():
-        for reserve, essential in ((0, False), (2e3, False), (2e3, True)):
-            ran.append(
-                (yield Round(lambda *_: {}, [{}], None, essential=essential, reserve=reserve))
-            )
-
-    ran = []
-    execute(rounds(), None, deadline=time.monotonic() + 1e3)
-    assert ran == [[{}], [None], [{}]]
 
 
 @pytest.mark.parametrize("method", ["regression", "kernel"])

@@ -2,102 +2,11 @@ import json
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from benchmarks.exercise_cases import PUBLISHED, max_call, max_call_market, quantlib_price
-from engine import InvalidRequest, price
-
-HESTON = {"type": "heston", "v0": 0.04, "kappa": 1.5, "theta": 0.06, "xi": 0.7, "rho": -0.7}
-QUARTERS = [days / 365 for days in (91, 182, 273, 365)]
-
-
-def asset(volatility=0.25, dividend_yield=0.0, spot=100.0, name="A"):
-    model = (
-        volatility if isinstance(volatility, dict) else {"type": "gbm", "volatility": volatility}
-    )
-    return {"id": name, "spot": spot, "dividend_yield": dividend_yield, "model": model}
-
-
-def american(option="put", strike=100.0, maturity=1.0, **terms):
-    common = {"type": "american", "asset": "A", "quantity": 1}
-    return {**common, "option": option, "strike": strike, "maturity": maturity, **terms}
-
-
-def bermudan(exercises=QUARTERS, **terms):
-    return american(type="bermudan", exercises=exercises, **terms)
-
-
-def priced(position, *assets, rate=0.05, correlation=0.0, **fields):
-    market = {"rate": rate, "assets": list(assets), "correlation": correlation}
-    return price({"market": market, "portfolio": [position], "seed": 1, **fields}).positions[0]
-
-
-def surely(relative):
-    """Bounds of over three standard errors."""
-    return {"relative": relative, "confidence": 0.999}
-
-
-def tree(spot, strike, rate, dividend_yield, volatility, years, steps=4000):
-    """An American put on a binomial tree."""
-    up = math.exp(volatility * math.sqrt(years / steps))
-    chance = (math.exp((rate - dividend_yield) * years / steps) - 1 / up) / (up - 1 / up)
-    values = np.zeros(steps + 2)
-    for step in range(steps, -1, -1):
-        held = math.exp(-rate * years / steps) * (chance * values[1:] + (1 - chance) * values[:-1])
-        values = np.maximum(held, strike - spot * up ** np.arange(-step, step + 1, 2))
-    return values[0]
-
-
-@pytest.mark.parametrize("option", ["call", "put"])
-@pytest.mark.parametrize(
-    ("rate", "dividend_yield"),
-    [(0.05, 0), (0.04, 0.04), (0.02, 0.2), (0, 0.03), (-0.01, -0.03), (-0.03, -0.01), (-0.01, 0)],
-)
-def test_americans_agree_with_quantlib(option, rate, dividend_yield):
-    for volatility, strike, days in [
-        (0.1, 112, 1095),
-        (0.3, 100, 2),
-        (0.3, 80, 365),
-        (1.5, 120, 90),
-    ]:
-        terms, underlying = american(option, strike, days / 365), asset(volatility, dividend_yield)
-        truth = quantlib_price(terms, underlying, rate)
-        assert priced(terms, underlying, rate=rate).estimate == pytest.approx(truth, abs=1e-2)
-
-
-def test_the_grid_s_bounds_hold_the_price():
-    for strike in (60, 90, 100, 120, 131, 160):
-        ours, truth = (
-            priced(american(strike=strike), asset()),
-            quantlib_price(american(strike=strike), asset(), 0.05),
-        )
-        assert ours.lower - 1e-6 <= truth <= ours.upper + 1e-6
-        assert ours.upper - ours.lower < 0.02
-
-
-@pytest.mark.parametrize("spot", [20, 35, 60, 85])
-def test_an_exercise_region_with_two_ends_agrees_with_a_tree(spot):
-    ours = priced(american(maturity=5), asset(0.1, -0.03, spot), rate=-0.01)
-    assert ours.estimate == pytest.approx(tree(spot, 100, -0.01, -0.03, 0.1, 5), abs=1e-4 * spot)
-
-
-@pytest.mark.parametrize(
-    "terms", [{"strike": 115}, {"option": "call", "strike": 85, "volatility": 0.4}]
-)
-def test_bermudans_agree_with_quantlib(terms):
-    position, underlying = bermudan(**terms), asset(0.25, 0.04)
-    truth = quantlib_price(position, underlying, 0.05)
-    assert priced(position, underlying).estimate == pytest.approx(truth, abs=3e-3)
-
-
-def test_past_dates_are_ignored_and_the_maturity_is_a_date():
-    assert priced(bermudan([-0.5, *QUARTERS[:-1]]), asset()) == priced(bermudan(), asset())
-
-
-def test_a_bermudan_on_very_many_dates_is_an_american():
-    many = priced(bermudan(5000), asset()).estimate
-    assert many == pytest.approx(quantlib_price(american(), asset(), 0.05), abs=2e-3)
+from engine import price
+from tests.engine.exercise_support import HESTON, american, asset, bermudan, priced, surely
 
 
 @pytest.mark.parametrize("valuation", ["auto", "simulation"])
@@ -221,32 +130,8 @@ def test_an_option_that_never_pays_keeps_an_upper_bound():
     assert ours.lower == 0 < ours.upper < 0.01
 
 
-@pytest.mark.parametrize(
-    ("terms", "pointer"),
-    [
-        ({"asset": None}, "asset"),
-        ({"assets": ["A"]}, "asset"),
-        ({"asset": None, "assets": ["A", "Z"]}, "assets/1"),
-        ({"weights": [1]}, "weights"),
-        ({"exercises": 0}, "exercises"),
-        ({"exercises": [0.5, 2]}, "exercises/1"),
-        ({"exercises": 401, "asset": "H"}, "exercises"),
-        ({"maturity": -1}, "maturity"),
-        ({"maturity": 100, "asset": "H"}, "maturity"),
-        ({"rule": {"type": "longstaf"}}, "rule/type"),
-        ({"rule": {"type": "mesh"}, "asset": "H"}, "rule/type"),
-        ({"rule": {"type": "mesh", "training_paths": 10**5}}, "rule/training_paths"),
-        ({"rule": {"type": "longstaff_schwartz", "estimator": "multilevel"}}, "rule/estimator"),
-    ],
-)
-def test_refusals_name_the_field(terms, pointer):
-    with pytest.raises(InvalidRequest) as refusal:
-        priced(bermudan(**terms), asset(), asset({**HESTON, "kappa": 20}, name="H"))
-    assert [error.pointer for error in refusal.value.errors] == [f"/portfolio/0/{pointer}"]
-
-
 def test_the_manual_s_example_runs():
-    page = (Path(__file__).parents[2] / "docs" / "early-exercise.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "early-exercise.md").read_text(encoding="utf-8")
     request = json.loads(page.split("```json")[1].split("```")[0])
     (ours,) = price({**request, "seed": 1, "accuracy": surely(0.01)}).positions
     assert ours.lower <= PUBLISHED[2][1]

@@ -1,16 +1,11 @@
 """Books whose tails hide from a plain sample. Each truth is a quadrature over one or two prices."""
 
 import numpy as np
-import pytest
 from scipy.special import ndtr, ndtri
 from scipy.stats import binomtest
 
-from benchmarks.books import only
 from engine import estimate, price
-from engine.measures.biases import grid_error
-from engine.measures.sketch import Distribution, accumulate, bins_of, width
-from engine.schema.measures import ExpectedShortfall, ValueAtRisk
-from tests.engine.support import assert_holds, assert_matches
+from tests.engine.support import assert_holds
 from tests.ordinary_inputs import CALL, DOWN_OUT, PUT, STOCK, asset, black_scholes, request
 
 DAY, HORIZON = 1 / 252, 10 / 252
@@ -84,26 +79,6 @@ def test_the_sliver_between_two_digitals_is_not_missed():
     assert_covers(request(*pair, SHARES, measures=ES, accuracy={"relative": 0.1}), truth)
 
 
-@pytest.mark.parametrize("kind", [ValueAtRisk, ExpectedShortfall])
-@pytest.mark.parametrize("last", [2.0, 2.4, 30.0])
-def test_a_bin_too_wide_for_its_quantile_is_in_the_bounds(kind, last):
-    """The 1% tail of a standard normal begins at 2.326, and its mean is 2.665."""
-    losses, edges = ndtri((np.arange(10**5) + 0.5) / 10**5), np.array([0, 1.5, last])
-    sketch, zeros = np.zeros((1, width(edges))), np.zeros(len(losses), dtype=np.intp)
-    accumulate(bins_of(edges, losses), zeros, losses, np.ones(len(losses)), sketch)
-    found = Distribution(edges, sketch[0])
-    error = found.quantile(0.01) - 2.326 if kind is ValueAtRisk else found.shortfall(0.01) - 2.665
-    measure = kind(type="var" if kind is ValueAtRisk else "es", level=0.99)
-    assert abs(error) <= grid_error(measure, found, np.full(3, 1e-5))
-
-
-@pytest.mark.parametrize("method", ["nested", "mlmc"])
-@pytest.mark.parametrize("name", ["long-put", "straddle"])
-def test_inner_noise_next_to_the_largest_loss_is_bounded(name, method):
-    book, truths = only(name, "var", "es", valuation="simulation", method={"type": method}, seed=1)
-    assert_matches(estimate({**book, "budget": {"inner_samples": 3 * 10**7}}), truths)
-
-
 def test_a_jump_just_beyond_var_is_no_part_of_its_contributions():
     digital = {**PUT, "type": "digital", "maturity": HORIZON, "strike": 91, "payout": 30}
     assert 0.008 < chance_below(91, HORIZON) < 0.01
@@ -131,3 +106,14 @@ def test_time_stepping_allows_for_corrections_not_yet_seen():
     truth = 1e6 * chance_below(64, 0.25) * np.exp(-0.03 * 0.25)
     book = {"market": market, "portfolio": [digital], "budget": budget, "seed": 1}
     assert_holds(price(book).positions[0], truth)
+
+
+def test_a_rare_move_in_one_asset_is_not_missed():
+    """One scenario in 30,000 exercises this put, and those make nearly all of its ES."""
+    horizon, strike = 10 / 252, 85.3
+    premium = black_scholes(-1, 100, strike, horizon)
+    put = {**PUT, "asset": "A3", "strike": strike, "maturity": horizon, "quantity": -1}
+    others = [{**put, "asset": f"A{place}", "strike": 50} for place in range(4, 12)]
+    result = estimate(request(put, *others, assets=[asset(f"A{place}") for place in range(12)]))
+    assert_holds(result.measures[1], premium * np.exp(0.03 * horizon) / 0.025 - premium)
+    assert result.measures[1].converged

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from benchmarks import quantlib
 from benchmarks.exercise_cases import quantlib_price
 from engine import estimate
-from tests.engine.test_exercise_prices import HESTON, american, asset, bermudan, surely
+from tests.engine.exercise_support import HESTON, american, asset, bermudan, surely
 
 RATE = 0.05
 METHODS = ["auto", "nested", "regression", "kernel", "mlmc"]

@@ -1,0 +1,49 @@
+"""A job with every kind of round, and an executor that runs it as workers would."""
+
+from threadpoolctl import threadpool_limits
+
+from engine import RiskRequest
+from engine.core import codec
+from engine.core.rounds import task_name
+from engine.jobs.job import Job
+from engine.jobs.reader import dump_request, read_request
+from tests.ordinary_inputs import FELLER_BROKEN, PUT, asset, request
+
+
+def busy(method, **changes):
+    asian = {**PUT, "type": "asian", "fixings": 10}
+    assets = [asset(), {**asset("B"), "model": {**FELLER_BROKEN, "xi": 0.15}}]
+    extras = {
+        "contributions": "asset",
+        "stress": [{"name": "up", "returns": {"A": 0.1}}],
+        "accuracy": {"relative": 0.2},
+    }
+    book = request(
+        asian, {**PUT, "asset": "B", "quantity": -1}, assets=assets, method={"type": method}
+    )
+    return RiskRequest(**{**book, **extras, **changes})
+
+
+def through_bytes(payload):
+    return codec.decode(codec.encode(payload))
+
+
+@threadpool_limits.wrap(1)
+def remotely(request, in_time=lambda rounds, block: True):
+    """As workers run it: another process's job, blocks in reverse order, everything as bytes."""
+    planner, worker = Job(request), Job(read_request(RiskRequest, dump_request(request)))
+    rounds, seen = planner.rounds(), []
+    try:
+        work = next(rounds)
+        while True:
+            seen.append(work)
+            shared = through_bytes(work.shared)
+            summaries = [
+                through_bytes(worker.run_block(task_name(work.task), shared, through_bytes(block)))
+                if work.essential or in_time(len(seen), place)
+                else None
+                for place, block in reversed(list(enumerate(work.blocks)))
+            ]
+            work = rounds.send(summaries[::-1])
+    except StopIteration as finished:
+        return finished.value, seen

@@ -1,0 +1,42 @@
+import math
+
+import numpy as np
+import pytest
+
+from engine import PricingRequest
+from engine.core.kernels.random import Stream
+from engine.jobs.pricing import Pricing
+from engine.valuation.exercise.branching import Calibration, difference
+from engine.valuation.exercise.walker import Walker
+from tests.engine.exercise_support import asset, bermudan
+
+
+class Fixed:
+    """Stops on one date, if in the money."""
+
+    seconds = 1e-8
+
+    def __init__(self, date):
+        self.date = date
+
+    def stops(self, date, states, paid):
+        return np.full(len(paid), date == self.date)
+
+
+@pytest.mark.parametrize("replications", [1, 20])
+def test_the_difference_of_two_fixed_dates_is_that_of_two_forwards(replications):
+    position = bermudan(4, option="call", strike=0, valuation="simulation")
+    request = {"market": {"rate": 0.05, "assets": [asset(0.3, 0.2)]}, "portfolio": [position]}
+    holder = Pricing(PricingRequest.model_validate(request)).book.positions[0].claim.holder
+    walker = Walker(holder.problem, Stream(1))
+    tally = difference(walker, (Fixed(0), Fixed(2)), 50_000, replications)
+    truth = 100 * (math.exp(-0.2 * 0.25) - math.exp(-0.2 * 0.75))
+    assert tally.mean == pytest.approx(truth, abs=4 * math.sqrt(tally.variance / tally.paths))
+    assert tally.samples == 50_000 * replications
+
+
+def test_calibration_gives_the_paper_s_replications_and_gain():
+    """Its Table 2: R = 97.037 and a variance ratio of 0.067, from unrounded inputs."""
+    table = Calibration(between=0.044, within=19.536, trunk_seconds=36.23, branch_seconds=1.728)
+    assert table.best_replications == pytest.approx(97, abs=1)
+    assert 1 / table.gain(97) == pytest.approx(0.067, abs=0.001)
