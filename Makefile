@@ -21,6 +21,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Includes the checks too slow for `test`: coverage over 400 seeds, and the mutants.
 bench: $(VENV)/.dev
 	$(BIN)/python -m benchmarks
 

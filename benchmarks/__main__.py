@@ -10,6 +10,7 @@ NAMES = (
     "convergence",
     "multilevel",
     "coverage",
+    "mutations",
     "exercise_prices",
     "exercise_branching",
     "exercise_speed",
@@ -17,5 +18,10 @@ NAMES = (
     "service_faults",
 )
 
-for name in sys.argv[1:] or NAMES:
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+failed = [
+    name
+    for name in sys.argv[1:] or NAMES
+    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=False).returncode
+]
+if failed:
+    sys.exit(f"Failed: {', '.join(failed)}")

@@ -1,7 +1,9 @@
 """How often the 95% intervals hold the true figure, with the stopping rule on.
 
 python -m benchmarks.coverage [seeds] [cases] [methods], with commas in the lists. A case is a name
-in tests/cases, or the absolute path of another such pair of files without their endings.
+in tests/cases, the absolute path of another such pair of files without their endings, a book of
+`benchmarks.rare_losses`, or `generated-N` for the book that `benchmarks.generated_books` draws from
+seed N. Exits with an error if a cell, or a pool of cells, holds the truth significantly too seldom.
 """
 
 import sys
@@ -9,8 +11,11 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import binom
 
 from benchmarks.books import only
+from benchmarks.generated_books import generated
+from benchmarks.rare_losses import RARE
 from benchmarks.tables import show
 from engine import RiskRequest
 from engine.jobs.executor import run
@@ -34,23 +39,39 @@ LARGE = {"mixed-200": 10}
 """Each with its own, smaller number of seeds."""
 SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
 FEW_SEEDS = {("straddle", "mlmc"): 30}
+GENERATED = {f"generated-{book}": 10 for book in range(40)}
+"""Many books with few seeds each, so that it is their pool that says something."""
+CONFIDENCE = 0.95
+FALSE_ALARM = 0.01
+"""The most chance that a study of sound intervals fails."""
 
 
 def accuracy(name, method):
     """Looser where every scenario needs inner samples, so that the study takes minutes."""
     nested = method in ("nested", "mlmc") or name == "basket"
-    slow = name not in SMALL or (name, method) in SLOW
+    slow = name not in (*SMALL, *GENERATED) or (name, method) in SLOW
     return (0.2 if nested else 0.04) * (2.5 if slow else 1)
 
 
-def trials(name, method, seeds):
-    """Whether each interval held, its half-width and its error: shape (3, seeds, measures)."""
+def book(name, method):
+    """Return a case's request, and its true measures."""
+    if name in RARE:
+        return RARE[name]()
+    if name.startswith("generated-"):
+        request, truths = generated(int(name.removeprefix("generated-")))
+    else:
+        request, truths = only(name, *MEASURES)
     options = {
         "valuation": "simulation",
         "method": {"type": method},
         "accuracy": {"relative": accuracy(name, method)},
     }
-    request, truths = only(name, *MEASURES, **options)
+    return {**request, **options}, truths
+
+
+def trials(name, method, seeds):
+    """Whether each interval held, its half-width and its error: shape (3, seeds, measures)."""
+    request, truths = book(name, method)
     truth = np.array([measure["value"] for measure in truths])
     found = [run(RiskRequest(**request, seed=seed), threads=1) for seed in seeds]
     lower, estimate, upper = np.transpose(
@@ -62,36 +83,70 @@ def trials(name, method, seeds):
     ), seconds
 
 
-def row(name, method, seeds):
-    (held, half, error), seconds = trials(name, method, range(seeds))
-    ratio = half.mean(axis=0) / np.sqrt((error**2).mean(axis=0))
-    coverage = " ".join(f"{100 * share:.1f}" for share in held.mean(axis=0))
-    return (
-        Path(name).name,
-        method,
-        seeds,
-        coverage,
-        " ".join(f"{r:.1f}" for r in ratio),
-        f"{seconds:.3f}",
-    )
+def pools(cells):
+    """Return the cells' trials joined by kind of book, and for generated books by method too.
+
+    A pool has the last measures of each book, which leaves out the first of two VaRs.
+    """
+    joined = {}
+    for (name, method), held in cells.items():
+        if name.startswith("generated-"):
+            keys = [("generated books", method), ("generated books", "all")]
+        else:
+            keys = [("rare losses" if name in RARE else "reference books", "all")]
+        for key in keys:
+            joined.setdefault(key, []).append(held)
+    fewest = {key: min(held.shape[1] for held in parts) for key, parts in joined.items()}
+    return {key: np.vstack([held[:, -fewest[key] :] for held in joined[key]]) for key in joined}
 
 
-def main(seeds=SEEDS, cases=(*SMALL, *LARGE), methods=METHODS):
-    cells = [
-        (name, method, min(LARGE.get(name, seeds), FEW_SEEDS.get((name, method), seeds), seeds))
-        for name in cases
-        for method in methods
+def too_seldom(cells, level):
+    """Return the cells and the pools in which a measure's intervals fail a binomial test.
+
+    `cells` maps (book, method) to whether each interval held, shape (seeds, measures). Measures are
+    judged apart, since those of one run miss together. `level` is each test's significance.
+    """
+    return [
+        key
+        for key, held in (cells | pools(cells)).items()
+        if binom.cdf(held.sum(axis=0).min(), len(held), CONFIDENCE) <= level
     ]
-    header = (
-        "book",
-        "method",
-        "seeds",
-        "coverage %, by measure",
-        "half-width / RMSE",
-        "CPU s a run",
-    )
+
+
+def _percentages(held):
+    return " ".join(f"{100 * share:.1f}" for share in held.mean(axis=0))
+
+
+def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *GENERATED), methods=METHODS):
+    fewer, plan, cells = LARGE | GENERATED, [], {}
+    for name in cases:
+        # The rare losses are in closed form, which leaves a method nothing to do.
+        for method in ["auto"] if name in RARE else methods:
+            count = min(fewer.get(name, seeds), FEW_SEEDS.get((name, method), seeds), seeds)
+            # Books that shared seeds would share scenarios, and a pool's trials would not be
+            # independent.
+            first = SEEDS * list(GENERATED).index(name) if name in GENERATED else 0
+            plan.append((name, method, range(first, first + count)))
+
+    def rows(results):
+        for (name, method, _), ((held, half, error), seconds) in zip(plan, results, strict=True):
+            cells[name, method] = held
+            ratio = half.mean(axis=0) / np.sqrt((error**2).mean(axis=0))
+            ratios = " ".join(f"{r:.1f}" for r in ratio)
+            yield Path(name).name, method, len(held), _percentages(held), ratios, f"{seconds:.3f}"
+
+    header = ("book", "method", "seeds", "coverage %, by measure")
     with ProcessPoolExecutor() as pool:
-        show("Coverage of 95% intervals", header, pool.map(row, *zip(*cells, strict=True)))
+        show(
+            "Coverage of 95% intervals",
+            (*header, "half-width / RMSE", "CPU s a run"),
+            rows(pool.map(trials, *zip(*plan, strict=True))),
+        )
+    pooled = ((*key, len(held), _percentages(held)) for key, held in pools(cells).items())
+    show("Coverage, pooled", header, pooled)
+    tests = len(MEASURES) * (len(cells) + len(pools(cells)))
+    if failed := too_seldom(cells, FALSE_ALARM / tests):
+        sys.exit(f"The intervals hold the truth too seldom in {failed}")
 
 
 if __name__ == "__main__":

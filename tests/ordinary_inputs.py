@@ -81,10 +81,11 @@ def put_var(rate=0.03, volatility=0.2, dividend=0.0, maturity=0.25, strike=95):
 
 
 def holds(measure, truth):
-    """The bounds, widened by half: about 3.5 standard errors."""
+    """The bounds, with their noise widened by half: about 3.5 standard errors, plus bias."""
     estimate, slack = measure["estimate"], 1e-9 * abs(truth) + 1e-12
-    low, high = (estimate + 1.5 * (measure[end] - estimate) for end in ("lower", "upper"))
-    assert low - slack <= truth <= high + slack, (measure, truth)
+    margin = abs(measure["upper" if truth > estimate else "lower"] - estimate)
+    noise = max(margin - measure["bias_bound"], 0)
+    assert abs(truth - estimate) <= margin + noise / 2 + slack, (measure, truth)
 
 
 def gives(*, value=None, var=None, warning=None, tolerance=1e-9):

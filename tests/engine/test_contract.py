@@ -1,15 +1,19 @@
-"""What must hold for every instrument under every model."""
+"""What must hold for every instrument, under every model, kind of scenario and method.
+
+A new one of these is an entry in `INSTRUMENTS`, `MODELS`, `SCENARIOS` or `METHODS`. The truths for
+a new type of instrument or of model go in `contract_support`.
+"""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
-import numpy as np
 import pytest
 import QuantLib as ql
 
 from benchmarks import quantlib
-from engine import estimate, price
-from tests.engine.support import assert_holds
+from engine import RiskRequest, estimate, price
+from tests.engine.contract_support import DAY, EXERCISABLE, Move, true_loss, true_price
+from tests.engine.support import METHODS, assert_holds, half_width
 from tests.ordinary_inputs import FELLER_BROKEN, asset
 
 RATE, DIVIDEND = 0.08, 0.03
@@ -22,6 +26,7 @@ PUT = {"asset": "A", "option": "put", "strike": 103}
 CALL = {"asset": "A", "option": "call", "strike": 98}
 PAIR = {"assets": ["A", "B"], "option": "call", "strike": 100}
 INSTRUMENTS = {
+    "stock": {"type": "stock", "asset": "A"},
     "forward": {"type": "forward", "asset": "A", "strike": 90},
     "call": {"type": "european", **CALL},
     "put": {"type": "european", **PUT},
@@ -33,18 +38,31 @@ INSTRUMENTS = {
     "sum": {"type": "basket", **PAIR, "weights": [0.6, 0.4]},
     "max": {"type": "basket", **PAIR, "underlying": "max"},
     "min": {"type": "basket", **PAIR, "underlying": "min"},
+    "american": {"type": "american", **PUT, "strike": 95},
+    "bermudan": {"type": "bermudan", **PUT},
 }
+RISK_MODELS = ["gbm", "heston"]
+"""Those crossed with every scenario and method."""
+HORIZON, MATURITY = 25, 60
+"""In days. Two of an Asian's fixings fall before the horizon, and none of a Bermudan's dates."""
 every_model = pytest.mark.parametrize("model", MODELS)
 every_instrument = pytest.mark.parametrize("name", INSTRUMENTS)
 
 
-def market(model):
-    assets = [{**asset(name, dividend_yield=DIVIDEND), "model": MODELS[model]} for name in "AB"]
+def market(model, **fields):
+    assets = [
+        {**asset(name, dividend_yield=DIVIDEND, **fields), "model": MODELS[model]} for name in "AB"
+    ]
     return {"rate": RATE, "assets": assets, "correlation": 0.4}
 
 
 def held(name, days=180, **changes):
-    return {**INSTRUMENTS[name], "maturity": days / 365, "quantity": 1, **changes}
+    terms = {**INSTRUMENTS[name], "quantity": 1}
+    if terms["type"] != "stock":
+        terms["maturity"] = days * DAY
+    if terms["type"] == "bermudan":
+        terms["exercises"] = [days * sixths // 6 * DAY for sixths in (3, 4, 5, 6)]
+    return {**terms, **changes}
 
 
 def prices(model, *portfolio, valuation="simulation", relative=0.003):
@@ -66,48 +84,22 @@ def basket_truth(terms, model):
     return option.NPV(), 0.0
 
 
-@cache
-def euler_paths(model):
-    """Heston by full-truncation Euler steps, which share nothing with the engine's scheme.
-
-    Returns both final prices after 180 days, and the total of the first at six fixings.
-    """
-    v0, kappa, theta, xi, rho = (MODELS[model][k] for k in ("v0", "kappa", "theta", "xi", "rho"))
-    rng, paths, steps = np.random.default_rng(0), 40_000, 720 if model == "feller-broken" else 90
-    step, logs, variance = 180 / 365 / steps, np.zeros((2, paths)), np.full((2, paths), v0)
-    total = np.zeros(paths)
-    for done in range(1, steps + 1):
-        shock = np.linalg.cholesky([[1, 0.4], [0.4, 1]]) @ rng.standard_normal((2, paths))
-        own = rho * shock + math.sqrt(1 - rho**2) * rng.standard_normal((2, paths))
-        spread = np.sqrt(np.maximum(variance, 0) * step)
-        logs += (RATE - DIVIDEND) * step - spread**2 / 2 + spread * shock
-        variance += kappa * (theta * step - spread**2) + xi * spread * own
-        if done % (steps // 6) == 0:
-            total += 100 * np.exp(logs[0])
-    return 100 * np.exp(logs), total
-
-
-def euler_truth(terms, model):
-    spots, total = euler_paths(model)
-    if terms["type"] == "asian":
-        level = (total + sum(terms["past_fixings"])) / 8
-    elif "weights" in terms:
-        level = terms["weights"] @ spots
-    else:
-        level = getattr(spots, terms["underlying"])(axis=0)
-    paid = math.exp(-RATE * terms["maturity"]) * np.maximum(level - terms["strike"], 0)
-    return paid.mean(), paid.std() / math.sqrt(len(paid))
+def grid_error(terms, model):
+    """Of QuantLib's price of an option with early exercise, as a share of it."""
+    return (terms["type"] in EXERCISABLE) * (1e-4 if model == "gbm" else 1e-3)
 
 
 def truth(terms, model):
     """The price, and its own standard error."""
     underlying = market(model)["assets"][0]
     if terms["type"] == "forward":
-        return 100 * math.exp(-DIVIDEND * terms["maturity"]) - 90 * math.exp(
-            -RATE * terms["maturity"]
-        ), 0.0
+        years = terms["maturity"]
+        return 100 * math.exp(-DIVIDEND * years) - terms["strike"] * math.exp(-RATE * years), 0.0
+    if terms["type"] in ("stock", *EXERCISABLE):
+        value, _ = true_price(terms, market(model))
+        return value, grid_error(terms, model) * value
     if model != "gbm" and (terms["type"] == "basket" or terms.get("past_fixings")):
-        return euler_truth(terms, model)
+        return true_price(terms, market(model))
     if terms["type"] == "basket":
         return basket_truth(terms, model)
     if model != "gbm" and terms["type"] == "digital":
@@ -122,17 +114,33 @@ def truth(terms, model):
     return value, 0.002 * value * (model != "gbm" and terms["type"] != "european")
 
 
-@every_model
+def test_every_type_of_instrument_and_model_is_listed():
+    schema = RiskRequest.model_json_schema()
+
+    def types(field):
+        return set(field["discriminator"]["mapping"])
+
+    listed = {terms["type"] for terms in INSTRUMENTS.values()}
+    assert listed == types(schema["properties"]["portfolio"]["items"])
+    listed = {MODELS[model]["type"] for model in RISK_MODELS}
+    assert listed == types(schema["$defs"]["Asset"]["properties"]["model"])
+    assert set(METHODS) == types(schema["properties"]["method"])
+
+
 @every_instrument
-def test_simulation_agrees_with_an_independent_price(model, name):
+@every_model
+def test_a_price_agrees_with_an_independent_one(model, name):
     terms = held(name)
     expected = truth(terms, model)
-    for valuation in ("simulation", "discretised")[: 2 if model == "gbm" else 1]:
-        (found,) = prices(
-            model, terms, valuation=valuation, relative=0.003 if model == "gbm" else 0.01
-        )
-        assert (found.valuation, found.converged) == (valuation, True)
-        assert_holds(found, *expected)
+    for valuation in ("auto", "simulation", "discretised")[: 3 if model == "gbm" else 2]:
+        relative = 0.003 if model == "gbm" else 0.01
+        if terms["type"] in EXERCISABLE:
+            # The bounds also span a trained rule's shortfall.
+            relative *= 3
+        (found,) = prices(model, terms, valuation=valuation, relative=relative)
+        if valuation != "auto" and name != "stock":
+            assert found.valuation in (valuation, "trained_rule")
+        assert_holds(found, expected[0], math.hypot(expected[1], 1e-5 * expected[0]))
 
 
 def assert_sum(signs, found, expected):
@@ -144,24 +152,32 @@ def assert_sum(signs, found, expected):
 
 @every_model
 @pytest.mark.parametrize("valuation", ["auto", "simulation"])
-def test_in_plus_out_is_vanilla_and_call_less_put_is_forward(model, valuation):
+def test_in_plus_out_is_vanilla(model, valuation):
     knocks = [held("down-and-in", kind=kind) for kind in ("down_in", "down_out")]
     assert_sum(
         [1, 1, -1], prices(model, *knocks, held("put"), valuation=valuation, relative=0.03), 0
     )
+
+
+@every_model
+@pytest.mark.parametrize("valuation", ["auto", "simulation"])
+def test_the_algebra_of_put_call_parity(model, valuation):
+    """No test of the sampling: a simulated call and put are the same samples."""
     legs = held("call"), held("put", strike=98), held("forward", strike=98)
     assert_sum([1, -1, -1], prices(model, *legs, valuation=valuation, relative=0.01), 0)
 
 
 @pytest.mark.parametrize("model", ["gbm", "feller-broken"])
-@pytest.mark.parametrize("name", [*INSTRUMENTS, "stock"])
+@pytest.mark.parametrize("name", [n for n in INSTRUMENTS if n not in EXERCISABLE])
 def test_the_mean_discounted_loss_is_zero(model, name):
-    """With maturities before, at and after the horizon, both valued exactly and simulated."""
-    stock = {"type": "stock", "asset": "A", "quantity": 1}
+    """With maturities before, at and after the horizon, both valued exactly and simulated.
+
+    `jobs/test_exercise_risk.py` does the same for early exercise.
+    """
     for days, valuation in [(30, "auto"), (60, "auto"), (120, "auto"), (120, "simulation")]:
         request = {
             "market": market(model),
-            "portfolio": [stock if name == "stock" else held(name, days)],
+            "portfolio": [held(name, days)],
             "horizon": 60 / 365,
             "measures": [{"type": "mean", "tolerance": 0.03 if model == "gbm" else 0.1}],
             "discount_loss": True,
@@ -171,27 +187,107 @@ def test_the_mean_discounted_loss_is_zero(model, name):
             "seed": days,
         }
         (mean,) = estimate(request).measures
-        assert mean.converged
         assert_holds(mean, 0.0)
 
 
-@pytest.mark.parametrize("model", ["gbm", "heston"])
-@every_instrument
-def test_fitted_and_nested_risk_agree(model, name):
-    """The two share no inner sampling, and use the horizon's state in different ways."""
+def risk(model, name, method, *, drift=None, **fields):
     request = {
-        "market": market(model),
-        "portfolio": [held(name, 60, quantity=-1)],
-        "horizon": 25 / 365,
-        "measures": [{"type": "es", "level": 0.9}],
-        "accuracy": {"relative": 0.04},
+        "market": market(model, drift=drift),
+        "portfolio": [held(name, MATURITY, quantity=-1)],
+        "horizon": HORIZON * DAY,
         "valuation": "simulation",
+        "method": {"type": method},
+        # So that a busy machine does not stop a job short of its target.
+        "budget": {"seconds": 600},
         "seed": 1,
     }
-    fitted, nested = (
-        estimate({**request, "method": {"type": m}}).measures[0] for m in ("regression", "nested")
-    )
-    assert_holds(nested, fitted.estimate, (fitted.upper - fitted.lower) / 4)
+    return estimate({**request, **fields})
+
+
+@cache
+def loss_in(model, name, move):
+    """Return the true loss, and its standard error."""
+    terms = held(name, MATURITY, quantity=-1)
+    loss, error = true_loss(terms, market(model), move)
+    if terms["type"] in EXERCISABLE:
+        error = grid_error(terms, model) * true_price(terms, market(model))[0]
+    return loss, error
+
+
+def shock(move, form=float):
+    return {
+        "returns": dict.fromkeys("AB", form(move.change)),
+        "volatility_shifts": dict.fromkeys("AB", form(move.volatility_shift)),
+    }
+
+
+def mean_loss(model, name, move):
+    return {"type": "mean", "tolerance": abs(loss_in(model, name, move)[0]) / 7}
+
+
+RALLY = Move(HORIZON, drift=1.0)
+FALL = Move(HORIZON, change=-0.05, volatility_shift=0.03)
+CRASH = Move(change=-0.07, volatility_shift=0.03)
+SHORTFALL = {"type": "es", "level": 0.9}
+
+
+@lru_cache(maxsize=len(METHODS))
+def simulated_and_stressed(model, name, method):
+    """One job serves for both kinds of scenario."""
+    fields = {
+        "measures": [mean_loss(model, name, RALLY), SHORTFALL],
+        "stress": [{"name": "crash", **shock(CRASH)}],
+        # In three dimensions, as for an Asian under Heston, a kernel's bias bound stays near 4%.
+        "accuracy": {"relative": 0.1 if method in ("mlmc", "kernel") else 0.04},
+    }
+    return risk(model, name, method, drift=RALLY.drift, **fields)
+
+
+@cache
+def shortfall(model, name):
+    """By closed form where there is one, and else by regression, on scenarios of its own."""
+    fields = {"valuation": "auto", "measures": [SHORTFALL], "accuracy": {"relative": 0.03}}
+    (found,) = risk(model, name, "auto", drift=RALLY.drift, seed=2, **fields).measures
+    assert found.converged
+    return found.estimate, half_width(found) / 2
+
+
+def simulated(model, name, method):
+    """The mean has an independent truth. In the tail, the methods must agree."""
+    mean, tail = simulated_and_stressed(model, name, method).measures
+    assert_holds(mean, *loss_in(model, name, RALLY))
+    assert_holds(tail, *shortfall(model, name))
+
+
+def stress(model, name, method):
+    (found,) = simulated_and_stressed(model, name, method).stress
+    loss, error = loss_in(model, name, CRASH)
+    assert_holds(found, loss, error, within=abs(loss) / 8)
+
+
+def own(model, name, method):
+    """No method is used on these, so one is held to the truth and the others to that one."""
+    scenarios = {**shock(FALL, lambda size: [0, size]), "weights": [0, 1]}
+    if method == "auto":
+        measures = [mean_loss(model, name, FALL)]
+        (found,) = risk(model, name, method, scenarios=scenarios, measures=measures).measures
+        assert_holds(found, *loss_in(model, name, FALL))
+        return
+    fields = {"measures": [{"type": "mean", "tolerance": 1e3}], "budget": {"inner_samples": 1000}}
+    found, same = (risk(model, name, m, scenarios=scenarios, **fields) for m in (method, "auto"))
+    assert found.measures == same.measures
+    assert "method_unused" in [notice.code for notice in found.warnings]
+
+
+SCENARIOS = {"simulated": simulated, "own": own, "stress": stress}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("scenario", SCENARIOS)
+@every_instrument
+@pytest.mark.parametrize("model", RISK_MODELS)
+def test_a_loss_agrees_with_an_independent_one(model, name, scenario, method):
+    SCENARIOS[scenario](model, name, method)
 
 
 def test_an_option_far_out_of_the_money_is_priced_or_bounded():

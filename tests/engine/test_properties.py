@@ -1,4 +1,8 @@
-"""What must hold for any valid request."""
+"""What must hold for any valid request.
+
+Bounds are in order by construction. Checking that is a smoke test, for a crash or a NaN, and says
+nothing of whether they hold the truth.
+"""
 
 import json
 

@@ -62,10 +62,12 @@ def test_auto_subsamples_hundreds_of_wide_baskets():
         assert_holds(found, same.estimate, same.standard_error)
 
 
-@pytest.mark.parametrize(("samples", "method"), [(16_000, "kernel"), (500_000, "regression")])
-def test_auto_smooths_when_the_budget_is_too_small_for_a_grid(samples, method):
+@pytest.mark.parametrize(
+    ("samples", "method", "widest"), [(16_000, "kernel", 0.4), (500_000, "regression", 0.12)]
+)
+def test_auto_smooths_when_the_budget_is_too_small_for_a_grid(samples, method, widest):
     result = estimate(
         case("heston", valuation="simulation", budget={"inner_samples": samples}, seed=1)
     )
     assert result.method.type == method
-    assert_matches(result, reference("heston")["measures"])
+    assert_matches(result, reference("heston")["measures"], relative=widest)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from scipy.stats import norm
+from scipy.stats import norm, sem
 
 from benchmarks import gaussian
 from benchmarks.books import only
@@ -86,17 +86,42 @@ def test_plain_nesting_converges_as_the_budget_to_the_minus_two_thirds():
     assert slope(powers, np.square(errors).mean(axis=1)) == pytest.approx(-2 / 3, abs=3 * 0.048)
 
 
-@pytest.mark.parametrize(("adaptive", "work"), [(True, 1), (False, 2)])
-def test_level_variance_halves_while_adaptive_work_doubles(adaptive, work):
-    standing = gaussian.by_level(adaptive=adaptive, inner_samples=1e9)
-    levels = standing.details["levels"][1:]
-    numbers = [level["level"] for level in levels]
-    assert slope(numbers, [level["variance"] for level in levels]) == pytest.approx(-1, abs=0.45)
-    assert slope(numbers, [level["cost"] for level in levels]) == pytest.approx(work, abs=0.2)
-    assert sum(level["mean"] for level in standing.details["levels"]) == pytest.approx(
-        standing.results[0].estimate
-    )
-    assert_holds(standing.results[0], TAIL)
+BASE_SAMPLES, LEVELS, RUNS = 32, np.arange(1, 6), 16
+
+
+@pytest.fixture(scope="module", params=[True, False], ids=["adaptive", "fixed"])
+def levels(request):
+    """Whether they are adaptive, and each of their fields in independent runs: (runs, levels)."""
+    method = {"type": "mlmc", "adaptive": request.param, "base_samples": BASE_SAMPLES}
+    method |= {"starting_level": int(LEVELS[0]), "levels": len(LEVELS)}
+    runs = [
+        gaussian.solve(method, seed=seed, inner_samples=1e8, spends_budget=True).details["levels"]
+        for seed in range(RUNS)
+    ]
+    fields = ("mean", "variance", "cost")
+    return request.param, {
+        f: np.array([[level[f] for level in run] for run in runs]) for f in fields
+    }
+
+
+def test_level_means_are_the_exact_gaussian_ones(levels):
+    """Algorithm 1 stops early only where a crossing is too rare to move these."""
+    means = levels[1]["mean"]
+    reached = norm.sf(THRESHOLD / np.hypot(DEVIATION, NOISE / np.sqrt(BASE_SAMPLES * 4**LEVELS)))
+    exact, errors = np.diff(reached, prepend=0), sem(means)
+    assert (np.abs(exact) > 5 * errors)[:2].all()
+    assert (np.abs(means.mean(axis=0) - exact) < 4 * errors).all()
+
+
+def test_level_variance_halves_while_adaptive_work_doubles(levels):
+    adaptive, fields = levels
+    variances, costs = fields["variance"][:, 1:], fields["cost"][:, 2:]
+    # Each run's part in the slope of the mean variances, to first order.
+    error = sem(np.polyfit(LEVELS[1:], (variances / variances.mean(axis=0)).T, 1)[0]) / np.log(2)
+    assert error < 0.07
+    assert slope(LEVELS[1:], variances.mean(axis=0)) == pytest.approx(-1, abs=4 * error)
+    # Below level 3, Algorithm 1 has hardly any sample sizes to choose from.
+    assert slope(LEVELS[2:], costs.mean(axis=0)) == pytest.approx(1 if adaptive else 2, abs=0.2)
 
 
 def test_the_bias_test_adds_levels_as_the_target_tightens():
@@ -137,5 +162,5 @@ def test_the_weighted_pass_lowers_the_bias_floor_and_the_bounds_hold_on_it():
         )
         floors.append(error)
         for measure in found:
-            assert_holds(measure, truth)
+            assert_holds(measure, truth, within=0.2 * truth)
     assert floors[1] < floors[0] / 2

@@ -53,10 +53,11 @@ def test_the_order_of_the_rules_and_of_a_market_s_assets_do_not_matter():
     assert one.estimate == pytest.approx(-other.estimate, abs=4 * error)
 
 
-def test_a_rule_does_not_differ_from_itself():
+def test_equal_rules_are_not_simulated():
     request = {"market": max_call_market(2), "option": max_call(2), "rules": [{"type": "mesh"}] * 2}
-    found = compared(request).difference
-    assert (found.lower, found.upper, found.converged) == (0, 0, True)
+    result = compared(request)
+    found = result.difference
+    assert (found.lower, found.upper, found.converged, result.work.inner_samples) == (0, 0, True, 0)
 
 
 def test_rules_never_seen_to_differ_leave_bounds_around_zero():

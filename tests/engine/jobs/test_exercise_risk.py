@@ -1,7 +1,9 @@
 import math
+from functools import cache
 
 import numpy as np
 import pytest
+import QuantLib as ql
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
@@ -9,9 +11,9 @@ from benchmarks import quantlib
 from benchmarks.exercise_cases import quantlib_price
 from engine import estimate
 from tests.engine.exercise_support import HESTON, american, asset, bermudan, surely
+from tests.engine.support import METHODS, assert_holds
 
 RATE = 0.05
-METHODS = ["auto", "nested", "regression", "kernel", "mlmc"]
 ASSETS = [asset(), asset(0.3, 0.08, name="B"), asset(HESTON, name="H")]
 SMALL_RULE = {"type": "longstaff_schwartz", "training_paths": 10_000}
 
@@ -60,13 +62,36 @@ def test_the_mean_discounted_loss_is_zero_on_the_grid(position, horizon):
     assert (result.method.type, result.exercise_rules) == ("full_revaluation", None)
 
 
+WORST_OF = bermudan(asset=None, assets=["A", "B"], underlying="min", strike=110, rule=SMALL_RULE)
+
+
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("horizon", [0.1, 0.6])
-def test_the_mean_discounted_loss_is_zero_under_a_rule(horizon, method):
-    position = bermudan(
-        4, asset=None, assets=["A", "B"], underlying="min", strike=110, rule=SMALL_RULE
-    )
-    assert_no_mean_loss(position, horizon, 0.15, method={"type": method})
+def test_the_mean_discounted_loss_is_zero_under_a_rule(method):
+    """Two exercise dates come before this horizon, so no method can anchor the mean at zero."""
+    assert_no_mean_loss(WORST_OF, 0.6, 0.15, method={"type": method})
+
+
+@cache
+def worst_of_value(growth):
+    """On QuantLib's grid in two prices, each `growth` times today's."""
+    processes = [quantlib.process({**each, "spot": 100 * growth}, RATE) for each in ASSETS[:2]]
+    exercise = ql.BermudanExercise([quantlib.date(time) for time in WORST_OF["exercises"]])
+    option = ql.BasketOption(ql.MinBasketPayoff(quantlib.payoff(WORST_OF)), exercise)
+    option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, 0.4, 100, 100, 50))
+    return option.NPV()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_mean_loss_under_a_rule_is_what_the_drift_gives(method):
+    """Before the first date, an excess drift acts as higher prices today would."""
+    excess, horizon = 0.8, 0.1
+    assets = [{**each, "drift": RATE - each["dividend_yield"] + excess} for each in ASSETS[:2]]
+    fields = {"discount_loss": True, "method": {"type": method}, "accuracy": {}}
+    result = risk([WORST_OF], horizon, [{"type": "mean", "tolerance": 0.1}], assets, **fields)
+    truth = worst_of_value(1) - worst_of_value(math.exp(excess * horizon))
+    assert truth > 4
+    # The rule falls short of the best one by up to its gap, today and at the horizon.
+    assert_holds(result.measures[0], truth, result.exercise_rules[0].duality_gap / 4)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ def test_stresses_are_quantlibs_revaluation():
         for found, expected in zip(
             result.stress, quantlib_losses(book, TWO, returns, shifts, 0).sum(axis=1), strict=True
         ):
-            assert_holds(found, expected)
+            assert_holds(found, expected, within=0.003 * abs(expected))
             assert (found.lower == found.upper) == (book is OPTIONS)
 
 

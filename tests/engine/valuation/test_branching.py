@@ -40,3 +40,17 @@ def test_calibration_gives_the_paper_s_replications_and_gain():
     table = Calibration(between=0.044, within=19.536, trunk_seconds=36.23, branch_seconds=1.728)
     assert table.best_replications == pytest.approx(97, abs=1)
     assert 1 / table.gain(97) == pytest.approx(0.067, abs=0.001)
+
+
+def test_a_rule_never_branches_from_itself():
+    """Called directly, since a comparison of equal rules simulates nothing."""
+    position = bermudan(strike=110, rule={"type": "longstaff_schwartz", "training_paths": 1000})
+    request = {"market": {"rate": 0.05, "assets": [asset()]}, "portfolio": [position]}
+    holder = Pricing(PricingRequest.model_validate(request)).book.positions[0].claim.holder
+    rule = holder.rule(holder.recipe)
+    same, other = (
+        difference(Walker(holder.problem, Stream(1)), (rule, second), 10_000, 20)
+        for second in (rule, Fixed(2))
+    )
+    assert (same.mean, same.variance, same.branched, same.samples) == (0, 0, 0, 10_000)
+    assert other.branched > 1000

@@ -7,7 +7,7 @@ from benchmarks import baselines
 from benchmarks.books import by_closed_form, hedged_options
 from engine import estimate
 from tests.engine.support import METHODS, assert_holds
-from tests.ordinary_inputs import PUT, black_scholes, put_var, request
+from tests.ordinary_inputs import HORIZON, PUT, VAR, black_scholes, put_var, request, spot_quantile
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -37,7 +37,9 @@ def test_exact_simulated_and_stepped_positions_in_one_book(hedged, method):
     result = estimate(
         {
             **book,
-            "accuracy": {"relative": 0.12 if method in ("nested", "mlmc") else 0.03},
+            "accuracy": {
+                "relative": {"nested": 0.12, "mlmc": 0.25, "kernel": 0.05}.get(method, 0.03)
+            },
             "seed": 1,
         }
     )
@@ -45,3 +47,14 @@ def test_exact_simulated_and_stepped_positions_in_one_book(hedged, method):
         assert_holds(found, truth, error)
     if method == "mlmc":
         assert (result.method.subsampling, result.method.exponent) == (True, 1.1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_distant_payment_is_discounted(method):
+    """At this rate, a payment left undiscounted would be half as large again."""
+    rate, years = 0.08, 5
+    today = black_scholes(-1, 100, 140, years, rate)
+    later = black_scholes(-1, spot_quantile(0.99, HORIZON, rate), 140, years - HORIZON, rate)
+    changes = {"valuation": "simulation", "method": {"type": method}, "measures": [VAR]}
+    book = request({**PUT, "strike": 140, "maturity": years}, rate=rate, **changes)
+    assert_holds(estimate(book).measures[0], today - later)
