@@ -63,11 +63,8 @@ def netted(holdings: Iterable[Holding]) -> list[Holding]:
 def check_growth(claim: Claim, resolver: PositionResolver) -> None:
     """Refuse a claim so long that rates or yields would overflow."""
     market, years = resolver.market, claim.maturity
-    rates = [
-        market.discount.log_factor(0, years),
-        *(market.carry(a, 0, years) for a in claim.assets),
-    ]
-    if max(map(abs, rates)) > _MOST_GROWTH:
+    carries = [market.carry(asset, 0, years) for asset in claim.assets]
+    if max(map(abs, [market.discount.log_factor(0, years), *carries])) > _MOST_GROWTH:
         detail = f"rates and yields compound by then beyond the limit of exp({_MOST_GROWTH:g})"
         raise resolver.fault("maturity", detail)
 
@@ -109,9 +106,8 @@ class Book:
     def _route(self, claim: Claim, valuation: str) -> Route:
         if not claim.assets:
             raise NotImplementedError("every valuation starts from a claim's assets")
-        known = isinstance(claim, Terminal) and (
-            claim.maturity <= self.horizon or not (claim.hinge or claim.step or claim.shares)
-        )
+        cash = isinstance(claim, Terminal) and not (claim.hinge or claim.step or claim.shares)
+        known = cash or (isinstance(claim, Terminal) and claim.maturity <= self.horizon)
         if known or (valuation == "auto" and formula_for(self.market, claim)):
             return "closed_form"
         milstein = valuation == "discretised" and self.market.is_lognormal(claim.assets)
@@ -125,9 +121,7 @@ class Book:
         market, claim, asset = self.market, holding.claim, holding.claim.assets[0]
         if holding.route == "closed_form":
             return [holding]
-        variance = max(
-            market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets
-        )
+        variance = market.largest_variance(claim)
         if not isinstance(claim, Terminal):
             if variance > _TOO_SKEWED and claim.unbounded:
                 detail = (

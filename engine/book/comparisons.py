@@ -8,7 +8,7 @@ from engine.book.requests import Request
 from engine.instruments.bermudan import BermudanTerms
 from engine.market.terms import MarketTerms
 from engine.schema.fields import Amount, AsNumber, AsWhole, AsWord
-from engine.schema.results import Bounded, Outcome
+from engine.schema.results import Outcome, RuleDifference
 from engine.schema.rules import MAX_REPLICATIONS, RuleTerms
 
 
@@ -38,11 +38,6 @@ class ExerciseComparisonRequest(Request):
     tolerance: Annotated[float, Field(gt=0, le=1e30), AsNumber] | None = Field(
         None, description="A half-width that is enough, whatever `accuracy.relative` asks."
     )
-
-
-class RuleDifference(Bounded):
-    standard_error: float
-    converged: bool
 
 
 class ExerciseComparisonResult(Outcome):

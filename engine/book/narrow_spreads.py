@@ -29,14 +29,11 @@ def narrow_spreads(scenarios: ScenarioModel, holdings: Iterable[Holding]) -> Arr
             size = holding.weight * (jump.payment + jump.options * _AT_THE_MONEY * deviation)
             sizes = jumps[asset, jump.time, jump.touched]
             sizes[jump.level] = sizes.get(jump.level, 0.0) + size
+    # By reflection, an extreme lies between two levels twice as often as the last price does.
     found = [
-        # By reflection, an extreme lies between two levels twice as often as the last price does.
-        (
-            min(abs(first), abs(second)),
-            (1 + touched) * scenarios.probability(asset, time, low, high),
-        )
+        (min(abs(first), abs(second)), (1 + touched) * scenarios.probability(asset, time, low, up))
         for (asset, time, touched), sizes in jumps.items()
-        for (low, first), (high, second) in pairwise(sorted(sizes.items()))
+        for (low, first), (up, second) in pairwise(sorted(sizes.items()))
         if first * second < 0
     ]
     return np.array(found).reshape(-1, 2).T

@@ -118,9 +118,7 @@ class Assessment:
     def unbounded(self) -> bool:
         """Return whether there are too few scenarios to put any loss above a VaR."""
         last = self.sketches.edges[-2]
-        return any(
-            isinstance(measure, ValueAtRisk) and i.upper >= last for measure, i in self._pairs
-        )
+        return any(isinstance(m, ValueAtRisk) and found.upper >= last for m, found in self._pairs)
 
     def scenario_growth(self) -> float:
         """Return the factor on the number of scenarios that should meet the targets."""
@@ -129,9 +127,8 @@ class Assessment:
             margin = max(found.half_width - found.significant_bias, 0.0) / aim
             share = found.noise.scenarios / max(math.hypot(*found.noise), 1e-300)
             room = max(1 - found.significant_bias / aim, 0.0) ** 2 - margin**2 * (1 - share**2)
-            growth = max(
-                growth, ((margin * share) ** 2 / max(room, _LEAST_ROOM)) ** _SOBOL_EXPONENT
-            )
+            by_square_root_law = (margin * share) ** 2 / max(room, _LEAST_ROOM)
+            growth = max(growth, by_square_root_law**_SOBOL_EXPONENT)
         return growth
 
     def finer_edges(self) -> Array:
@@ -143,9 +140,7 @@ class Assessment:
                 continue
             tail, ends = 1 - measure.level, np.array([found.lower, found.upper])
             if not isinstance(measure, ValueAtRisk):
-                ends = np.array(
-                    [pooled.quantile(t) for t in (tail * _NEAR_TAIL, tail / _NEAR_TAIL)]
-                )
+                ends = np.array([*map(pooled.quantile, (tail * _NEAR_TAIL, tail / _NEAR_TAIL))])
             first, last = np.searchsorted(edges, ends)
             low, high = edges[max(first - 2, 0)], edges[min(last + 1, len(edges) - 1)]
             added.append(np.linspace(low, high, _ADDED_EDGES))

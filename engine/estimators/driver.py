@@ -135,16 +135,14 @@ class Driver:
             allocation = scheme.allocation
         for _ in range(_PILOT_TRIES):
             allowance = self._unspent * _PILOT_SHARE
-            pilot = self.pilot = yield from run_pilot(
-                problem, setup, allocation, allowance, self._tilt
-            )
+            pilot = yield from run_pilot(problem, setup, allocation, allowance, self._tilt)
             self.scenarios += pilot.scenarios
             self.inner_samples += pilot.inner_samples
             swamped = pilot.noise_share >= _SWAMPED and not self.goal.spends_budget
             if not (allocation and swamped and pilot.samples >= allocation.samples):
                 break
             allocation = replace(allocation, samples=_PILOT_GROWTH * allocation.samples)
-        tails, thresholds = figures.tails(measures), figures.thresholds(measures)
+        self.pilot, tails, thresholds = pilot, figures.tails(measures), figures.thresholds(measures)
         self._edges = sketch.choose_edges(pilot.sample, tails, thresholds, problem.rounding)
         if scheme and inner:
             scheme.calibrate(self.goal, inner, pilot, self._unspent)
@@ -184,9 +182,8 @@ class Driver:
     def _sample(self, wanted: Array) -> Rounds[bool]:
         """Draw scenarios, and return False if there were none, or no time for them all."""
         levels, batch = self._levels, batch_size(self.problem.model(self.setup))
-        counts = list(
-            zip(levels, round_sizes.further_counts(levels, wanted, self._unspent), strict=True)
-        )
+        further = round_sizes.further_counts(levels, wanted, self._unspent)
+        counts = list(zip(levels, further, strict=True))
         total = sum(REPLICATES * count * level.cost_seconds for level, count in counts)
         blocks: list[ScenarioRange] = []
         for level, count in counts:
@@ -211,9 +208,7 @@ class Driver:
             return None
         ratio, window = scheme.bias_ratio if scheme else None, (self.fitter or Fitter).window
         weight, common = sampling.proposal.largest_weight, self.setup.precomputed.errors
-        sketches = merged(
-            levels, sampling.edges, weight, self.goal.confidence, common, ratio, window
-        )
+        sketches = merged(levels, self._edges, weight, self.goal.confidence, common, ratio, window)
         found = Assessment(self.goal, sketches, sampling, self.problem.rounding)
         found.statistics = level_statistics(levels, sketches, self.goal.measures[found.worst])
         found.details["importance_sampling"] = sampling.proposal.quarters[0] < QUARTERS

@@ -10,14 +10,8 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES
-from engine.measures import figures
-from engine.measures.loss_sketches import (
-    BiasRatio,
-    CommonErrors,
-    FitSketches,
-    InnerBiasSketches,
-    LossSketches,
-)
+from engine.measures import figures, loss_sketches
+from engine.measures.loss_sketches import BiasRatio, CommonErrors, LossSketches
 from engine.measures.replicates import jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
@@ -38,13 +32,14 @@ class Sketch(StrEnum):
     EARLY_STOP_BIAS = auto()
     BASIS = auto()
     STEP_BIAS = auto()
-    CHECKED = auto()
+    CHECKED = auto()  # This and those after it are the `FitSketches`, in their order.
     PER_REPLICATE = auto()
     PER_REPLICATE_CHANGE = auto()
     WITH_BIAS_CHANGE = auto()
+    CORRECTED = auto()
 
 
-_OF_FIT = Sketch.CHECKED, Sketch.PER_REPLICATE, Sketch.PER_REPLICATE_CHANGE, Sketch.WITH_BIAS_CHANGE
+_OF_FIT = list(Sketch)[list(Sketch).index(Sketch.CHECKED) :]
 
 
 class Cost(NamedTuple):
@@ -149,11 +144,14 @@ def merged(
     if Sketch.BASIS in shown:
         found.basis_change = shown[Sketch.BASIS] - plain
     if Sketch.CHECKED in shown:
-        checked, per_replicate, noise, bias = (shown[name] for name in _OF_FIT)
-        found.fit = FitSketches(checked, per_replicate, noise, bias, window)
+        checked, per_replicate, noise, bias, corrected = (shown[name] for name in _OF_FIT)
+        found.fit = loss_sketches.FitSketches(
+            checked, per_replicate, noise, bias, corrected, window
+        )
     if ratio:
         fewer, crossed = last.sketch(Sketch.FEWER), last.sketch(Sketch.CROSSED)
-        found.inner = InnerBiasSketches(plain if last is first else estimate, fewer, crossed, ratio)
+        finest = plain if last is first else estimate
+        found.inner = loss_sketches.InnerBiasSketches(finest, fewer, crossed, ratio)
     return found
 
 

@@ -49,10 +49,8 @@ class _Recorder:
 
     def __init__(self, problem: NestedProblem, sampling: Sampling, block: ScenarioRange) -> None:
         self._problem, self._sampling, self._block = problem, sampling, block
-        self.model, shape = (
-            problem.model(sampling.setup),
-            (REPLICATES, sketch.width(sampling.edges)),
-        )
+        self.model = problem.model(sampling.setup)
+        shape = (REPLICATES, sketch.width(sampling.edges))
         self.sketches: dict[Sketch, Array] = defaultdict(lambda: np.zeros(shape))
         self.totals = ScenarioSums()
         tables = sampling.setup.precomputed.tables
@@ -88,6 +86,7 @@ class _Recorder:
         if variants:
             noise, bias = (variant - direct for variant in variants)
             entries.append(Entry(Sketch.PER_REPLICATE, rows, plain + noise, 1.0))
+            entries.append(Entry(Sketch.CORRECTED, rows, plain - bias, 1.0))
             in_plain_bins |= {Sketch.PER_REPLICATE_CHANGE: noise, Sketch.WITH_BIAS_CHANGE: bias}
             in_plain_bins[Sketch.CHECKED] = plain
         count, bins = lanes // REPLICATES, sketch.bins_of(edges, plain)

@@ -1,11 +1,7 @@
 """A job that compares two exercise rules, by nested conditional Monte Carlo."""
 
 from engine.book.book import check_growth
-from engine.book.comparisons import (
-    ExerciseComparisonRequest,
-    ExerciseComparisonResult,
-    RuleDifference,
-)
+from engine.book.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
 from engine.book.resolver import PositionResolver
 from engine.core.kernels.random import Stream
 from engine.core.rounds import Rounds, block_task
@@ -15,7 +11,7 @@ from engine.pricers.exercise.holders import problem_for
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 from engine.pricers.exercise.trained import TrainedHolder, checked_spec
 from engine.schema.errors import FieldError, InvalidRequest, quoted, refuse
-from engine.schema.results import Notice, Work
+from engine.schema.results import Notice, RuleDifference, Work
 from engine.valuation.exercise import allocation
 from engine.valuation.exercise.allocation import SumEstimator, Summand, SummandBlock
 from engine.valuation.exercise.branching import Calibration, difference

@@ -50,10 +50,8 @@ def execute(
             while True:
                 if on_round:
                     on_round(work)
-                spread = (
-                    threads != 1 and len(work.blocks) > 1 and work.cost_seconds > _WORTH_THREADS
-                )
-                apply = pool.map if spread else map
+                worth_threads = len(work.blocks) > 1 and work.cost_seconds > _WORTH_THREADS
+                apply = pool.map if worth_threads and threads != 1 else map
                 work = rounds.send(list(apply(partial(run_block, work), work.blocks)))
     except StopIteration as finished:
         result: T = finished.value

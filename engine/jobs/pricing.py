@@ -55,22 +55,16 @@ def pricing_block(pricing: Pricing, _: None, item: PathRange) -> BundleSums:
 
 def _review(pricing: Pricing, paths: BundleEstimate, exact: Array) -> dict[int, PositionPrice]:
     """Return the prices of a bundle's positions, and ask for any further paths or shorter steps."""
-    request, bundle, sums, confidence = (
-        pricing.request,
-        paths.bundle,
-        paths.sums,
-        pricing.request.accuracy.confidence,
-    )
+    request, bundle, sums = pricing.request, paths.bundle, paths.sums
+    confidence = pricing.request.accuracy.confidence
     assert sums
     replicates, prices, settled, biased = sums.replicates[:, :, 0], {}, True, False
     unpaid = BundleSums(0 * sums.values, sums.weights).unseen(bundle, confidence, apart=True)[:, 0]
-    noise = np.hypot(
-        standard_error(replicates[0]), sums.unseen(bundle, confidence, apart=True)[:, 0]
-    )
+    missed = sums.unseen(bundle, confidence, apart=True)[:, 0]
+    noise = np.hypot(standard_error(replicates[0]), missed)
     columns = replicates[0].mean(axis=1), noise, revaluation.step_bias(replicates), unpaid
-    for holding, (mean, error, bias, unseen) in zip(
-        bundle.holdings, np.transpose(columns).tolist(), strict=True
-    ):
+    rows = np.transpose(columns).tolist()
+    for holding, (mean, error, bias, unseen) in zip(bundle.holdings, rows, strict=True):
         estimate = float(exact[holding.position] + mean)
         if holding.route == "discretised":
             error = math.hypot(error, min(_RARE_CORRECTIONS * unseen, abs(mean)))
@@ -78,10 +72,8 @@ def _review(pricing: Pricing, paths: BundleEstimate, exact: Array) -> dict[int, 
         # If it never paid, that does not show that it cannot, but it is worth no less than nothing.
         near, slack = near * bool(mean), bias + 1e-14 * abs(estimate)
         below, above = (near, far) if (mean or holding.weight) > 0 else (far, near)
-        scale = abs(holding.weight) * max(
-            pricing.market.assets[a].spot for a in holding.claim.assets
-        )
-        target = max(request.relative * abs(estimate), 1e-13 * scale)
+        spot = max(pricing.market.assets[asset].spot for asset in holding.claim.assets)
+        target = max(request.relative * abs(estimate), 1e-13 * abs(holding.weight) * spot)
         converged = far + slack <= target
         settled &= converged or (mean == 0 and paths.drawn >= _ENOUGH_IF_UNPAID)
         biased |= not converged and bias > max(_BIAS_SHARE * target, _SIGNIFICANT * error)

@@ -49,9 +49,8 @@ def parse_json(data: bytes) -> dict[str, Any]:
     if len(data) > MAX_BODY_BYTES:
         raise refuse("", f"the request is over the limit of {MAX_BODY_BYTES} bytes")
     try:
-        document = json.loads(
-            data.decode(json.detect_encoding(data)), object_pairs_hook=_read_object
-        )
+        text = data.decode(json.detect_encoding(data))
+        document = json.loads(text, object_pairs_hook=_read_object)
     except UnicodeDecodeError as error:
         raise refuse("", f"byte {error.start} is not valid text; save it as UTF-8") from None
     except RecursionError:

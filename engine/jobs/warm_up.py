@@ -43,9 +43,7 @@ def warm_up() -> None:
     puts = [{**_PUT, "asset": "G"}, {**_PUT, "asset": "G", "strike": 0.9}]
     american = {**puts[0], "type": "american", "valuation": "auto"}
     run(_risk("auto", [*puts, {**_PUT, "asset": "H"}, american]), threads=1)
-    run(
-        _risk("nested", [*puts, {**puts[0], "type": "barrier", "kind": "up_out", "barrier": 1.05}]),
-        threads=1,
-    )
+    barrier = {**puts[0], "type": "barrier", "kind": "up_out", "barrier": 1.05}
+    run(_risk("nested", [*puts, barrier]), threads=1)
     run(_risk("mlmc", puts, subsampling=True), threads=1)
     run(_early_exercise(), threads=1)

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date
 
-from engine.instruments.claim import Cashflow
+from engine.instruments.claim import Cashflow, Claim
 from engine.market.correlation import Correlation
 from engine.market.models.asset_model import AssetModel
 from engine.market.terms import MarketTerms
@@ -116,6 +116,10 @@ class Market:
         if volatility is None:
             return self.assets[asset].model.total_variance(years)
         return volatility**2 * years
+
+    def largest_variance(self, claim: Claim) -> float:
+        """Return the largest of its assets' total variances up to its maturity."""
+        return max(self.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets)
 
 
 def snap(years: float) -> float:

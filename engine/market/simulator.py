@@ -62,9 +62,8 @@ class Simulator:
         self._stochastic = [a for a in stepped if market.assets[a].model.stochastic_variance]
         self._watched = sorted({asset for asset, _ in sides}) if self.samples_extremes else []
         self._on_path = sorted(on_path.union(stepped, (asset for asset, _ in sides)))
-        linked = len(sides) > len(self._watched) or not market.correlation.independent(
-            self._watched
-        )
+        both_sides = len(sides) > len(self._watched)
+        linked = both_sides or not market.correlation.independent(self._watched)
         self.approximate = bool(stepped) or (self.samples_extremes and linked)
         self.times, self._rows = self._grid([start, *sorted(dates), end], step_halvings)
         self._doubled_rows = {time: row // 2 for time, row in self._rows.items()}
@@ -87,10 +86,9 @@ class Simulator:
         """Return the time steps, in pairs between dates if approximate, and each date's row."""
         if not (self.approximate and self.assets):
             return np.array(dates), {time: row for row, time in enumerate(dates)} | {self.end: -1}
-        longest = (self.end - self.start) / (
-            _LEAST_STEPS if self.start else _LEAST_STEPS_FROM_TODAY
-        )
-        longest = min(longest, *(self.market.assets[a].model.longest_step for a in self.assets))
+        least = _LEAST_STEPS if self.start else _LEAST_STEPS_FROM_TODAY
+        allowed = (self.market.assets[asset].model.longest_step for asset in self.assets)
+        longest = min((self.end - self.start) / least, *allowed)
         times, rows = [self.start], {self.start: 0}
         for before, after in pairwise(dates):
             pairs = max(math.ceil((after - before) / (2 * longest) * 2**step_halvings - 1e-9), 1)

@@ -55,6 +55,8 @@ class FitSketches(NamedTuple):
     per_replicate_change: Array
     with_bias_change: Array
     """These two hold what that layer of the fit adds to the loss, in the bins of `plain`."""
+    corrected: Array
+    """The scenarios of `plain` through the fit less its estimated bias."""
     window: float
     """The factor in tail probability over which the fit's error stays about the same."""
 

@@ -38,6 +38,11 @@ class StressLoss(Bounded):
     name: str
 
 
+class RuleDifference(Bounded):
+    standard_error: float
+    converged: bool
+
+
 class SamplingRange(Figures):
     """Where the figure could lie, were the caller's scenarios a random sample of all there are."""
 

@@ -23,12 +23,8 @@ class Bundle:
         self, market: Market, holdings: Sequence[Holding], time: float, step_halvings: int = 0
     ) -> None:
         holdings[0].require(time)
-        self.market, self.holdings, self._time, self._halvings = (
-            market,
-            holdings,
-            time,
-            step_halvings,
-        )
+        self.market, self.holdings, self._time = market, holdings, time
+        self._halvings = step_halvings
         self._claims = claims = [holding.claim for holding in holdings]
         self._milstein, work = None, 1.0
         if holdings[0].route == "discretised":

@@ -34,12 +34,9 @@ class GroupSampler:
         self.inner_samples = len(group.holdings) * (1 + self.approximate) / positions
         """What one sample counts for in the budget, with its doubled-step twin if it has one."""
         twin = 1.5 if self.approximate else 1.0
-        self.path_seconds = twin * (
-            sum(b.path_seconds for b in bundles) + 1.5e-9 * len(rows) + 5e-9
-        )
-        self.payoff_seconds = twin * (
-            sum(b.payoff_seconds for b in bundles) + 4e-10 * len(rows) + 2e-9
-        )
+        paths = sum(bundle.path_seconds for bundle in bundles) + 1.5e-9 * len(rows) + 5e-9
+        payoffs = sum(bundle.payoff_seconds for bundle in bundles) + 4e-10 * len(rows) + 2e-9
+        self.path_seconds, self.payoff_seconds = twin * paths, twin * payoffs
         deviation = math.sqrt(market.total_variance(group.state.assets[0], horizon))
         self.mean_above_today = fused_gbm.own_volatility_gap(self._terms, deviation)
         """What own volatilities put between the mean after the `control_path` and today's value."""
@@ -56,19 +53,16 @@ class GroupSampler:
 
     def value_today(self, key: Key, paths: int) -> Array:
         """Return it accrued to the horizon, shape (usual and doubled step, replicates)."""
-        today, value = (
-            Today(self.group.market),
-            np.full((2, REPLICATES), np.nansum(self._known_today)),
-        )
+        today = Today(self.group.market)
+        value = np.full((2, REPLICATES), np.nansum(self._known_today))
         for place, bundle in enumerate(self.unpriced_bundles):
             value += revalue(bundle, today, 1, (*key, place), range(paths)).replicates[:, 0, 0]
         return value / today.discount(self.group.horizon)
 
     def from_today(self, normals: Array) -> MarketState:
         """Return the states at the end of the `control_path`."""
-        return self.control_path.evolve([Today(self.group.market)], normals, self.group.volatility)[
-            0
-        ]
+        today = Today(self.group.market)
+        return self.control_path.evolve([today], normals, self.group.volatility)[0]
 
     def values(self, states: MarketState, normals: Array, stream: Stream) -> list[Array]:
         """Return one sample a lane and, if the group is `approximate`, one with doubled steps."""

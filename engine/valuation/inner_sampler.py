@@ -70,21 +70,16 @@ class BookSampler:
         else:
             self.run_lengths = np.array([len(list(run)) for _, run in groupby(places)], np.intp)
             self.bundles = bundled(market, others, horizon, step_halvings)
-        self.runs, self.run_starts = (
-            len(self.run_lengths),
-            np.cumsum(self.run_lengths) - self.run_lengths,
-        )
-        self.first_holdings = [rows[i] for i in self.run_starts] + [
-            b.holdings[0] for b in self.bundles
-        ]
+        self.runs = len(self.run_lengths)
+        self.run_starts = np.cumsum(self.run_lengths) - self.run_lengths
+        self.first_holdings = [rows[start] for start in self.run_starts]
+        self.first_holdings += [bundle.holdings[0] for bundle in self.bundles]
         counts = [len(bundle.holdings) for bundle in self.bundles]
         today = known_today(market, [h for bundle in self.bundles for h in bundle.holdings])
         self.centres = np.array([part.sum() for part in np.split(today, np.cumsum(counts))[:-1]])
         """Each bundle's value today, accrued to the horizon, or NaN."""
         self.centres /= market.discount.factor(0, horizon)
-        self.sizes = np.append(
-            self._by_run(fused_gbm.sizes(self.terms)), np.full(len(counts), np.nan)
-        )
+        self.sizes = np.append(self._by_run(fused_gbm.sizes(self.terms)), [np.nan] * len(counts))
         self._jumps = self._by_run(fused_gbm.jumps(self.terms)) > 0
         self._shares = np.append(self.run_lengths, counts) / positions
         steps = self._by_run([4 * milstein.WORK if h.route == "discretised" else 1 for h in rows])
@@ -97,11 +92,8 @@ class BookSampler:
         """Each unit's cost of a plain sample, of each further payoff, and of a control path."""
 
     def _by_run(self, by_row: Array | Sequence[float]) -> Array:
-        return (
-            np.add.reduceat(np.array(by_row, np.float64), self.run_starts)
-            if self.runs
-            else np.zeros(0)
-        )
+        values = np.array(by_row, np.float64)
+        return np.add.reduceat(values, self.run_starts) if self.runs else values
 
     def controls(self, wanted: int) -> Indices:
         mirrored, wanted = wanted & MIRRORED, wanted & FROM_TODAY if wanted & SHARED_PATH else 0
@@ -127,12 +119,8 @@ class ScenarioSampler:
     """The `InnerLosses` of a book in given scenarios."""
 
     def __init__(self, book: BookSampler, scenarios: MarketState, lanes: int, doubled_step: bool):
-        self._book, self._scenarios, self._lanes, self._doubled = (
-            book,
-            scenarios,
-            lanes,
-            doubled_step,
-        )
+        self._book, self._scenarios, self._lanes = book, scenarios, lanes
+        self._doubled = doubled_step
         if book.runs:
             scenarios.require(book.horizon)  # The fused kernels' terms are those of today's market.
         spots = [flat(scenarios.spot(int(asset), book.horizon), (lanes,)) for asset in book.assets]
@@ -143,14 +131,10 @@ class ScenarioSampler:
     ) -> Array:
         """Return one sample a row. `leading` has the first normals of control path and future."""
         place, doubled = unit - self._book.runs, self._doubled
-        bundle, centre, gains = (
-            self._book.bundles[place],
-            self._book.centres[place],
-            np.zeros(len(rows)),
-        )
-        for part in batches(
-            len(rows), max(min(_NORMALS // bundle.dimension, _LANES // 2), _LEAST_LANES)
-        ):
+        bundle, centre = self._book.bundles[place], self._book.centres[place]
+        gains = np.zeros(len(rows))
+        size = max(min(_NORMALS // bundle.dimension, _LANES // 2), _LEAST_LANES)
+        for part in batches(len(rows), size):
             starts, count = [self._scenarios.take(rows[part])], part.stop - part.start
             if controls & SHARED_PATH:
                 control = stream.normals(bundle.control_path.dimension, count)
@@ -191,13 +175,10 @@ class ScenarioSampler:
         book, gains = self._book, np.zeros((1, len(rows)))
         if book.runs and len(rows):
             runs = self._runs(np.arange(book.runs), counts, controls, np.zeros(book.runs, np.intp))
-            fused_gbm.add_mean_gains(
-                book.terms, runs, self._spots.take(rows, axis=1), stream.state, gains
-            )
+            spots = self._spots.take(rows, axis=1)
+            fused_gbm.add_mean_gains(book.terms, runs, spots, stream.state, gains)
         for unit in range(book.runs, len(controls) if len(rows) else 0):
-            gains += self._bundle_mean(
-                unit, rows, int(counts[unit]), controls[unit], stream, stratified
-            )
+            gains += self._bundle_mean(unit, rows, counts[unit], controls[unit], stream, stratified)
         return np.asarray(book.loss_per_gain * gains[0])
 
     def by_unit(self, units: Indices, controls: Indices, stream: Stream, count: int = 1) -> Array:
@@ -206,9 +187,8 @@ class ScenarioSampler:
             runs = self._runs(units[slots], np.full(len(controls), count), controls, slots)
             fused_gbm.add_mean_gains(book.terms, runs, self._spots, stream.state, gains)
         for slot in np.flatnonzero(units >= book.runs):
-            gains[slot] = self._bundle_mean(
-                units[slot], rows, count, controls[units[slot]], stream, False
-            )
+            unit = units[slot]
+            gains[slot] = self._bundle_mean(unit, rows, count, controls[unit], stream, False)
         return book.loss_per_gain * gains
 
     def _draws(

@@ -73,8 +73,7 @@ def first_paths(bundles: Sequence[Bundle], states: int, seconds: float, payoffs:
 
 def typical_payment(market: Market, holding: Holding) -> float:
     """Return roughly what a holding pays, when it pays."""
-    claim = holding.claim
-    variance = max(market.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets)
+    claim, variance = holding.claim, market.largest_variance(holding.claim)
     moves = [market.assets[asset].spot * min(variance**0.5, 1) for asset in claim.assets]
     return abs(holding.weight) * claim.typical_payment(moves)
 
@@ -115,10 +114,8 @@ def revalue(
     bundle: Bundle, state: MarketState, states: int, key: Key, paths: range, *, apart: bool = False
 ) -> BundleSums:
     """Return the sums over these paths, whose ends must be even, in each of a state's lanes."""
-    column, rows = (
-        state.take(np.arange(states)[:, np.newaxis]),
-        len(bundle.holdings) if apart else 1,
-    )
+    column = state.take(np.arange(states)[:, np.newaxis])
+    rows = len(bundle.holdings) if apart else 1
     sums, weight = np.zeros((2, rows, states, REPLICATES)), np.zeros(REPLICATES)
     each = states * rows + bundle.dimension * (states if bundle.approximate else 1)
     size = power_of_two(_ELEMENTS / (REPLICATES * each))
@@ -129,15 +126,10 @@ def revalue(
             weights = stretch_first(normals, _STRETCH, widened_share=1 / 2, widen=widen)
             stream = Stream(*key, widen, "levels", part.start)
             weight += weights.reshape(REPLICATES, -1).sum(axis=1)
-            for total, doubled in zip(sums, [False, True][: 1 + bundle.approximate], strict=False):
-                (values,) = bundle.values(
-                    [column], normals, stream, doubled_step=doubled, apart=apart
-                )
-                total += (
-                    (values * weights)
-                    .reshape(rows, -1, REPLICATES, part.stop - part.start)
-                    .sum(axis=-1)
-                )
+            shape = (rows, -1, REPLICATES, part.stop - part.start)
+            for total, twin in zip(sums, [False, True][: 1 + bundle.approximate], strict=False):
+                (values,) = bundle.values([column], normals, stream, doubled_step=twin, apart=apart)
+                total += (values * weights).reshape(shape).sum(axis=-1)
     if not bundle.approximate:
         sums[1] = sums[0]
     return BundleSums(sums, weight)

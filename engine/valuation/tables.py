@@ -101,10 +101,8 @@ def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
     best: tuple[Array | None, float] = None, 0.0
     while (nodes := capped(wanted, most, _MOST_ON_AN_AXIS)) == wanted or needed:
         states = Nodes(group, [flat(points, nodes) for points in group.grid(nodes)])
-        values, weights = (
-            book.total(states, math.prod(nodes)).reshape(nodes),
-            likelihood(group, nodes),
-        )
+        values = book.total(states, math.prod(nodes)).reshape(nodes)
+        weights = likelihood(group, nodes)
         centre = np.average(values, weights=weights)
         move = math.sqrt(np.average((values - centre) ** 2, weights=weights))
         misses = [splines.from_alternate_nodes(values, axis) - values for axis in range(len(nodes))]

@@ -30,7 +30,7 @@ from engine.valuation.exact import ExactBook
 from tests.engine.support import METHODS, assert_holds
 from tests.ordinary_inputs import DOWN_OUT, PUT, STOCK, asset, black_scholes, request
 
-HORIZON = 10 / 252
+HORIZON = markets.snap(10 / 252)
 VAR = [{"type": "var", "level": 0.99}]
 AMERICAN = {**PUT, "type": "american"}
 

@@ -108,9 +108,8 @@ class BasisFit:
             if self.kind == "laguerre":
                 # They take the variable over its typical value, as in Longstaff and Schwartz.
                 ratio = np.maximum(1 + x * np.clip(axis.deviation, *_LAGUERRE_SCALES), 0.0)
-                yield from (
-                    factor * np.exp(-ratio / 2) * laguerre.lagvander(ratio, self.degree - 1).T
-                )
+                polynomials = laguerre.lagvander(ratio, self.degree - 1).T
+                yield from factor * np.exp(-ratio / 2) * polynomials
                 continue
             hinges = [(at * math.exp(-axis.centre) - 1) / axis.deviation for at in variable.hinges]
             for shape in (x, *(np.maximum(x - at, 0.0) for at in hinges)):
@@ -192,9 +191,8 @@ def basis_block(problem: NestedProblem, shared: BasisPass, scenarios: tuple[int,
         states = model.scenarios(stream.normals(model.dimension, lanes))
         inner = sampler.given(states, lanes)
         loss = inner.mean(np.arange(lanes), once, controls, stream, stratified=False)
-        rows = np.array(
-            [*(flat(f, (lanes,)) for f in basis.functions(problem, states, lanes)), loss]
-        )
+        functions = basis.functions(problem, states, lanes)
+        rows = np.array([*(flat(values, (lanes,)) for values in functions), loss])
         if basis.weight:
             rows *= np.sqrt(basis.weight.of(basis.direct_losses(problem, setup, states, lanes)))
         sums += rows @ rows.T
@@ -204,15 +202,11 @@ def basis_block(problem: NestedProblem, shared: BasisPass, scenarios: tuple[int,
 @block_task
 def weight_block(problem: NestedProblem, shared: BasisPass, first_pass_error: float) -> TailWeight:
     """Return the second pass's weight, with its thresholds and scales from the first pass."""
-    model, lanes, measures = (
-        problem.model(shared.setup),
-        _THRESHOLD_SCENARIOS,
-        problem.goal.measures,
-    )
+    model, lanes = problem.model(shared.setup), _THRESHOLD_SCENARIOS
+    measures = problem.goal.measures
     states = model.scenarios(Stream(problem.goal.seed, "threshold").normals(model.dimension, lanes))
-    sample = Sample(
-        shared.basis.direct_losses(problem, shared.setup, states, lanes), np.ones(lanes)
-    )
+    losses = shared.basis.direct_losses(problem, shared.setup, states, lanes)
+    sample = Sample(losses, np.ones(lanes))
     starts = [float(sample.quantile(tail)) for tail in figures.tails(measures)]
     starts += figures.thresholds([m for m in measures if not isinstance(m, Tranche)])
     bands = [(m.attachment, m.detachment) for m in measures if isinstance(m, Tranche)]
@@ -257,16 +251,14 @@ class GlobalRegression:
         if self._fitted and self._fitted.samples == self._samples:
             return self._fitted
         problem, sampler = self._problem, self._problem.fitted_sampler(setup.choice)
-        each = float(sampler.inner_samples(sampler.controls(0)).sum())
+        each = float(sampler.inner_samples(plain := sampler.controls(0)).sum())
         if essential and (problem.goal.spends_budget or self._samples * each > allowance):
             self._samples = max(int(allowance / each), _LEAST_SAMPLES)
         elif self._samples * each > allowance:
             return None
         samples = self._samples
         basis = replace(basis_for(problem, setup.choice.fitted, self._options), samples=samples)
-        seconds = (
-            problem.model(setup).cost_seconds + sampler.cost_seconds(sampler.controls(0)).sum()
-        )
+        seconds = problem.model(setup).cost_seconds + sampler.cost_seconds(plain).sum()
         seconds += basis.size * (5e-9 + 5e-11 * basis.size)
         step = max(power_of_two(BLOCK_SECONDS / seconds), 4 * basis.size)
         blocks = [(part.start, part.stop) for part in batches(samples, step)]

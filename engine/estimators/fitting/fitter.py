@@ -11,17 +11,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from engine.core import rounds
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import (
-    BLOCK_SECONDS,
-    Round,
-    Rounds,
-    batches,
-    essential_seconds,
-    gather_items,
-    pack,
-)
+from engine.core.rounds import Round, Rounds, batches, gather_items, pack
 from engine.estimators.fitting.bases import BasisFit
 from engine.estimators.fitting.training import Design, TrainingItem, TrainingSums, training_block
 from engine.estimators.levels import Cost
@@ -135,7 +128,7 @@ class Fitter(ABC):
         each = design.evolutions * sampler.path_seconds + design.payoffs * sampler.payoff_seconds
         seconds, samples = REPLICATES * each, REPLICATES * design.payoffs * sampler.inner_samples
         training.cost_seconds = seconds * paths
-        for part in batches(paths - done, power_of_two(BLOCK_SECONDS / seconds), done):
+        for part in batches(paths - done, power_of_two(rounds.BLOCK_SECONDS / seconds), done):
             count = part.stop - part.start
             item = TrainingItem(training.group, design, part.start, count)
             yield item, Cost(count * seconds + 3e-4, count * samples)
@@ -144,10 +137,8 @@ class Fitter(ABC):
             count = power_of_two(max(min(4 * paths, _CENTRING_SHARE * training.samples), 2))
             seconds = sum(map(path_seconds, sampler.unpriced_bundles))
             samples = REPLICATES * count * sampler.inner_samples * bool(seconds)
-            yield (
-                TrainingItem(training.group, design, 0, count, "today"),
-                Cost(count * seconds, samples),
-            )
+            item = TrainingItem(training.group, design, 0, count, "today")
+            yield item, Cost(count * seconds, samples)
             return
         # The mean from today should be no noisier than the surface, for at most half its cost.
         seconds = 2 * REPLICATES * (sampler.control_path.cost_seconds + 2e-8)
@@ -160,7 +151,7 @@ class Fitter(ABC):
 
     def _shrink_to_time_cap(self, halvings: int) -> None:
         seconds = sum(cost.seconds for _, _, cost in self._work(halvings))
-        excess = power_of_two(2 * seconds / essential_seconds(self.problem.goal.seconds))
+        excess = power_of_two(2 * seconds / rounds.essential_seconds(self.problem.goal.seconds))
         for training in self.trainings:
             training.samples /= min(excess, _MOST_SHRINKAGE)
 
@@ -187,10 +178,8 @@ class Fitter(ABC):
         if inner_samples > allowance and not essential:
             return None
         blocks = pack([item for _, item, _ in work], costs)
-        done = yield from gather_items(
-            Round(training_block, blocks, halvings, sum(costs), essential)
-        )
-        if done is None:
+        training_round = Round(training_block, blocks, halvings, sum(costs), essential)
+        if (done := (yield from gather_items(training_round))) is None:
             return None
         self.inner_samples += inner_samples
         self.cost_seconds += sum(costs)

@@ -157,9 +157,8 @@ class KernelFitter(Fitter):
         others = Neighbours(x, x[:_VALIDATED], max(_NEIGHBOURS), leave_out=True)
         left_out = (others.smooth(pooled, k, linear=linear) for k in _NEIGHBOURS)
         best = np.argmin([np.square(each - pooled[:_VALIDATED]).sum() for each in left_out])
-        suited = max(
-            round(_NEIGHBOURS[best] * _UNDERSMOOTH**self.bias_reductions), _LEAST_NEIGHBOURS
-        )
+        undersmoothed = _NEIGHBOURS[best] * _UNDERSMOOTH**self.bias_reductions
+        suited = max(round(undersmoothed), _LEAST_NEIGHBOURS)
         count = max(min(self._options.neighbours or suited, len(x) // 3), 2)
         few = min(count, suited)
         near = Neighbours(x, at, max(count, 3 * few))

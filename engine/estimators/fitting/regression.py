@@ -67,7 +67,7 @@ class GridDesign(Design):
     def sums(self, sampler: GroupSampler, key: Key, start: int, count: int) -> TrainingSums:
         group, nodes, sequence = sampler.group, self.nodes, Sobol(sampler.dimension, key)
         states = Nodes(group, [points[..., np.newaxis] for points in group.grid(nodes)])
-        each = self.payoffs + sampler.dimension * (nodes[1] if sampler.approximate else 1)
+        each = self.payoffs + sampler.dimension * self.evolutions
         sums, weight = np.zeros((1 + sampler.approximate, *nodes, REPLICATES)), np.zeros(REPLICATES)
         for part in batches(count, power_of_two(2 * ELEMENTS / (REPLICATES * each)), start):
             normals = sequence.normals(part.start, part.stop - part.start)
@@ -99,10 +99,8 @@ class ScatteredDesign(Design):
         for part in batches(count, size, start):
             normals = sequence.normals(part.start, part.stop - part.start)
             outer, inner = np.split(normals, [group.dimensions])
-            points, stream = (
-                training.logistic_design(group, outer),
-                Stream(*key, "levels", part.start),
-            )
+            points = training.logistic_design(group, outer)
+            stream = Stream(*key, "levels", part.start)
             by_step = sampler.values(Nodes(group, list(points)), inner, stream)
             values = np.column_stack([flat(each, (normals.shape[1],)) for each in by_step])
             basis = splines.design(self.nodes, points).reshape(REPLICATES, -1, terms)
@@ -114,9 +112,7 @@ class ScatteredDesign(Design):
         sizes, moments, gram = [n + 2 for n in self.nodes], sums.responses, sums.weights
         penalty = 1e-10 * np.eye(math.prod(sizes))
         for place in range(len(sizes)):
-            parts = [
-                np.diff(np.eye(n), 2 * (axis == place), axis=0) for axis, n in enumerate(sizes)
-            ]
+            parts = [np.diff(np.eye(n), 2 * (at == place), axis=0) for at, n in enumerate(sizes)]
             bend = _kronecker(parts)
             penalty += _BENDING_PENALTY * bend.T @ bend
         total, response = gram.sum(axis=0) + penalty, moments.sum(axis=0)

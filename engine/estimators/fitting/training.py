@@ -89,16 +89,14 @@ def _risk_neutral_sums(sampler: GroupSampler, item: TrainingItem, key: Key) -> T
     """Return each replicate's sums of the basis functions over mirrored paths from today."""
     sequence = Sobol(sampler.control_path.dimension, (*key, "anchor"))
     size = min(power_of_two(ELEMENTS / (REPLICATES * sequence.dimension)), item.count)
-    total, weight = np.zeros(1), np.zeros(REPLICATES)
+    total, weight, nodes = np.zeros(1), np.zeros(REPLICATES), item.design.nodes
     for start in range(0, item.count, size):
         normals, replicates = sequence.normals(start, size), np.arange(REPLICATES).repeat(size)
         weights = stretch_first(normals, STRETCH)
         weight += 2 * np.bincount(replicates, weights)
         for side in (normals, -normals):
             points, alive = sampler.group.coordinates(sampler.from_today(side), len(replicates))
-            total = total + splines.basis_sums(
-                item.design.nodes, replicates, points, alive * weights
-            )
+            total = total + splines.basis_sums(nodes, replicates, points, alive * weights)
     return TrainingSums(total, weight)
 
 

@@ -148,9 +148,8 @@ class MultilevelPlan(Plan):
         """Return one side of section 4's difference, with so many batches in each estimate."""
         losses = known + means.reshape(len(rows), -1, batches).mean(axis=2)
         copies = losses.shape[1] if self.antithetic else 1
-        return Entry(
-            Sketch.ESTIMATE, rows.repeat(copies), losses[:, :copies].ravel(), sign / copies
-        )
+        kept = losses[:, :copies].ravel()
+        return Entry(Sketch.ESTIMATE, rows.repeat(copies), kept, sign / copies)
 
 
 class MultilevelScheme(Scheme):

@@ -207,9 +207,8 @@ class NestedScheme(Scheme):
         allocating = options.allocation and len(units) > 1
         if options.controls or allocating:
             wanted = [0, MIRRORED, FROM_TODAY] if options.controls else [0]
-            if found := (
-                yield from variance_pilot(problem, inner, setup, units, wanted, allowance)
-            ):
+            found = yield from variance_pilot(problem, inner, setup, units, wanted, allowance)
+            if found:
                 controls, spent = found.controls, found.inner_samples
                 if allocating and found.variance.any():
                     shares = allocate(found.variance, found.cost)

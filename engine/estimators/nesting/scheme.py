@@ -48,9 +48,8 @@ class Allocation:
 
     def unit_samples(self, samples: int) -> Array:
         """Return how often each unit is evaluated, on average, in a mean of so many samples."""
-        return (
-            self.shares * samples if self.alias else np.maximum(np.rint(self.shares * samples), 1)
-        )
+        counts = self.shares * samples
+        return counts if self.alias else np.maximum(np.rint(counts), 1)
 
     def cost(self, inner: InnerSampler, samples: int) -> Cost:
         """Return the cost of a mean of so many samples in one scenario."""
@@ -84,10 +83,8 @@ class InnerMeans:
         self.draws += float(len(rows) * samples)
         if allocation.alias:
             return self._losses.subsampled(rows, samples, controls, allocation.alias, self.stream)
-        whole = counts.astype(np.intp)
-        return self._losses.mean(
-            rows, whole, controls, self.stream, stratified=allocation.stratified
-        )
+        whole, stratified = counts.astype(np.intp), allocation.stratified
+        return self._losses.mean(rows, whole, controls, self.stream, stratified=stratified)
 
 
 @record

@@ -75,7 +75,5 @@ def variance_pilot(
     variances, squares = np.concatenate(parts, axis=2).swapaxes(0, 1)
     costs = counted if problem.goal.spends_budget else seconds
     best = np.argmin(variances * costs, axis=0), np.arange(len(units))
-    spent = 2 * lanes * float(counted.sum())
-    return VariancePilot(
-        choices[:, units][best], variances[best], squares[best], costs[best], spent
-    )
+    controls, spent = choices[:, units][best], 2 * lanes * float(counted.sum())
+    return VariancePilot(controls, variances[best], squares[best], costs[best], spent)

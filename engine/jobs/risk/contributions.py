@@ -97,10 +97,8 @@ def contribution_block(portfolio: Portfolio, plan: ContributionPlan, batch: int)
     """
     sampling, sizes, key = plan.sampling, plan.sizes, (portfolio.goal.seed, "contributions", batch)
     model, stream = portfolio.model(sampling.setup), Stream(*key)
-    source, size = (
-        ProposalSampler(sampling.proposal, model, key),
-        min(batch_size(model), sizes.count),
-    )
+    source = ProposalSampler(sampling.proposal, model, key)
+    size = min(batch_size(model), sizes.count)
     starts, lanes, drawn = range(0, sizes.count, size), REPLICATES * size, []
     for start in starts:
         (normals, weights), total = source.draw(start, size), np.zeros(lanes)
@@ -113,17 +111,13 @@ def contribution_block(portfolio: Portfolio, plan: ContributionPlan, batch: int)
                 total += inner.mean(np.arange(lanes), sizes.picking_samples)
         drawn.append([total, weights])
     (totals, weights), offset = np.concatenate(drawn, axis=1), float(stream.uniforms(1)[0])
-    gaps, shares = (
-        totals - np.array(plan.figures)[:, np.newaxis],
-        np.empty((len(plan.figures), len(totals))),
-    )
+    gaps = totals - np.array(plan.figures)[:, np.newaxis]
+    shares = np.empty((len(plan.figures), len(totals)))
     for share, gap, (beyond, within) in zip(shares, gaps, plan.windows, strict=True):
         tail = tail_weights(totals, weights, beyond, within)
         share[:] = _thinned(_centred(tail, gap) if beyond else tail, sizes.revalued, offset)
     valuer = part_valuer(portfolio, sampling.setup.choice.step_halvings, by_part=True)
-    today = (
-        valuer.today(key, sizes.today_paths, beside_gains=True).replicates[0, :, 0].mean(axis=-1)
-    )
+    today = valuer.today(key, sizes.today_paths, beside_gains=True).replicates[0, :, 0].mean(-1)
     moments, sums = np.array([shares, shares * gaps]), np.zeros((2, len(shares), len(today)))
     for start, span in zip(starts, np.split(moments, len(starts), axis=2), strict=True):
         if len(chosen := np.flatnonzero(span[0].any(axis=0))):
@@ -141,9 +135,7 @@ def reconciled(
     variances = ((margins + 1e-9 * np.abs(parts) + 1e-300) / scale) ** 2
     moves = (total - parts.sum()) * variances / variances.sum()
     rows = zip(keys, (parts + moves).tolist(), (margins + np.abs(moves)).tolist(), strict=True)
-    return [
-        Contribution(key=k, estimate=at, lower=at - half, upper=at + half) for k, at, half in rows
-    ]
+    return [Contribution(key=k, estimate=at, lower=at - by, upper=at + by) for k, at, by in rows]
 
 
 def _sizes(
@@ -151,10 +143,8 @@ def _sizes(
 ) -> tuple[ContributionSizes, Cost]:
     """Return how much a batch should draw, and its cost, given the `room` for each stage."""
     choice = sampling.setup.choice
-    valuer, inner = (
-        part_valuer(portfolio, choice.step_halvings, by_part=True),
-        portfolio.inner_sampler(choice),
-    )
+    valuer = part_valuer(portfolio, choice.step_halvings, by_part=True)
+    inner = portfolio.inner_sampler(choice)
 
     def affordable(cost: Cost, limits: tuple[int, int]) -> float:
         """Return how many of these fit. The lower limit overrules the time, but not the samples."""
@@ -165,10 +155,9 @@ def _sizes(
     if inner and sampling.plan:
         allocation, most = sampling.plan.allocation, room.inner_samples / (REPLICATES * _COUNTS[0])
         picking_samples = allocation.samples
-        while (picking := allocation.cost(inner, picking_samples))[
-            1
-        ] > most and picking_samples > 1:
+        while allocation.cost(inner, picking_samples).inner_samples > most and picking_samples > 1:
             picking_samples //= 2
+        picking = allocation.cost(inner, picking_samples)
     point = Cost(REPLICATES * (outer + picking.seconds), REPLICATES * picking.inner_samples)
     count, each = max(power_of_two(affordable(point, _COUNTS)), QUARTERS), valuer.sample_cost
     sample = Cost(_REVALUED[0] * each.seconds, _USUAL_REVALUED * tails * each.inner_samples)
@@ -187,9 +176,8 @@ def _sizes(
 def _regressed(batches: Array, rounding: float) -> tuple[Array, Array, Array]:
     """Return the parts at the reported figures, their errors, and their slopes on those figures."""
     # The first row has all the batches, and each other row leaves one out.
-    means, products = np.concatenate([[batches.mean(axis=0)], leave_one_out(batches)]).swapaxes(
-        0, 1
-    )
+    pooled = np.concatenate([[batches.mean(axis=0)], leave_one_out(batches)])
+    means, products = pooled.swapaxes(0, 1)
     gap = means[..., :1]
     covariances = products - gap * means
     varies = covariances[..., :1] > np.maximum(100 * rounding**2, 1e-10 * gap**2)
@@ -217,9 +205,8 @@ def with_contributions(
     sizes, cost = _sizes(portfolio, sampling, outer, len(tails), stage)
     spans = [(1 - m.level, isinstance(m, ValueAtRisk)) for m in tails.values()]
     windows = [(tail / _WINDOW, tail * _WINDOW) if at else (0.0, tail) for tail, at in spans]
-    plan = ContributionPlan(
-        sampling, sizes, [results[p].estimate for p in tails], windows, riskless
-    )
+    totals = [results[place].estimate for place in tails]
+    plan = ContributionPlan(sampling, sizes, totals, windows, riskless)
     first, rest = range(_LEAST_BATCHES), range(_LEAST_BATCHES, _BATCHES)
     batches = yield from require(Round(contribution_block, first, plan, len(first) * cost.seconds))
     more = yield from attempt(Round(contribution_block, rest, plan, len(rest) * cost.seconds))

@@ -58,11 +58,8 @@ class HistoricalSimulation:
         self.probabilities = portfolio.scenario_list.probabilities
         self.sizes = HistoricalSizes(int(scenario_model(portfolio, 0).needs_bridges), _FIRST_PATHS)
         self.value = self.value_error = self.inner_samples = 0.0
-        self.scenarios, self.checkpoints, self.results = (
-            0,
-            list[Checkpoint](),
-            list[MeasureResult](),
-        )
+        self.scenarios, self.checkpoints = 0, list[Checkpoint]()
+        self.results = list[MeasureResult]()
         self.losses: ScenarioLosses
 
     def _cost(self, sizes: HistoricalSizes) -> _LaneCost:
@@ -82,9 +79,8 @@ class HistoricalSimulation:
         """Yield blocks for the `wanted` losses, each with its lanes' places among them all."""
         cost, count, each = self._cost(sizes), len(self.probabilities), max(sizes.bridges, 1)
         # A range depends on nothing that changes between passes, so its bridges stay the same.
-        lanes = min(
-            _MOST_LANES, block_seconds(wanted.size * cost.outer_seconds) / cost.outer_seconds
-        )
+        aim = block_seconds(wanted.size * cost.outer_seconds)
+        lanes = min(_MOST_LANES, aim / cost.outer_seconds)
         step, seconds = max(int(lanes / (len(wanted) * each)), 1), cost.seconds(sizes.paths)
         most = max(block_seconds(wanted.sum() * seconds) / seconds, _LEAST_LANES)
         places = np.arange(wanted.size).reshape(wanted.shape)
@@ -161,26 +157,22 @@ class HistoricalSimulation:
     def add_contributions(self) -> Rounds[None]:
         """Add each part's mean loss in the scenarios behind VaR and ES to the `results`."""
         losses, weights, shares = self.losses.losses, self.losses.weights, {}
-        for place, (measure, found) in enumerate(
-            zip(self.goal.measures, self.results, strict=True)
-        ):
+        for place, measure in enumerate(self.goal.measures):
+            found = self.results[place]
             if isinstance(measure, ValueAtRisk):
                 # Any scenario within VaR's bounds may be the one that sets it.
                 share = (weights * ((found.lower <= losses) & (losses <= found.upper))).ravel()
                 shares[place] = share / share.sum()
             elif isinstance(measure, figures.AtLevel):
-                shares[place] = tail_weights(
-                    losses.ravel(), weights.ravel(), 0.0, 1 - measure.level
-                )
+                shares[place] = tail_weights(losses.ravel(), weights.ravel(), 0, 1 - measure.level)
         if not shares:
             return
         flat, sizes, cost = np.array(list(shares.values())), self.sizes, self._cost(self.sizes)
         wanted = np.reshape(flat.any(axis=0), losses.shape)
         blocks = [replace(block, shares=flat[:, at]) for block, at in self._blocks(sizes, wanted)]
         task, lanes = historical_blocks.historical_parts_block, int(wanted.sum())
-        summaries = yield from require(
-            Round(task, blocks, sizes, lanes * cost.seconds(sizes.paths))
-        )
+        work = Round(task, blocks, sizes, lanes * cost.seconds(sizes.paths))
+        summaries = yield from require(work)
         self.inner_samples += lanes * sizes.paths * cost.path_samples
         names = list(dict.fromkeys(part_names(self.portfolio)))
         for (place, share), sums in zip(shares.items(), np.sum(summaries, axis=0), strict=True):
@@ -201,9 +193,8 @@ class HistoricalSimulation:
             beyond = [sample.weights @ (sample.losses > threshold) for threshold in thresholds]
             for tail in (*figures.tails([measure]), *beyond):
                 if (count := round(tail * self.losses.effective_size, 6)) < _FEW_IN_TAIL:
-                    detail = (
-                        f"This measure rests on only {max(math.ceil(count), 1)} of the scenarios."
-                    )
+                    few = max(math.ceil(count), 1)
+                    detail = f"This measure rests on only {few} of the scenarios."
                     yield Notice(code="few_tail_scenarios", detail=detail, pointer=where)
             if not self.results[place].converged and self.losses.in_gap(measure):
                 detail = (

@@ -61,10 +61,8 @@ def scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenar
 def _states(
     portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock, chosen: Indices
 ) -> MarketState:
-    model, rows = (
-        scenario_model(portfolio, sizes.step_halvings),
-        block.start + np.arange(block.count),
-    )
+    model = scenario_model(portfolio, sizes.step_halvings)
+    rows = block.start + np.arange(block.count)
     bridges = np.zeros((model.dimension - model.factors, block.count))
     if each := sizes.bridges:
         sequence = Sobol(len(bridges), (portfolio.goal.seed, "bridges"))
@@ -77,18 +75,13 @@ def _states(
 def historical_block(
     portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock
 ) -> HistoricalLosses:
-    valuer, key = (
-        part_valuer(portfolio, sizes.step_halvings, by_part=False),
-        (portfolio.goal.seed, "own"),
-    )
+    valuer = part_valuer(portfolio, sizes.step_halvings, by_part=False)
+    key = (portfolio.goal.seed, "own")
     states, lanes = _states(portfolio, sizes, block, block.chosen), len(block.chosen)
     replicates, unseen = valuer.losses(states, lanes, key, sizes.paths)
     losses, value = replicates[:, 0], valuer.today(key, sizes.paths).replicates[0, 0, 0]
-    found = [
-        losses[0].mean(axis=-1),
-        np.hypot(standard_error(losses[0]), unseen),
-        step_bias(losses),
-    ]
+    errors = np.hypot(standard_error(losses[0]), unseen)
+    found = [losses[0].mean(axis=-1), errors, step_bias(losses)]
     return HistoricalLosses(np.array(found), float(value.mean()), float(standard_error(value)))
 
 
@@ -98,10 +91,8 @@ def historical_parts_block(
 ) -> Array:
     """Return, by measure and part, each replicate's weighted loss and then the weighted square."""
     assert block.shares is not None
-    valuer, key = (
-        part_valuer(portfolio, sizes.step_halvings, by_part=True),
-        (portfolio.goal.seed, "own"),
-    )
+    valuer = part_valuer(portfolio, sizes.step_halvings, by_part=True)
+    key = (portfolio.goal.seed, "own")
     sums = []
     for part in batches(len(block.chosen), max(_ELEMENTS // len(valuer.names), 1)):
         states, shares = _states(portfolio, sizes, block, block.chosen[part]), block.shares[:, part]

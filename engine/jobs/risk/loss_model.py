@@ -25,11 +25,8 @@ class PortfolioLosses:
     def __init__(self, portfolio: "Portfolio", setup: Setup) -> None:
         self._portfolio, self._setup = portfolio, setup
         self._scenarios = model = portfolio.scenario_model(setup.choice.step_halvings)
-        self.dimension, self.factors, self.approximate = (
-            model.dimension,
-            model.factors,
-            model.approximate,
-        )
+        self.dimension, self.factors = model.dimension, model.factors
+        self.approximate = model.approximate
 
     @property
     def directions(self) -> Directions:
@@ -58,10 +55,8 @@ class PortfolioLosses:
     def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
         portfolio, setup, first = self._portfolio, self._setup, np.zeros(1, dtype=np.intp)
         scenarios.require(portfolio.horizon)  # Linear claims were brought forward on today's curve.
-        exact, bias = (
-            self._book.total(scenarios, lanes),
-            np.zeros(lanes * (Layer.WITH_BIAS in layers)),
-        )
+        exact = self._book.total(scenarios, lanes)
+        bias = np.zeros(lanes * (Layer.WITH_BIAS in layers))
         for group, table in zip(portfolio.exact_groups, setup.precomputed.tables, strict=True):
             if table is not None:
                 Lookup(group, table, scenarios, lanes).add(first, exact)
@@ -69,10 +64,7 @@ class PortfolioLosses:
                     Lookup(group, table[1:] - table[:1], scenarios, lanes).add(first, bias)
         gains = [exact + (bias if layer == Layer.WITH_BIAS else 0.0) for layer in layers]
         if fit := setup.fit:
-            rows = [
-                layer + np.arange(REPLICATES if layer == Layer.PER_REPLICATE else 1)
-                for layer in layers
-            ]
+            rows = [at + np.arange(REPLICATES if at == Layer.PER_REPLICATE else 1) for at in layers]
             for index, tables in zip(setup.choice.fitted, fit.tables, strict=True):
                 lookup = Lookup(portfolio.groups[index], tables, scenarios, lanes)
                 for layer, row, gain in zip(layers, rows, gains, strict=True):

@@ -111,10 +111,8 @@ class PartValuer:
 
     def losses(self, scenarios: MarketState, lanes: int, key: Key, paths: int) -> Values:
         """Return the losses along paths that the scenarios share with each other and with today."""
-        today, later = (
-            self.today(key, paths),
-            self._on_shared_paths(scenarios, lanes, key, paths, _whole),
-        )
+        today = self.today(key, paths)
+        later = self._on_shared_paths(scenarios, lanes, key, paths, _whole)
         values = later.replicates + self._exact_values(scenarios, lanes)[:, :, np.newaxis]
         losses = today.replicates + self._portfolio.loss_per_gain * values
         return Values(losses, np.hypot(today.unseen, later.unseen))
@@ -125,10 +123,8 @@ class PartValuer:
         """Return the losses from fresh inner samples, shape (parts, lanes), less today's part."""
         losses = self._portfolio.loss_per_gain * self._exact_values(scenarios, lanes)
         if self._simulated:
-            inner, controls = (
-                self._sampler.given(scenarios, lanes),
-                self._sampler.controls(FROM_TODAY),
-            )
+            inner = self._sampler.given(scenarios, lanes)
+            controls = self._sampler.controls(FROM_TODAY)
             by_unit = inner.by_unit(np.arange(len(controls)), controls, stream, samples)
             for part, unit in zip(self._parts(self._sampler.first_holdings), by_unit, strict=True):
                 losses[part] += unit

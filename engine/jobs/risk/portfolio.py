@@ -9,6 +9,7 @@ can be sampled without knowing today's value. The loss is then
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -89,9 +90,8 @@ class Portfolio:
         request, extras = self.request, bool(self.request.contributions) + bool(self.request.stress)
         samples = (request.budget.inner_samples or math.inf) * (1 - EXTRA_SHARE * extras)
         accuracy, seconds = (request.relative, request.accuracy.confidence), request.budget.seconds
-        return Goal(
-            request.measures, request.seed or 0, *accuracy, seconds, samples, request.spends_budget
-        )
+        seed = request.seed or 0
+        return Goal(request.measures, seed, *accuracy, seconds, samples, request.spends_budget)
 
     def today_factor(self, holding: Holding) -> float:
         """Return the factor on its value today in the loss. A simulated gain has the rest."""
@@ -118,9 +118,8 @@ class Portfolio:
     @cached_property
     def rounding(self) -> float:
         spots = (abs(h.weight) * self.market.assets[h.claim.assets[0]].spot for h in self.holdings)
-        return (
-            _ROUNDING * (float(np.nansum(np.abs(self.today))) + _TYPICAL_MOVE * sum(spots)) + 1e-100
-        )
+        values = float(np.nansum(np.abs(self.today)))
+        return _ROUNDING * (values + _TYPICAL_MOVE * sum(spots)) + 1e-100
 
     def _scenario_model(self, step_halvings: int) -> ScenarioModel:
         claims = [holding.claim for holding in self.book.holdings]
@@ -195,18 +194,15 @@ class Portfolio:
         holdings, places = self.simulated, set(choice.fitted)
         if choice.fitted:
             chosen = (g for index, g in enumerate(self.groups) if (index in places) == fitted)
-            holdings = ([] if fitted else self._grouping[1]) + [
-                h for g in chosen for h in g.holdings
-            ]
+            left_over = [] if fitted else self._grouping[1]
+            holdings = left_over + [holding for group in chosen for holding in group.holdings]
         return self.book_sampler(holdings, choice) if holdings else None
 
     def inner_sampler(self, choice: ModelChoice) -> BookSampler | None:
         return self._samplers(choice, fitted=False)
 
     def fitted_sampler(self, choice: ModelChoice) -> BookSampler:
-        sampler = self._samplers(
-            ModelChoice(choice.step_halvings, choice.fitted, False), fitted=True
-        )
+        sampler = self._samplers(replace(choice, independent=False), fitted=True)
         assert sampler is not None
         return sampler
 

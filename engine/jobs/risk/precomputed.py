@@ -40,15 +40,10 @@ def today_block(portfolio: "Portfolio", _: None, item: PathRange) -> BundleSums:
 
 def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[Precomputed | None]:
     """Return what every scenario shares, or None if the time ran out. The first is essential."""
-    goal, bundles, essential = (
-        portfolio.goal,
-        portfolio.unpriced_bundles(halvings),
-        not precision + halvings,
-    )
-    seconds, costs = (
-        essential_seconds(goal.seconds),
-        [*map(tabulation_seconds, portfolio.exact_groups)],
-    )
+    goal, bundles = portfolio.goal, portfolio.unpriced_bundles(halvings)
+    essential = not precision + halvings
+    seconds = essential_seconds(goal.seconds)
+    costs = [*map(tabulation_seconds, portfolio.exact_groups)]
     # Half the nodes each way would take a quarter of the time, for 16 times the error.
     slack = min(max(sum(costs) / seconds, 1.0), PRECISION_STEP) ** 2
     tolerance = goal.relative * _TABLE_SHARE * slack / PRECISION_STEP**precision
@@ -61,21 +56,19 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     paths = revaluation.first_paths(bundles, 1, seconds, payoffs) * _PATH_GROWTH**precision
     affordable = payoffs / max(sum(map(revaluation.path_payoffs, bundles)), 1)
     paths = max(power_of_two(min(paths, affordable)), 2)
-    estimates = [
-        BundleEstimate(i, portfolio.unpriced_bundles, paths, halvings) for i in range(len(bundles))
-    ]
+    places = range(len(bundles))
+    estimates = [BundleEstimate(i, portfolio.unpriced_bundles, paths, halvings) for i in places]
     in_time, spent = yield from revaluation.draw(estimates, today_block, 1, essential=essential)
     if not in_time:
         return None
 
     known = np.nan_to_num(portfolio.today)
+    factors = [*map(portfolio.today_factor, portfolio.holdings)]
     value, in_loss, unseen = np.zeros(REPLICATES), np.zeros((2, REPLICATES)), []
     for estimate in estimates:
         assert estimate.sums
-        factor, replicates = (
-            portfolio.today_factor(estimate.bundle.holdings[0]),
-            estimate.sums.replicates,
-        )
+        factor = portfolio.today_factor(estimate.bundle.holdings[0])
+        replicates = estimate.sums.replicates
         value, in_loss = value + replicates[0, 0, 0], in_loss + factor * replicates[:, 0, 0]
         unseen.append(factor * estimate.sums.unseen(estimate.bundle, goal.confidence).item())
     errors = CommonErrors(
@@ -86,9 +79,7 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     )
     return Precomputed(
         tables=[table for table, _ in tables],
-        offset=float(
-            known @ [*map(portfolio.today_factor, portfolio.holdings)] + in_loss[0].mean()
-        ),
+        offset=float(known @ factors + in_loss[0].mean()),
         value=float(known.sum() + value.mean()),
         value_error=float(standard_error(value)),
         errors=errors,

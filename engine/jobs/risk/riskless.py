@@ -61,9 +61,8 @@ def is_riskless(portfolio: Portfolio) -> bool:
 def _value(portfolio: Portfolio, state: MarketState) -> float:
     """Return the book's value. What has no closed form and does not cancel takes but one path."""
     market, exact, rest = portfolio.market, list[Holding](), list[Holding]()
-    for piece in netted(
-        p._replace(route="simulation") for h in portfolio.holdings for p in h.pieces()
-    ):
+    pieces = (piece for holding in portfolio.holdings for piece in holding.pieces())
+    for piece in netted(piece._replace(route="simulation") for piece in pieces):
         known = piece.claim.maturity <= state.time or formula_for(market, piece.claim)
         (exact if known else rest).append(piece)
     value = float(ExactBook(market, exact, state.time).total(state, 1)[0])

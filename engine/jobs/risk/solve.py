@@ -67,9 +67,7 @@ def _certain(portfolio: Portfolio) -> _Findings:
     for measure in portfolio.goal.measures:
         exact = dict.fromkeys(("estimate", "lower", "upper"), figures.of_sample(measure, sample))
         terms = measure.model_dump(exclude={"tolerance"})
-        found.append(
-            MeasureResult(**terms, **exact, standard_error=0, bias_bound=0, converged=True)
-        )
+        found += [MeasureResult(**terms, **exact, standard_error=0, bias_bound=0, converged=True)]
     reason = "The book is riskless: its loss is the same in every scenario."
     method = MethodReport(type="full_revaluation", reason=reason)
     return _Findings(value, 0.0, found, method, histogram.of_sample(sample, portfolio.rounding), 1)
@@ -90,15 +88,11 @@ def _simulated(portfolio: Portfolio) -> Rounds[_Findings]:
         if not last.results[place].converged
         and interval.biases.basis.bound > interval.half_width / 2
     ]
-    today, method = (
-        last.sampling.setup.precomputed,
-        MethodReport(type=name, reason=reason, **last.details),
-    )
+    today = last.sampling.setup.precomputed
+    method = MethodReport(type=name, reason=reason, **last.details)
     shown = histogram.of_sketch(last.sketches.pooled, driver.pilot.sample, portfolio.rounding)
-    work = driver.scenarios, driver.inner_samples, driver.checkpoints
-    return _Findings(
-        today.value, today.value_error, last.results, method, shown, *work, warnings, last.sampling
-    )
+    rest = driver.scenarios, driver.inner_samples, driver.checkpoints, warnings, last.sampling
+    return _Findings(today.value, today.value_error, last.results, method, shown, *rest)
 
 
 def _historical(portfolio: Portfolio, reserve: float) -> Rounds[_Findings]:
@@ -112,13 +106,11 @@ def _historical(portfolio: Portfolio, reserve: float) -> Rounds[_Findings]:
             "The caller's scenarios are always revalued one by one, so the method was not used."
         )
         warnings.append(Notice(code="method_unused", detail=detail, pointer="/method"))
-    details = (
-        {"bridges": run.losses.losses.size // len(run.probabilities)} if run.sizes.bridges else {}
-    )
+    bridges = run.losses.losses.size // len(run.probabilities)
+    details = {"bridges": bridges} if run.sizes.bridges else {}
     name = "nested" if portfolio.simulated else "full_revaluation"
-    method = MethodReport(
-        type=name, reason="The caller's scenarios are each revalued in full.", **details
-    )
+    reason = "The caller's scenarios are each revalued in full."
+    method = MethodReport(type=name, reason=reason, **details)
     shown = histogram.of_sample(run.losses.sample, portfolio.rounding)
     work = run.scenarios, run.inner_samples, run.checkpoints
     return _Findings(run.value, run.value_error, run.results, method, shown, *work, warnings)

@@ -13,7 +13,8 @@ from engine.valuation import revaluation
 from engine.valuation.exact import ExactBook
 from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
 
-_MOST_PATHS, _FIRST_HALVINGS = 2**16, 1
+_MOST_PATHS, _HALVINGS = 2**16, 1
+"""The most paths a replicate, and the step halvings to begin with. Both are heuristic."""
 _MINOR_NOISE = 1 / 4
 """Where the noise is under this share of a margin, shorter steps will help and more paths not."""
 
@@ -40,10 +41,8 @@ def simulated_stress_block(portfolio: Portfolio, _: None, item: PathRange) -> Bu
 def _losses(estimate: BundleEstimate, confidence: float) -> tuple[Array, Array]:
     """Return the losses, shape (usual and doubled step, stresses, replicates), and variances."""
     assert estimate.sums
-    values, unseen = (
-        estimate.sums.replicates[:, 0],
-        estimate.sums.unseen(estimate.bundle, confidence)[0],
-    )
+    values = estimate.sums.replicates[:, 0]
+    unseen = estimate.sums.unseen(estimate.bundle, confidence)[0]
     losses = values[:, :1] - values[:, 1:]
     return losses, standard_error(losses[0]) ** 2 + unseen[0] ** 2 + unseen[1:] ** 2
 
@@ -51,36 +50,27 @@ def _losses(estimate: BundleEstimate, confidence: float) -> tuple[Array, Array]:
 def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressLoss], float]]:
     """Return the losses and the inner samples spent. `room`'s seconds are for a first estimate."""
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
-    (exact,) = yield from require(
-        Round(exact_stress_block, [None], None, 1e-5 * len(portfolio.holdings))
-    )
+    cost = 1e-5 * len(portfolio.holdings)
+    (exact,) = yield from require(Round(exact_stress_block, [None], None, cost))
     shocked, states = {factor.asset for factor in portfolio.stresses}, len(names) + 1
-    bundles = enumerate(portfolio.unpriced_bundles(_FIRST_HALVINGS))
-    moved = {
-        i: bundle for i, bundle in bundles if shocked.intersection(bundle.holdings[0].claim.assets)
-    }
+    bundles = enumerate(portfolio.unpriced_bundles(_HALVINGS))
+    moved = {i: each for i, each in bundles if shocked.intersection(each.holdings[0].claim.assets)}
     allowed = room.inner_samples * portfolio.simulated_positions
     paths = revaluation.first_paths(list(moved.values()), states, room.seconds, allowed)
-    estimates = [
-        BundleEstimate(i, portfolio.unpriced_bundles, paths, _FIRST_HALVINGS) for i in moved
-    ]
+    estimates = [BundleEstimate(i, portfolio.unpriced_bundles, paths, _HALVINGS) for i in moved]
     losses, margins, spent = exact, np.zeros(len(names)), 0
-    while (due := sum(e.payoffs_due(states) for e in estimates)) and (
-        not spent or spent + due <= allowed
-    ):
-        in_time, more = yield from revaluation.draw(
-            estimates, simulated_stress_block, states, essential=not spent
-        )
+    while due := sum(each.payoffs_due(states) for each in estimates):
+        if spent and spent + due > allowed:
+            break
+        drawing = revaluation.draw(estimates, simulated_stress_block, states, essential=not spent)
+        in_time, more = yield from drawing
         spent += more
         if not in_time:
             break
-        by_bundle, variances = map(
-            np.array, zip(*(_losses(e, goal.confidence) for e in estimates), strict=True)
-        )
-        total, noise = (
-            by_bundle.sum(axis=0),
-            critical_value(goal.confidence) * np.sqrt(variances.sum(axis=0)),
-        )
+        pairs = [_losses(each, goal.confidence) for each in estimates]
+        by_bundle, variances = map(np.array, zip(*pairs, strict=True))
+        total = by_bundle.sum(axis=0)
+        noise = critical_value(goal.confidence) * np.sqrt(variances.sum(axis=0))
         losses, margins = exact + total[0].mean(axis=1), noise + revaluation.step_bias(total)
         short, noisy = margins > goal.relative * np.abs(losses), noise > _MINOR_NOISE * margins
         for estimate, variance in zip(estimates, variances, strict=True):
@@ -90,7 +80,5 @@ def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressL
             if (short & ~noisy).any():
                 estimate.halve_steps()
     rows = zip(names, losses.tolist(), margins.tolist(), strict=True)
-    found = [
-        StressLoss(name=n, estimate=at, lower=at - half, upper=at + half) for n, at, half in rows
-    ]
+    found = [StressLoss(name=n, estimate=at, lower=at - by, upper=at + by) for n, at, by in rows]
     return found, spent / portfolio.simulated_positions

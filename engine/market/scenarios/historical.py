@@ -43,9 +43,8 @@ class HistoricalScenarios(Simulator):
             variance = np.full(1, scenarios.bridge_variances[asset])
             # The factors are zero, so the motion ends where it began.
             line = np.outer(times / self.end, np.log(shocks[Factor("price", asset)]))
-            return Track.of_constant_variance(
-                times, np.sqrt(variance) * motions[0] + line, variance
-            )
+            logs = np.sqrt(variance) * motions[0] + line
+            return Track.of_constant_variance(times, logs, variance)
 
         normals = np.vstack([np.zeros((self.factors, len(rows))), bridges])
         return Continued(Today(self.market), self._leg(normals, pinned), shocks)

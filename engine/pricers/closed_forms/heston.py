@@ -15,13 +15,8 @@ from engine.core.arrays import Array, Mask
 from engine.instruments.terminal import Terminal
 from engine.market.models.heston import Heston
 from engine.market.state import MarketState
-from engine.pricers.closed_forms.black_scholes import (
-    black,
-    discounts,
-    forwards,
-    linear_part,
-    option_terms,
-)
+from engine.pricers.closed_forms import black_scholes
+from engine.pricers.closed_forms.black_scholes import black, discounts, forwards, option_terms
 
 Complex = NDArray[np.complex128]
 # These sizes and tolerances are heuristic choices.
@@ -33,6 +28,7 @@ _TABLE_LANES, _MAX_TABLE_POINTS = 64, 2**12  # More lanes than this, as in a tab
 _CHUNK, _MIN_CHUNK_POINTS = 2**16, 16  # Array entries, and the fewest points, worked on at once.
 _MAX_MONEYNESS, _DEVIATIONS = 40.0, 8  # The log moneyness and margin kept clear of aliasing.
 _MAX_GRID_RATIO = 2  # States are valued as a grid if it has at most this many nodes a lane.
+_FURTHEST = 18  # A log moneyness just inside the 1e-8 to 1e8 that prices are clipped to.
 _SERIES_BELOW = 1e-5  # Under this, three terms give log(1 + x) / x to within x^3 / 4, or 3e-16.
 
 
@@ -144,7 +140,7 @@ def values(claims: Sequence[Terminal], state: MarketState) -> Array:
     by_maturity = defaultdict(list)
     for row, claim in enumerate(claims):
         by_maturity[claim.maturity].append(row)
-    out = linear_part(claims, forward)
+    out = black_scholes.linear_part(claims, forward)
     unit = state.market.assets[asset].spot
     for maturity, rows in by_maturity.items():
         terms, level = option_terms([claims[row] for row in rows]), forward[rows[0]]
@@ -152,11 +148,10 @@ def values(claims: Sequence[Terminal], state: MarketState) -> Array:
         # Further from the money than this, the two models agree on a price of nothing.
         logs = np.log(np.clip(level / unit, 1e-8, 1e8))
         strikes = np.log(np.clip(strike[:, 0] / unit, 1e-8, 1e8))
-        inside = (np.abs(logs) < 18) & (np.abs(strikes) < 18)[:, np.newaxis]
-        near = np.where(np.abs(strikes) < 18, strikes, 0.0)
-        integral = _Integral(
-            model, maturity - now, np.where(np.abs(logs) < 18, logs, 0.0), variance[0], near
-        )
+        inside = (np.abs(logs) < _FURTHEST) & (np.abs(strikes) < _FURTHEST)[:, np.newaxis]
+        near = np.where(np.abs(strikes) < _FURTHEST, strikes, 0.0)
+        usable = np.where(np.abs(logs) < _FURTHEST, logs, 0.0)
+        integral = _Integral(model, maturity - now, usable, variance[0], near)
         hinges, steps = integral.value() * inside
         ratio = np.exp((logs - near[:, np.newaxis]) / 2)
         out[rows] += black(forward[rows], np.sqrt([[integral.control]]), terms)

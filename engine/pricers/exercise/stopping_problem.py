@@ -168,10 +168,8 @@ class StoppingProblem:
 
     def _evolved(self, states: Array, times: Array, motions: Array) -> Array:
         """Return the states after Brownian `motions`, shape (times, rows, lanes), by each model."""
-        after, own_rows = (
-            states.copy(),
-            dict(zip(self.stochastic, range(self.size, self.rows), strict=True)),
-        )
+        after = states.copy()
+        own_rows = dict(zip(self.stochastic, range(self.size, self.rows), strict=True))
         for place, (asset, model) in enumerate(zip(self.assets, self._models, strict=True)):
             row, keep = own_rows.get(place), [0, -1] if model.lognormal else slice(None)
             carry = np.array([self.market.carry(asset, times[0], time) for time in times[keep]])

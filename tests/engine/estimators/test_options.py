@@ -1,10 +1,16 @@
 """Each method's options, against the reference cases."""
 
+import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.stats import norm
 
 from benchmarks.books import only
 from engine import estimate
-from tests.engine.support import assert_matches
+from engine.estimators.fitting.bases import TailWeight
+from tests.engine.support import assert_holds, assert_matches
+from tests.ordinary_inputs import PUT
+from tests.ordinary_inputs import request as small_book
 
 OPTIONS = [
     *(
@@ -51,11 +57,6 @@ def test_the_bounds_hold_with_one_inner_sample():
     assert_option_holds(method, relative=0.8)
 
 
-@pytest.mark.xfail(
-    raises=AssertionError,
-    strict=True,
-    reason="The bias bound of the expected excess is under half of its bias.",
-)
 def test_the_bounds_hold_with_a_bandwidth_far_too_wide():
     assert_option_holds({"type": "kernel", "bandwidth": 5}, relative=0.25)
 
@@ -79,3 +80,27 @@ def test_the_bias_of_scenarios_that_stop_early_is_bounded(method):
     result = estimate({**request, "method": method, "budget": {"inner_samples": 10**8}})
     assert_matches(result, truths, relative=0.12)
     assert result.measures[1].bias_bound > result.measures[1].standard_error
+
+
+@pytest.mark.parametrize("method", ["regression", "kernel"])
+def test_an_unanchored_fit_with_no_closed_form_has_its_own_mean(method):
+    """Anchored, the discounted mean loss is zero by construction, and its error all but nil."""
+    asian = {**PUT, "type": "asian", "strike": 100, "fixings": 4}
+    changes = {"measures": [{"type": "mean", "tolerance": 0.05}], "discount_loss": True}
+    changes["budget"], changes["accuracy"] = {"inner_samples": 10**6}, {}
+    anchored, free = (
+        estimate(small_book(asian, method={"type": method, "anchor": on}, **changes)).measures[0]
+        for on in (True, False)
+    )
+    assert free.estimate != anchored.estimate
+    assert free.standard_error > 2 * anchored.standard_error
+    assert_holds(free, 0.0)
+
+
+def test_the_second_pass_s_weights_are_posterior_means_of_the_squared_slope():
+    """Theorem 2's f'(L)^2 is 1 inside a tranche, and in proportion to L^2 for the second moment."""
+    first_pass, error = 1.3, 0.4
+    weight = TailWeight(1.0, error, [(1.0, 2.0)], squared=True)
+    posterior = norm(first_pass, error).pdf
+    truths = quad(posterior, 1, 2)[0], quad(lambda loss: loss**2 * posterior(loss), -5, 8)[0]
+    assert weight.terms(np.array([first_pass]))[:, 0] == pytest.approx(truths)

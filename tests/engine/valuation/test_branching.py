@@ -14,7 +14,7 @@ from tests.engine.exercise_support import asset, bermudan
 class Fixed:
     """Stops on one date, if in the money."""
 
-    seconds = 1e-8
+    cost_seconds = 1e-8
 
     def __init__(self, date):
         self.date = date
@@ -29,10 +29,10 @@ def test_the_difference_of_two_fixed_dates_is_that_of_two_forwards(replications)
     request = {"market": {"rate": 0.05, "assets": [asset(0.3, 0.2)]}, "portfolio": [position]}
     holder = Pricing(PricingRequest.model_validate(request)).book.positions[0].claim.holder
     walker = Walker(holder.problem, Stream(1))
-    tally = difference(walker, (Fixed(0), Fixed(2)), 50_000, replications)
+    sums = difference(walker, (Fixed(0), Fixed(2)), 50_000, replications)
     truth = 100 * (math.exp(-0.2 * 0.25) - math.exp(-0.2 * 0.75))
-    assert tally.mean == pytest.approx(truth, abs=4 * math.sqrt(tally.variance / tally.paths))
-    assert tally.samples == 50_000 * replications
+    assert sums.mean == pytest.approx(truth, abs=4 * math.sqrt(sums.variance / sums.paths))
+    assert sums.samples == 50_000 * replications
 
 
 def test_calibration_gives_the_paper_s_replications_and_gain():
@@ -47,7 +47,7 @@ def test_a_rule_never_branches_from_itself():
     position = bermudan(strike=110, rule={"type": "longstaff_schwartz", "training_paths": 1000})
     request = {"market": {"rate": 0.05, "assets": [asset()]}, "portfolio": [position]}
     holder = Pricing(PricingRequest.model_validate(request)).book.positions[0].claim.holder
-    rule = holder.rule(holder.recipe)
+    rule = holder.rule(holder.spec)
     same, other = (
         difference(Walker(holder.problem, Stream(1)), (rule, second), 10_000, 20)
         for second in (rule, Fixed(2))

@@ -1,6 +1,6 @@
 """Milstein steps: the randomised levels leave no bias, and a step has strong order one.
 
-The scheme is written twice, for bundles of any claims and in the fused kernels.
+One step serves both the bundles of any claims and the fused kernels.
 """
 
 import math
@@ -11,11 +11,12 @@ from scipy.special import ndtri
 
 from benchmarks.books import reference
 from engine import PricingRequest, estimate, price
+from engine.core.kernels.milstein import LIMIT_LEVEL
 from engine.core.kernels.random import Stream
 from engine.jobs.pricing import Pricing
-from engine.market.paths import Today
+from engine.market.state import Today
 from engine.valuation import fused_gbm
-from engine.valuation.milstein import LEVELS, Milstein
+from engine.valuation.milstein import Milstein
 from tests.engine.support import METHODS, assert_holds, assert_matches, run_case
 from tests.ordinary_inputs import PUT, asset, black_scholes, request
 
@@ -90,10 +91,10 @@ def assert_mean_square_falls(ratio, larger, smaller):
 def test_a_bundle_s_steps_have_strong_order_one(share):
     market, holding = share
     scheme = Milstein(market, [holding.claim], 0.0)
-    normals = Stream(1).normals(scheme.simulator(3).dimension, 4096)
+    normals = Stream(1).normals(scheme.model(3).dimension, 4096)
     coarse, fine, exact = (
-        scheme.leg(normals, Today(market), level, 3).track(0).log_growth[-1].ravel()
-        for level in (2, 3, LEVELS)
+        scheme.path(Today(market), normals, level, 3).log_spot(0).ravel()
+        for level in (2, 3, LIMIT_LEVEL)
     )
     assert_mean_square_falls(4**2, coarse - exact, fine - exact)
 
