@@ -11,7 +11,7 @@ from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES
 from engine.measures import figures, loss_sketches
-from engine.measures.loss_sketches import BiasRatio, CommonErrors, LossSketches
+from engine.measures.loss_sketches import BiasRatio, CommonErrors, FitSketches, LossSketches
 from engine.measures.replicates import jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
@@ -32,14 +32,14 @@ class Sketch(StrEnum):
     EARLY_STOP_BIAS = auto()
     BASIS = auto()
     STEP_BIAS = auto()
-    CHECKED = auto()  # This and those after it are the `FitSketches`, in their order.
+    CHECKED = auto()
     PER_REPLICATE = auto()
     PER_REPLICATE_CHANGE = auto()
     WITH_BIAS_CHANGE = auto()
     CORRECTED = auto()
 
 
-_OF_FIT = list(Sketch)[list(Sketch).index(Sketch.CHECKED) :]
+_OF_FIT = Sketch.CHECKED, Sketch.PER_REPLICATE, Sketch.PER_REPLICATE_CHANGE, Sketch.WITH_BIAS_CHANGE
 
 
 class Cost(NamedTuple):
@@ -110,7 +110,7 @@ class LevelSamples:
         sums = self.sums
         if name == Sketch.ESTIMATE and name not in sums.sketches:
             name = Sketch.PLAIN
-        checked = name in (Sketch.STEP_BIAS, *_OF_FIT)
+        checked = name in (Sketch.STEP_BIAS, Sketch.CORRECTED, *_OF_FIT)
         return sums.sketches[name] / (sums.checked if checked else sums.count)
 
     def scenario_weight(self, largest_weight: float) -> Array:
@@ -144,10 +144,9 @@ def merged(
     if Sketch.BASIS in shown:
         found.basis_change = shown[Sketch.BASIS] - plain
     if Sketch.CHECKED in shown:
-        checked, per_replicate, noise, bias, corrected = (shown[name] for name in _OF_FIT)
-        found.fit = loss_sketches.FitSketches(
-            checked, per_replicate, noise, bias, corrected, window
-        )
+        checked, per_replicate, noise, bias = (shown[name] for name in _OF_FIT)
+        corrected = shown.get(Sketch.CORRECTED)
+        found.fit = FitSketches(checked, per_replicate, noise, bias, corrected, window)
     if ratio:
         fewer, crossed = last.sketch(Sketch.FEWER), last.sketch(Sketch.CROSSED)
         finest = plain if last is first else estimate

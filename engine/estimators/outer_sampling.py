@@ -86,7 +86,8 @@ class _Recorder:
         if variants:
             noise, bias = (variant - direct for variant in variants)
             entries.append(Entry(Sketch.PER_REPLICATE, rows, plain + noise, 1.0))
-            entries.append(Entry(Sketch.CORRECTED, rows, plain - bias, 1.0))
+            if sampling.setup.fit and sampling.setup.fit.smoothed:
+                entries.append(Entry(Sketch.CORRECTED, rows, plain - bias, 1.0))
             in_plain_bins |= {Sketch.PER_REPLICATE_CHANGE: noise, Sketch.WITH_BIAS_CHANGE: bias}
             in_plain_bins[Sketch.CHECKED] = plain
         count, bins = lanes // REPLICATES, sketch.bins_of(edges, plain)

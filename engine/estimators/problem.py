@@ -66,6 +66,8 @@ class Fit:
     """For each group, spline coefficients of shape (layers, coefficients...)."""
     centres: Array
     """For each layer, the groups' value today, accrued to the horizon."""
+    smoothed: bool
+    """Whether the surfaces are local averages, whose bias may be too large for first order."""
 
 
 @record

@@ -130,9 +130,10 @@ def fit_errors(
     margin = as_change(measure, sketches.pooled, (critical + widening) * error)
     shifts = mean_changes(measure, plain, fit.with_bias_change, fit.window)
     bias = as_change(measure, sketches.pooled, abs(float(shifts.mean())))
-    # First order falls short of a bias so large that it moves other scenarios into the tail.
-    whole, whole_error = sketches.effect(measure, fit.corrected - fit.plain, fit.plain)
-    bias = max(bias, abs(whole) - 2 * SIGNIFICANT * whole_error)
+    if fit.corrected is not None:
+        # First order falls short of a bias so large that it moves other scenarios into the tail.
+        whole, whole_error = sketches.effect(measure, fit.corrected - fit.plain, fit.plain)
+        bias = max(bias, abs(whole) - SIGNIFICANT * whole_error)
     # Noise in a fit also biases a figure, in proportion to its variance.
-    noise_bias = abs(sketches.effect(measure, fit.per_replicate - fit.plain, fit.plain)[0])
+    noise_bias = abs(sketches.shift(measure, fit.plain, fit.per_replicate))
     return margin / critical, Bias(bias + noise_bias / (len(changes) - 1), bias)

@@ -55,8 +55,8 @@ class FitSketches(NamedTuple):
     per_replicate_change: Array
     with_bias_change: Array
     """These two hold what that layer of the fit adds to the loss, in the bins of `plain`."""
-    corrected: Array
-    """The scenarios of `plain` through the fit less its estimated bias."""
+    corrected: Array | None
+    """The scenarios of `plain` through the fit less its estimated bias, if that may be large."""
     window: float
     """The factor in tail probability over which the fit's error stays about the same."""
 
@@ -115,3 +115,8 @@ class LossSketches:
         start = (self.estimate if on is None else on).mean(axis=0)
         moved = figures.of_sketch(measure, Distribution(self.edges, start + changes))
         return float(moved[1] - moved[0]), float(jackknife_error(moved[2:]))
+
+    def shift(self, measure: AnyMeasure, start: Array, end: Array) -> float:
+        """Return a measure of the pooled sketch `end`, less that of `start`."""
+        pooled = np.array([start.mean(axis=0), end.mean(axis=0)])
+        return float(np.diff(figures.of_sketch(measure, Distribution(self.edges, pooled)))[0])

@@ -74,11 +74,13 @@ def _above(amounts: Array) -> Array:
 
 
 def _at(values: Array, places: Indices) -> Array:
-    return np.take_along_axis(values, places[..., np.newaxis], axis=-1)[..., 0]
+    """Return one entry of each row, from `values` of shape (edges,) or (sketches, edges)."""
+    rows = () if values.ndim == 1 else (np.arange(len(values)),)
+    return np.asarray(values[*rows, places])
 
 
 class Distribution:
-    """The loss distributions in sketches of shape (..., width), each scaled to a weight of 1."""
+    """The loss distributions in one sketch or a stack of them, each scaled to a weight of 1."""
 
     def __init__(self, edges: Array, sketches: Array) -> None:
         size = len(edges) + 1
@@ -108,7 +110,7 @@ class Distribution:
     def crossing(self, tail: Array, probability: float) -> tuple[Indices, Array]:
         """Return the next edge's index, and the loss, where `tail` falls to `probability`."""
         # Counting, rather than searching, gives a stable root where signed weights make it wobble.
-        upper = np.clip(np.count_nonzero(tail > probability, axis=-1), 1, len(self.edges) - 1)
+        upper = np.minimum(np.maximum((tail > probability).sum(axis=-1), 1), len(self.edges) - 1)
         before, after = _at(tail, upper - 1), _at(tail, upper)
         share = np.clip((before - probability) / np.maximum(before - after, 1e-300), 0, 1)
         low, high = self.edges[upper - 1], self.edges[upper]

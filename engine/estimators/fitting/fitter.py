@@ -58,6 +58,7 @@ class Fitter(ABC):
     """Plans each group's training, and turns the sums that come back into a `Fit`."""
 
     name: ClassVar[str]
+    smoothed: ClassVar[bool] = False
     window: ClassVar[float] = 1.25
     """The factor in tail probability over which the fit's error stays about the same."""
     basis: BasisFit | None = None
@@ -191,7 +192,7 @@ class Fitter(ABC):
                 training.trained_on = item.design, halvings
                 training.paths = item.start + item.count
         centres = np.sum([training.centres for training in self.trainings], axis=0)
-        return Fit([training.tables for training in self.trainings], centres)
+        return Fit([training.tables for training in self.trainings], centres, self.smoothed)
 
     def _finish(self, training: Training, centring: TrainingSums) -> None:
         """Make a group's tables, given the sums that set their level."""

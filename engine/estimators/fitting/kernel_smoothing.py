@@ -98,6 +98,7 @@ class KernelFitter(Fitter):
     """Smooths each group's training scenarios on to the nodes of a table."""
 
     name: ClassVar[str] = "kernel"
+    smoothed: ClassVar[bool] = True
     window: ClassVar[float] = 1.03
 
     def __init__(self, problem: NestedProblem, groups: Sequence[int], options: Kernel) -> None:
