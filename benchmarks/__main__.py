@@ -7,6 +7,8 @@ NAMES = (
     "throughput",
     "scaling",
     "speed",
+    "market_moves",
+    "backtests",
     "convergence",
     "multilevel",
     "coverage",

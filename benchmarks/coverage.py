@@ -2,8 +2,10 @@
 
 python -m benchmarks.coverage [seeds] [cases] [methods], with commas in the lists. A case is a name
 in tests/cases, the absolute path of another such pair of files without their endings, a book of
-`benchmarks.rare_losses`, or `generated-N` for the book that `benchmarks.generated_books` draws from
-seed N. Exits with an error if a cell, or a pool of cells, holds the truth significantly too seldom.
+`benchmarks.rare_losses`, or `MARKET-N` for the book that `benchmarks.generated_books` draws from
+seed N. `MARKET` alone stands for all its usual books.
+
+Exits with an error if a cell, or a pool of cells, holds the truth significantly too seldom.
 """
 
 import sys
@@ -14,7 +16,7 @@ import numpy as np
 from scipy.stats import binom
 
 from benchmarks.books import only
-from benchmarks.generated_books import generated
+from benchmarks.generated_books import MARKETS, generated
 from benchmarks.rare_losses import RARE
 from benchmarks.tables import show
 from engine import RiskRequest
@@ -39,17 +41,22 @@ LARGE = {"mixed-200": 10}
 """Each with its own, smaller number of seeds."""
 SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
 FEW_SEEDS = {("straddle", "mlmc"): 30}
-GENERATED = {f"generated-{book}": 10 for book in range(40)}
+GENERATED = {f"{market}-{book}": 20 for market in MARKETS for book in range(100, 120)}
 """Many books with few seeds each, so that it is their pool that says something."""
 CONFIDENCE = 0.95
 FALSE_ALARM = 0.01
 """The most chance that a study of sound intervals fails."""
 
 
+def market_of(name):
+    """Return the market of a generated book, or None for any other."""
+    return market if (market := name.partition("-")[0]) in MARKETS else None
+
+
 def accuracy(name, method):
     """Looser where every scenario needs inner samples, so that the study takes minutes."""
     nested = method in ("nested", "mlmc") or name == "basket"
-    slow = name not in (*SMALL, *GENERATED) or (name, method) in SLOW
+    slow = not (name in SMALL or market_of(name)) or (name, method) in SLOW
     return (0.2 if nested else 0.04) * (2.5 if slow else 1)
 
 
@@ -57,8 +64,8 @@ def book(name, method):
     """Return a case's request, and its true measures."""
     if name in RARE:
         return RARE[name]()
-    if name.startswith("generated-"):
-        request, truths = generated(int(name.removeprefix("generated-")))
+    if market := market_of(name):
+        request, truths = generated(int(name.removeprefix(f"{market}-")), market)
     else:
         request, truths = only(name, *MEASURES)
     options = {
@@ -90,8 +97,8 @@ def pools(cells):
     """
     joined = {}
     for (name, method), held in cells.items():
-        if name.startswith("generated-"):
-            keys = [("generated books", method), ("generated books", "all")]
+        if market := market_of(name):
+            keys = [(f"{market} books", method), (f"{market} books", "all")]
         else:
             keys = [("rare losses" if name in RARE else "reference books", "all")]
         for key in keys:
@@ -118,8 +125,9 @@ def _percentages(held):
 
 
 def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *GENERATED), methods=METHODS):
-    fewer, plan, cells = LARGE | GENERATED, [], {}
-    for name in cases:
+    fewer, plan, cells, widths = LARGE | GENERATED, [], {}, {}
+    by_market = {market: [n for n in GENERATED if market_of(n) == market] for market in MARKETS}
+    for name in (each for case in cases for each in by_market.get(case, [case])):
         # The rare losses are in closed form, which leaves a method nothing to do.
         for method in ["auto"] if name in RARE else methods:
             count = min(fewer.get(name, seeds), FEW_SEEDS.get((name, method), seeds), seeds)
@@ -132,6 +140,7 @@ def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *GENERATED), methods=METHODS
         for (name, method, _), ((held, half, error), seconds) in zip(plan, results, strict=True):
             cells[name, method] = held
             ratio = half.mean(axis=0) / np.sqrt((error**2).mean(axis=0))
+            widths[name, method] = ratio[np.newaxis]
             ratios = " ".join(f"{r:.1f}" for r in ratio)
             yield Path(name).name, method, len(held), _percentages(held), ratios, f"{seconds:.3f}"
 
@@ -142,8 +151,11 @@ def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *GENERATED), methods=METHODS
             (*header, "half-width / RMSE", "CPU s a run"),
             rows(pool.map(trials, *zip(*plan, strict=True))),
         )
-    pooled = ((*key, len(held), _percentages(held)) for key, held in pools(cells).items())
-    show("Coverage, pooled", header, pooled)
+    medians = {key: np.median(ratios, axis=0).max() for key, ratios in pools(widths).items()}
+    pooled = (
+        (*key, len(held), _percentages(held), medians[key]) for key, held in pools(cells).items()
+    )
+    show("Coverage, pooled", (*header, "median half-width / RMSE, worst measure"), pooled)
     tests = len(MEASURES) * (len(cells) + len(pools(cells)))
     if failed := too_seldom(cells, FALSE_ALARM / tests):
         sys.exit(f"The intervals hold the truth too seldom in {failed}")

@@ -3,8 +3,9 @@
 They measure coverage on books that nobody chose, so never tune the engine on them.
 
 A truth takes three steps: `horizon_states` turns uniforms into states of the market, `book_value`
-values the book in each by closed form, and `figures` measures the losses. Another law of returns,
-or an implied volatility that moves, changes only the first.
+values the book in each by closed form, and `figures` measures the losses. A `market` says how
+the first is done: `generated` has fixed volatilities and normal returns, `moving` has volatility
+risk, `student` has Student's t with five degrees of freedom, and `both` has both.
 """
 
 from functools import cache
@@ -12,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
-from scipy.stats import qmc, sem
+from scipy.stats import chi2, qmc, sem
 
+MARKETS = ("generated", "moving", "student", "both")
 SCRAMBLES, POINTS = 8, 2**17
 VAR_LEVEL, ES_LEVEL, THRESHOLD_LEVEL = 0.99, 0.975, 0.95
 
@@ -25,8 +27,8 @@ class State(NamedTuple):
     spot: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
-    volatility_shift: np.ndarray = 0.0
-    """Added to the implied volatility of every option on the asset."""
+    volatility_scale: np.ndarray = 1.0
+    """Multiplies the implied volatility of every option on the asset."""
 
 
 def draw_book(seed):
@@ -78,22 +80,49 @@ def draw_book(seed):
     return {"market": {**market, "assets": assets}, "portfolio": portfolio, "horizon": horizon}
 
 
+def with_market(request, market, seed):
+    """Return the request with the volatility risk or the distribution that `market` stands for."""
+    rng, assets = np.random.default_rng([seed, 1]), request["market"]["assets"]
+    if market in ("moving", "both"):
+        for asset in assets:
+            risk = {"volatility": rng.uniform(0.3, 1.5), "correlation": rng.uniform(-0.9, 0.3)}
+            asset["volatility_risk"] = risk
+    if market in ("student", "both"):
+        request["distribution"] = {"type": "student_t", "degrees_of_freedom": 5}
+    return request
+
+
 def horizon_states(request, uniforms):
-    """Return each asset's real-world `State`, by id, from uniforms of shape (3, scenarios).
+    """Return each asset's real-world `State`, by id, from uniforms of shape (6, scenarios).
 
     The lowest and the highest price each have their exact law, but not their joint one.
     """
-    market, years = request["market"], request["horizon"]
-    first, own = ndtri(uniforms[:2])
-    normals = first, market["correlation"] * first + (1 - market["correlation"] ** 2) ** 0.5 * own
+    market, years, scale = request["market"], request["horizon"], 1.0
+    if freedom := request.get("distribution", {}).get("degrees_of_freedom"):
+        scale = np.minimum(np.sqrt((freedom - 2) / _chi_squared(uniforms[3], freedom)), 10)
+
+    def motions(pair):
+        first, own, rho = *ndtri(pair), market["correlation"]
+        return scale * years**0.5 * np.array([first, rho * first + (1 - rho**2) ** 0.5 * own])
+
     states = {}
-    for asset, normal in zip(market["assets"], normals, strict=False):
-        variance = asset["model"]["volatility"] ** 2 * years
-        move = asset["drift"] * years - variance / 2 + variance**0.5 * normal
-        reach = np.sqrt(move**2 - 2 * variance * np.log(uniforms[2]))
+    for asset, z, u in zip(
+        market["assets"], motions(uniforms[:2]), motions(uniforms[4:]), strict=False
+    ):
+        volatility = asset["model"]["volatility"]
+        move = (asset["drift"] - volatility**2 / 2) * years + volatility * z
+        reach = np.sqrt(move**2 - 2 * (scale * volatility) ** 2 * years * np.log(uniforms[2]))
         prices = asset["spot"] * np.exp([move, (move - reach) / 2, (move + reach) / 2])
-        states[asset["id"]] = State(years, *prices)
+        nu, rho = asset.get("volatility_risk", {"volatility": 0, "correlation": 0}).values()
+        ratio = np.exp(nu * (rho * z + (1 - rho**2) ** 0.5 * u) - nu**2 * years / 2)
+        states[asset["id"]] = State(years, *prices, ratio)
     return states
+
+
+def _chi_squared(uniforms, freedom):
+    """Return quantiles by interpolation, which is good to 1e-6 and a hundred times as quick."""
+    nodes = np.linspace(-6.5, 6.5, 4001)
+    return np.exp(np.interp(ndtri(uniforms), nodes, np.log(chi2.ppf(ndtr(nodes), freedom))))
 
 
 def _mean_payoff(terms, forward, deviation, low=0.0, high=np.inf):
@@ -118,7 +147,7 @@ def unit_value(terms, asset, rate, state):
     growth, discount = np.exp(carry * years), np.exp(-rate * years)
     if terms["type"] == "forward":
         return discount * (state.spot * growth - terms["strike"])
-    volatility = terms.get("volatility", asset["model"]["volatility"]) + state.volatility_shift
+    volatility = terms.get("volatility", asset["model"]["volatility"]) * state.volatility_scale
     deviation = np.maximum(volatility * years**0.5, 1e-12)
     vanilla = _mean_payoff(terms, state.spot * growth, deviation)
     if terms["type"] != "barrier":
@@ -132,7 +161,9 @@ def unit_value(terms, asset, rate, state):
         _mean_payoff(terms, spot * growth, deviation, *live)
         for spot in (state.spot, level**2 / state.spot)
     )
-    out = alive * (direct - (level / state.spot) ** (2 * carry / volatility**2 - 1) * image)
+    # The cap binds only at a vanishing volatility, where the image is worth nothing.
+    exponent = np.log(level / state.spot) * (2 * carry / volatility**2 - 1)
+    out = alive * (direct - np.exp(np.minimum(exponent, 25)) * image)
     return discount * (out if terms["kind"].endswith("out") else vanilla - out)
 
 
@@ -159,11 +190,11 @@ def figures(losses, threshold):
 
 
 @cache
-def generated(seed):
+def generated(seed, market="generated"):
     """Return a request, and each of its measures with its true `value` and `standard_error`."""
-    request = draw_book(seed)
+    request = with_market(draw_book(seed), market, seed)
     # Half a step of Sobol's grid keeps the uniforms off zero.
-    points = (qmc.Sobol(3, rng=each).random(POINTS).T + 2**-31 for each in range(SCRAMBLES))
+    points = (qmc.Sobol(6, rng=each).random(POINTS).T + 2**-31 for each in range(SCRAMBLES))
     samples = [
         value_today(request) - book_value(request, horizon_states(request, uniforms))
         for uniforms in points

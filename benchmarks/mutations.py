@@ -57,7 +57,7 @@ MUTANTS = [
     Mutant("bundles: no level corrections", _BUNDLED,
            "THINNING**level * (fine - coarse)", "0.0", f"{_STEPS} from_a_price"),
     Mutant("fused: Euler's first step", _FUSED,
-           "compiled_step(deviation * normal, variance)", "(1 + deviation * normal)",
+           "compiled_step(scaled * normal, scaled * scaled)", "(1 + scaled * normal)",
            f"{_STEPS} first_step"),
     Mutant("fused: Euler's fine steps", _FUSED,
            "compiled_step(shock, whole / steps)", "1 + shock", f"{_STEPS} strong_order"),

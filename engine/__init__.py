@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
+from engine.book.backtests import BacktestRequest, BacktestResult
 from engine.book.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
 from engine.book.requests import PricingRequest, RiskRequest
 from engine.jobs.executor import run as _run
@@ -12,6 +13,8 @@ from engine.schema.errors import InvalidRequest
 from engine.schema.results import Outcome, PricingResult, RiskResult
 
 __all__ = [
+    "BacktestRequest",
+    "BacktestResult",
     "ExerciseComparisonRequest",
     "ExerciseComparisonResult",
     "InvalidRequest",
@@ -19,6 +22,7 @@ __all__ = [
     "PricingResult",
     "RiskRequest",
     "RiskResult",
+    "backtest",
     "compare_exercise_rules",
     "estimate",
     "price",
@@ -46,3 +50,8 @@ def compare_exercise_rules(
 ) -> ExerciseComparisonResult:
     """Compare two exercise rules in this process, on all cores. Raises `InvalidRequest`."""
     return cast(ExerciseComparisonResult, _solved(ExerciseComparisonRequest, request))
+
+
+def backtest(request: BacktestRequest | Mapping[str, Any]) -> BacktestResult:
+    """Backtest one-day VaR in this process, on all cores. Raises `InvalidRequest`."""
+    return cast(BacktestResult, _solved(BacktestRequest, request))

@@ -102,7 +102,7 @@ def run(
         Path | None, typer.Option(dir_okay=False, help="Also write an HTML report here.")
     ] = None,
     kind: Annotated[
-        Literal["risk", "prices", "exercise_comparison"] | None,
+        Literal["risk", "prices", "exercise_comparison", "backtest"] | None,
         typer.Option(show_default="told from its fields", help="The kind of request."),
     ] = None,
 ) -> None:

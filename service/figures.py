@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from engine.book.backtests import BacktestResult
 from engine.book.comparisons import ExerciseComparisonResult
+from engine.measures.exceptions import ZONE_DAYS
 from engine.schema.results import MeasureResult, Outcome, PricingResult, RiskResult
 
 MOST_CONTRIBUTORS = 10
@@ -59,8 +61,45 @@ class Table:
     """Whether the rows are in one unit, so that bars beside them mean something."""
 
 
+@dataclass(frozen=True)
+class Listing:
+    """A table of figures that have no bounds: a column of names, and then columns of numbers."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+
+
+def listings(result: Outcome, *, most_rows: int) -> list[Listing]:
+    """The tables that follow those with bounds."""
+    found, assets = [], None
+    if isinstance(result, BacktestResult):
+        days, assets = [day for day in result.series if day.exception], result.assets
+        shown = sorted(days, key=lambda day: day.var - day.loss)[:most_rows]
+        rows = [(str(day.date), number(day.var), number(day.loss)) for day in shown]
+        caption = _only_largest(len(shown), len(days))
+        found.append(Listing("Exceptions", ("Date", "VaR", "Loss"), sorted(rows), caption))
+    if isinstance(result, RiskResult) and result.history:
+        assets = result.history.assets
+        worst = [(str(day.date), number(day.loss)) for day in result.history.worst]
+        found.append(Listing("Worst dates", ("Date", "Loss"), worst))
+    used = [
+        (a.id, number(a.spot), _percent(a.model.get("volatility")), _percent(a.volatility))
+        for a in (assets or [])[:most_rows]
+    ]
+    headings = ("Asset", "Spot", "Model's volatility", "Volatility in the history")
+    caption = f"The first {len(used):,}." if len(used) < len(assets or []) else ""
+    found.append(Listing("Market", headings, used, caption))
+    return [listing for listing in found if listing.rows]
+
+
+def _percent(share: object) -> str:
+    return f"{share:.2%}" if isinstance(share, float) else ""
+
+
 def tables(result: Outcome, *, most_positions: int | None = None) -> list[Table]:
-    """The main figures first."""
+    """The figures that have bounds, the main ones first."""
     if isinstance(result, RiskResult):
         return list(_risk_tables(result))
     if isinstance(result, PricingResult):
@@ -69,7 +108,7 @@ def tables(result: Outcome, *, most_positions: int | None = None) -> list[Table]
         note = "" if result.difference.converged else "not converged"
         row = Row("First rule less second", result.difference, note)
         return [Table("Difference between the rules", "Value", [row])]
-    raise TypeError(f"no tables for {type(result).__name__}")
+    return []
 
 
 def _risk_tables(result: RiskResult) -> Iterator[Table]:
@@ -128,14 +167,32 @@ def facts(result: Outcome) -> dict[str, str]:
         known["Rules disagree on"] = f"{100 * result.disagreement:.3g}% of paths"
         known["Branches"] = result.replications
         known["Gain over plain sampling"] = f"{number(result.gain, 3)}x"
+    if isinstance(result, RiskResult) and (history := result.history):
+        known["History"] = f"{history.method}, {history.first_date} to {history.last_date}"
+    if isinstance(result, BacktestResult):
+        known |= _backtest_facts(result)
+    else:
+        known["Confidence of bounds"] = f"{100 * result.confidence:g}%"
     known |= {
-        "Confidence of bounds": f"{100 * result.confidence:g}%",
         "Scenarios": work.scenarios or None,
         "Inner samples": work.inner_samples or None,
         "Time": f"{work.seconds:,.2f} s",
         "Seed": str(result.seed),
     }
     return {name: describe(value) for name, value in known.items() if value is not None}
+
+
+def _backtest_facts(result: BacktestResult) -> dict[str, str]:
+    share = result.exceptions / result.days
+    first, last, recent = result.series[0].date, result.series[-1].date, min(result.days, ZONE_DAYS)
+    return {
+        "Days": f"{result.days:,}, {first} to {last}",
+        f"Exceptions to {100 * result.level:.8g}% VaR": f"{result.exceptions:,} ({share:.2%})",
+        "Expected": number(result.expected_exceptions, 4),
+        "Zone": f"{result.zone}, with {result.zone_exceptions} in the last {recent} days",
+        "Kupiec's p-value": f"{result.kupiec_p_value:.3g}",
+        "Independence p-value": f"{result.independence_p_value:.3g}",
+    }
 
 
 def warnings(result: Outcome) -> list[str]:

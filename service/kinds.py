@@ -9,6 +9,7 @@ PATHS = {
     "risk": "/v1/risk",
     "prices": "/v1/prices",
     "exercise_comparison": "/v1/exercise-comparisons",
+    "backtest": "/v1/backtests",
 }
 
 EXAMPLES = Path(__file__).parent / "examples"
@@ -23,6 +24,10 @@ def guess_kind(request: bytes | Mapping[str, Any]) -> str:
     except (ValueError, RecursionError, AttributeError):
         return "risk"
     if names & {"measures", "horizon"}:
+        return "risk"
+    if names & {"level", "series"}:
+        return "backtest"
+    if "history" in names:
         return "risk"
     return "exercise_comparison" if "rules" in names else "prices"
 

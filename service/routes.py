@@ -34,6 +34,7 @@ _SUMMARIES = {
     "risk": "Estimate VaR, ES and other measures of a portfolio's loss",
     "prices": "Value each position today",
     "exercise_comparison": "Compare two exercise rules for a Bermudan option",
+    "backtest": "Count and test the days on which a loss exceeded VaR",
 }
 _JOB_ID = re.compile("[0-9a-f]{32}")
 _LIST_PARAMETERS = ("status", "limit", "cursor")

@@ -6,9 +6,9 @@ from rich.table import Table
 from rich.text import Text
 
 from engine.schema.results import Outcome, RiskResult
-from service.figures import facts, printable, tables, warnings, words
+from service.figures import facts, listings, printable, tables, warnings, words
 
-MOST_POSITIONS = 200
+MOST_POSITIONS, MOST_ROWS = 200, 10
 
 
 def print_result(result: Outcome) -> None:
@@ -22,6 +22,13 @@ def print_result(result: Outcome) -> None:
         for row in table.rows:
             grid.add_row(Text(printable(row.name)), *row.numbers, row.note)
         console.print(Text(f"{table.title}. {table.caption}".rstrip(". "), "bold"), grid, "")
+    for listing in listings(result, most_rows=MOST_ROWS):
+        grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for place, heading in enumerate(listing.headings):
+            grid.add_column(heading, justify="right" if place else "left", overflow="fold")
+        for cells in listing.rows:
+            grid.add_row(*(Text(printable(cell)) for cell in cells))
+        console.print(Text(f"{listing.title}. {listing.caption}".rstrip(". "), "bold"), grid, "")
 
     lines = facts(result)
     if isinstance(result, RiskResult):

@@ -30,6 +30,7 @@ class ExerciseComparisonRequest(Request):
 
     kind: ClassVar[str] = "exercise_comparison"
 
+    market: MarketTerms
     option: ComparedOption
     rules: list[ComparedRule] = Field(json_schema_extra={"minItems": 2, "maxItems": 2})
     replications: Annotated[int, Field(ge=2, le=MAX_REPLICATIONS), AsWhole] | None = Field(

@@ -1,29 +1,22 @@
 """The requests for risk and for prices."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field, model_validator
 
+from engine.book.scenario_terms import History, OwnScenarios, Stress
 from engine.instruments import AnyPosition
 from engine.instruments.position import Valuation
-from engine.market.terms import MarketTerms
+from engine.market.terms import Distribution, MarketTerms, Normal
 from engine.schema import fields, limits
-from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Flag, Horizon, Name, Terms
+from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Flag, Horizon, Terms
 from engine.schema.measures import AnyMeasure, Level
 from engine.schema.methods import AnyMethod, Auto
 
 DEFAULT_RELATIVE = 0.01
 
 
-def _read_return(value: object) -> float:
-    if -100 <= (number := fields.read_number(value)) < -1:
-        raise ValueError(f"must be at least -1: for {number:g}%, write {number / 100:g}")
-    return number
-
-
-_Return = Annotated[float, Field(ge=-1, le=1e3), BeforeValidator(_read_return)]
-_Shift = Annotated[float, AsNumber, DecimalBelow(5)]
-_Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS)
+Positions = Annotated[list[AnyPosition], Field(min_length=1, max_length=limits.MAX_POSITIONS)]
 _Seconds = Annotated[float, Field(gt=0, le=limits.MAX_SECONDS), AsNumber]
 _InnerSamples = Annotated[
     int, Field(ge=limits.MIN_INNER_SAMPLES, le=limits.MAX_INNER_SAMPLES), AsWhole
@@ -49,7 +42,6 @@ class Request(Terms):
 
     kind: ClassVar[str]
 
-    market: MarketTerms
     accuracy: Accuracy = Accuracy()
     budget: Budget = Budget()
     seed: Annotated[int, Field(ge=0, lt=2**64), AsWhole] | None = None
@@ -65,7 +57,8 @@ class Request(Terms):
 
 
 class PortfolioRequest(Request):
-    portfolio: list[AnyPosition] = Field(min_length=1, max_length=limits.MAX_POSITIONS)
+    market: MarketTerms
+    portfolio: Positions
     valuation: Valuation = "auto"
 
 
@@ -73,26 +66,6 @@ class PricingRequest(PortfolioRequest):
     """Today's value of each position."""
 
     kind: ClassVar[str] = "prices"
-
-
-class OwnScenarios(Terms):
-    """The caller's scenarios: for each asset, one entry a scenario."""
-
-    returns: dict[Name, Annotated[list[_Return], _Series]] = Field(
-        description="Simple returns over the horizon."
-    )
-    volatility_shifts: dict[Name, Annotated[list[_Shift], _Series]] = Field(default_factory=dict)
-    weights: Annotated[list[Annotated[float, Field(ge=0, le=1e30), AsNumber]], _Series] | None = (
-        None
-    )
-
-
-class Stress(Terms):
-    """An instantaneous shock. Assets that it does not name stay as they are."""
-
-    name: Name
-    returns: dict[Name, _Return] = Field(default_factory=dict)
-    volatility_shifts: dict[Name, _Shift] = Field(default_factory=dict)
 
 
 class RiskRequest(PortfolioRequest):
@@ -103,7 +76,15 @@ class RiskRequest(PortfolioRequest):
     horizon: Horizon
     measures: list[AnyMeasure] = Field(min_length=1, max_length=limits.MAX_MEASURES)
     method: AnyMethod = Auto()
+    distribution: Distribution = Normal()
     discount_loss: Flag = False
     contributions: Annotated[Literal["position", "asset", "book"], AsWord] | None = None
     scenarios: OwnScenarios | None = None
+    history: History | None = None
     stress: Annotated[list[Stress], Field(max_length=limits.MAX_STRESSES)] | None = None
+
+    @model_validator(mode="after")
+    def _one_source_of_scenarios(self) -> Self:
+        if self.scenarios and self.history:
+            raise fields.faults({"history": "takes the place of scenarios; give only one of them"})
+        return self

@@ -1,86 +1,130 @@
 """The caller's scenarios and stresses, checked against the market and the book."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from engine.book.book import Book
-from engine.book.requests import OwnScenarios, Stress
+from engine.book.scenario_terms import EVERY_ASSET, OwnScenarios, Stress
+from engine.book.suspicious_moves import split_warnings
 from engine.core.arrays import Array
+from engine.market.factors import Factor, FactorKind, Shocks
 from engine.market.scenarios.historical import ScenarioList
-from engine.market.state import Factor, FactorKind, Shocks
 from engine.schema.errors import FieldError, InvalidRequest, pointer, quoted, refuse
+from engine.schema.results import Notice
 
-_KINDS: dict[str, FactorKind] = {"returns": "price", "volatility_shifts": "volatility_shift"}
+_KINDS: dict[str, FactorKind] = {
+    "returns": "price",
+    "log_returns": "price",
+    "volatility_returns": "volatility_scale",
+    "volatility_shifts": "volatility_shift",
+}
 _LEAST_GROWTH = 1e-30
 """Stands for a return of -1, whose logarithm is needed."""
 
 
-def _lowest_volatilities(book: Book) -> list[float]:
-    lowest = [math.sqrt(asset.model.variance_today) for asset in book.market.assets]
+class _Given(NamedTuple):
+    """One entry of a field, as shocks. Its `asset` is None if it stands for every asset."""
+
+    kind: FactorKind
+    asset: int | None
+    values: Array
+    where: str
+
+
+def _entries(terms: OwnScenarios | Stress, book: Book, *path: str | int) -> Iterator[_Given]:
+    # An asset that is really called "*" keeps its name.
+    wild = isinstance(terms, Stress) and not book.market.has_asset(EVERY_ASSET)
+    for name in terms.log_returns.keys() & terms.returns.keys():
+        raise refuse(pointer(*path, "log_returns", name), "is also in returns; give only one")
+    for field, kind in _KINDS.items():
+        for name, stated in getattr(terms, field).items():
+            where, values = pointer(*path, field, name), np.atleast_1d(np.array(stated))
+            if field == "log_returns":
+                values = np.exp(values)
+            elif kind != "volatility_shift":
+                values = np.maximum(1 + values, _LEAST_GROWTH)
+            asset = None if wild and name == EVERY_ASSET else book.market.place(name, where)
+            yield _Given(kind, asset, values, where)
+
+
+def _lowest_volatilities(book: Book) -> dict[int, tuple[float, int]]:
+    """Return, for each asset with options, their lowest volatility and the position that has it."""
+    lowest: dict[int, tuple[float, int]] = {}
     for holding in book.positions:
-        if holding.claim.volatility is not None:
-            for asset in holding.claim.assets:
-                lowest[asset] = min(lowest[asset], holding.claim.volatility)
+        for asset in holding.claim.assets if holding.claim.is_option else ():
+            own, model = holding.claim.volatility, book.market.assets[asset].model
+            found = math.sqrt(model.variance_today) if own is None else own, holding.position
+            lowest[asset] = min(found, lowest.get(asset, found))
     return lowest
 
 
-def _shock(factor: Factor, values: Array, lowest: Sequence[float], where: str) -> Array:
-    """Return a factor's stated changes as its shocks, or refuse the one at `where`."""
-    if factor.kind == "price":
-        return np.maximum(1 + values, _LEAST_GROWTH)
-    if lowest[factor.asset] + values.min() < -1e-12:
-        raise refuse(where, f"would take a volatility of {lowest[factor.asset]:g} below zero")
-    return values
-
-
-def scenario_list(terms: OwnScenarios, book: Book) -> ScenarioList:
-    """Return the caller's scenarios, which are bridged at today's variances."""
-    market, lowest = book.market, _lowest_volatilities(book)
-    given = [
-        (Factor(kind, market.place(name, where)), where, quoted(name), np.array(values))
-        for field, kind in _KINDS.items()
-        for name, values in getattr(terms, field).items()
-        for where in [pointer("scenarios", field, name)]
-    ]
-    held = sorted({asset for holding in book.positions for asset in holding.claim.assets})
-    detail = "has no returns for {}, which the portfolio depends on"
-    if missing := [
-        quoted(name) for a in held if (name := market.assets[a].id) not in terms.returns
-    ]:
-        errors = [
-            FieldError(pointer="/scenarios/returns", detail=detail.format(n)) for n in missing
-        ]
-        raise InvalidRequest(errors)
-    first, count = given[0][2], len(given[0][3])
-    weights = np.array(terms.weights or [1.0] * count)
-    for _, where, name, values in [*given, (None, "/scenarios/weights", "it", weights)]:
-        if len(values) != count:
-            raise refuse(
-                where, f"{name} has {len(values)} entries, but {first} has {count} returns"
+def _check_shifts(given: dict[Factor, _Given], lowest: dict[int, tuple[float, int]]) -> None:
+    """Refuse a shift that would take a volatility below zero."""
+    for (kind, asset), shift in given.items():
+        if kind == "volatility_shift" and asset in lowest:
+            (volatility, position), scale = (
+                lowest[asset],
+                given.get(Factor("volatility_scale", asset)),
             )
+            shocked = volatility * (scale.values if scale else 1.0) + shift.values
+            if shocked.min() < -1e-12:
+                row = f"/{shocked.argmin()}" if shift.where.startswith("/scenarios") else ""
+                whose = f"that of /portfolio/{position}"
+                detail = f"would take a volatility of {volatility:g} below zero, {whose}"
+                raise refuse(shift.where + row, detail)
+
+
+def scenario_list(terms: OwnScenarios, book: Book, warnings: list[Notice]) -> ScenarioList:
+    """Return the caller's scenarios, which are bridged at today's variances."""
+    market, entries = book.market, _entries(terms, book, "scenarios")
+    given = {Factor(each.kind, each.asset or 0): each for each in entries}
+    held = sorted({asset for holding in book.positions for asset in holding.claim.assets})
+    if missing := [market.assets[a].id for a in held if Factor("price", a) not in given]:
+        details = (
+            f"has no returns for {quoted(n)}, which the portfolio depends on" for n in missing
+        )
+        raise InvalidRequest([FieldError(pointer="/scenarios/returns", detail=d) for d in details])
+    lengths = [
+        (quoted(market.assets[f.asset].id), len(g.values), g.where) for f, g in given.items()
+    ]
+    first, count, _ = lengths[0]
+    weights = np.array(terms.weights or [1.0] * count)
+    for name, length, where in [*lengths, ("it", len(weights), "/scenarios/weights")]:
+        if length != count:
+            raise refuse(where, f"{name} has {length} entries, but {first} has {count} returns")
     if not weights.any():
         raise refuse("/scenarios/weights", "must not all be zero")
-    shocks = {f: _shock(f, row, lowest, f"{where}/{row.argmin()}") for f, where, _, row in given}
+    _check_shifts(given, _lowest_volatilities(book))
+    for asset in held:
+        _, _, growth, where = given[Factor("price", asset)]
+        warnings += split_warnings(np.log(growth), market.assets[asset].id, where)
     variances = {asset: market.assets[asset].model.variance_today for asset in held}
     weights /= weights.max()
+    shocks = {factor: each.values for factor, each in given.items()}
     return ScenarioList(shocks, weights / weights.sum(), variances)
 
 
 def stresses(terms: Sequence[Stress], book: Book) -> Shocks:
     """Return shocks in which lane 0 is the market as it is, and lane i + 1 is stress i."""
-    lowest, names = _lowest_volatilities(book), dict[str, int]()
+    lowest, names = _lowest_volatilities(book) if terms else {}, dict[str, int]()
     shocks: dict[Factor, Array] = {}
     for index, stress in enumerate(terms):
         if (first := names.setdefault(stress.name, index)) != index:
             detail = f"{quoted(stress.name)} is already the name of /stress/{first}"
             raise refuse(f"/stress/{index}/name", detail)
-        for field, kind in _KINDS.items():
-            for name, value in getattr(stress, field).items():
-                where = pointer("stress", index, field, name)
-                factor = Factor(kind, book.market.place(name, where))
-                if factor not in shocks:
-                    shocks[factor] = _shock(factor, np.zeros(len(terms) + 1), lowest, where)
-                shocks[factor][index + 1] = _shock(factor, np.array(value), lowest, where)
+        given: dict[Factor, _Given] = {}
+        for each in _entries(stress, book, "stress", index):
+            if each.asset is None:
+                every = range(len(book.market.terms.assets))
+                given = {Factor(each.kind, asset): each for asset in every} | given
+            else:
+                given[Factor(each.kind, each.asset)] = each
+        _check_shifts(given, lowest)
+        for factor, each in given.items():
+            if factor not in shocks:
+                shocks[factor] = np.full(len(terms) + 1, float(factor.kind != "volatility_shift"))
+            shocks[factor][index + 1] = each.values[0]
     return shocks

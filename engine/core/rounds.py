@@ -118,6 +118,20 @@ def amended(rounds: Rounds[T], **changes: Any) -> Rounds[T]:
         return result
 
 
+def run_within(rounds: Rounds[T], prepared: Any, cost_seconds: float) -> T:
+    """Run a small algorithm inside a block, with its modelled cost in place of the clock."""
+    try:
+        work, spent = next(rounds), 0.0
+        while True:
+            spent += work.cost_seconds
+            skipped = spent > cost_seconds and not work.essential
+            done = [None if skipped else work.task(prepared, work.shared, b) for b in work.blocks]
+            work = rounds.send(done)
+    except StopIteration as finished:
+        result: T = finished.value
+        return result
+
+
 def essential_seconds(cap: float) -> float:
     """Return the cost that an essential round should keep within, as far as it can."""
     return cap / _ESSENTIAL_ROUNDS

@@ -1,4 +1,4 @@
-"""The loop that every method runs: sample, bound each error, and work on the largest.
+"""The loop that every method runs: sample, bound each error, and cut those over their share.
 
 A method is a choice of two parts: a `Fitter` for the groups that it fits, and a `Scheme` for the
 inner samples that remain. Full revaluation has neither.
@@ -30,7 +30,7 @@ _VARIANCE_PILOT_SHARE, _PILOT_SHARE = 1 / 25, 1 / 12
 """The shares of the unspent inner samples that the two pilots may take."""
 _PILOT_TRIES, _PILOT_GROWTH, _SWAMPED = 3, 8, 0.6
 """A pilot is run again with more inner samples while this share of its variance is their noise."""
-_MOST_PRECISION, _MOST_REGRIDS = 6, 8
+_MOST_PRECISION, _MOST_LAYERED, _MOST_REGRIDS = 6, 2, 8
 _RESTART_ROOM = 4
 """Starting again is worth it only if so many times the inner samples spent are left."""
 _AMPLE_COUNT, _MINOR_NOISE = 2048, 0.3
@@ -242,7 +242,11 @@ class Driver:
         if excess.steps > 1 and halvings < MOST_STEP_HALVINGS:
             self._choose(step_halvings=halvings + 1)
             precompute, refit = True, fitter is not None
-        if max(excess.tables, excess.today) > 1 and self._precision < _MOST_PRECISION:
+        layers = self.setup.precomputed.has_error_layers and self._precision < _MOST_LAYERED
+        if (
+            max(excess.tables, excess.today, excess.fit * layers) > 1
+            and self._precision < _MOST_PRECISION
+        ):
             self._precision, precompute = self._precision + 1, True
         if fitter:
             refit |= excess.fit > 1 and fitter.reduce_bias(excess.fit)

@@ -36,6 +36,10 @@ _LEAST_EXPLAINED = 0.5
 """The share of the loss's variance that its gradient must explain, to take the first dimension."""
 _SHRINKAGE = 1.5
 """James and Stein's shrinkage of the shift across the gradient, with a margin."""
+_LEAST_EFFECTIVE, _TEMPERING, _MOST_TEMPERINGS = 30, 0.7, 10
+"""A fit's weights are raised to this power until they are worth so many equal ones."""
+_CLEAR_SHIFT = 6
+"""One factor's shift is not shrunk if it is so many standard errors, which chance never gives."""
 _BATCH_NORMALS, _MOST_BATCH = 2**22, 512
 
 
@@ -43,6 +47,21 @@ def batch_size(model: LossModel) -> int:
     """Return the scenarios of each replicate to draw at once: few enough to stay near the cache."""
     fitting = _BATCH_NORMALS / (REPLICATES * model.dimension)
     return power_of_two(np.clip(fitting, QUARTERS, _MOST_BATCH))
+
+
+def _effective_count(weights: Array) -> float:
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def _tempered(weights: Array) -> Array:
+    """Return probabilities like these weights, but evened out if a few would decide a fit."""
+    weights = weights if weights.any() else np.ones(len(weights))
+    for _ in range(_MOST_TEMPERINGS):
+        if _effective_count(weights) >= _LEAST_EFFECTIVE:
+            break
+        weights = weights**_TEMPERING
+    return weights / float(weights.sum())
 
 
 @record
@@ -58,6 +77,8 @@ class Proposal:
     scale: Array
     odds: Array
     """The probability that each of the model's `directions` is the one widened."""
+    rough: bool = False
+    """Whether so few scenarios carried the weight of its fit that another stage would help."""
 
     @classmethod
     def plain(cls, model: LossModel, odds: Array | None = None) -> "Proposal":
@@ -115,27 +136,32 @@ class Proposal:
         interest = hardest - hardest.min()
         hits = (np.count_nonzero(losses > at) for at in figures.thresholds(goal.measures))
         unreached = any(count < _THRESHOLD_REACHED for count in hits)
-        if unreached or np.count_nonzero(interest) < _LEAST_HITS:
-            interest = 1.0 * (losses >= sample.losses[-min(_LEAST_HITS, len(losses))])
-        fitted = self._moved_to(observed, weights * interest, prior)
+        mass, seen = _tempered(weights * interest), np.count_nonzero(interest)
+        rough = seen > 0 and _effective_count(weights * interest) < _LEAST_EFFECTIVE
+        if unreached or seen < _LEAST_HITS:
+            # The worst losses stand in for hits that are missing, but may have another cause.
+            worst = _tempered(weights * (losses >= sample.losses[-min(_LEAST_HITS, len(losses))]))
+            share = seen / (seen + _THRESHOLD_REACHED / 2)
+            mass = share * mass + (1 - share) * worst
+        fitted = self._moved_to(observed, mass, prior)
         ratios = fitted.ratios(observed, (1, 1, 1))
         best = min(_MIXES, key=lambda mix: (variances @ (1 / (np.array(mix) @ ratios))).max())
-        return replace(fitted, quarters=_FAR_TAIL_MIX if unreached else best)
+        return replace(fitted, quarters=_FAR_TAIL_MIX if unreached else best, rough=bool(rough))
 
     def _moved_to(self, observed: Array, mass: Array, prior: Array) -> "Proposal":
         """Return it with the factors' moments under `mass`, less what could be noise in them."""
-        mass = mass / max(mass.max(), 1e-300) + 1e-300
-        mass /= mass.sum()
         noise, factors = float(mass @ mass), observed[: len(self.shift)]
         mean = factors @ mass
         along = float(self.direction @ mean) * self.direction
         across = mean - along
         by_chance = (len(mean) - 1) * noise / max(float(across @ across), 1e-300)
-        shift = along + max(1 - _SHRINKAGE * by_chance, 0.0) * across
+        clear = np.abs(across) > _CLEAR_SHIFT * np.sqrt(noise)
+        shift = along + np.where(clear, 1.0, max(1 - _SHRINKAGE * by_chance, 0.0)) * across
         variances = (factors - shift[:, np.newaxis]) ** 2 @ mass
         scale = np.sqrt(np.clip(variances - 2 * np.sqrt(2 * noise), 1, _STRETCH**2))
         excess = np.maximum(observed**2 @ mass - 1, 0.0) + 1e-9
-        return replace(self, shift=shift, scale=scale, odds=(prior + excess / excess.sum()) / 2)
+        odds = (prior + excess / excess.sum()) / 2
+        return replace(self, shift=shift, scale=scale, odds=odds)
 
 
 class ProposalSampler:
@@ -150,6 +176,8 @@ class ProposalSampler:
         proposal, normals = self._proposal, self._sequences[law].normals(start, count)
         pick, normals, size = normals[0], normals[int(law == _WIDENED) :], len(proposal.shift)
         if proposal.direction.any():
+            if (row := self._directions.scale_row) is not None:
+                normals[[1, row]] = normals[[row, 1]]  # It gets the second best dimension.
             normals[:size] = turned(normals[:size], proposal.direction)
         else:
             normals[np.argsort(-proposal.odds[:size], kind="stable")] = normals[:size].copy()

@@ -53,8 +53,7 @@ class _Recorder:
         shape = (REPLICATES, sketch.width(sampling.edges))
         self.sketches: dict[Sketch, Array] = defaultdict(lambda: np.zeros(shape))
         self.totals = ScenarioSums()
-        tables = sampling.setup.precomputed.tables
-        self._has_layers = sampling.setup.fit or any(t is not None and len(t) > 1 for t in tables)
+        self._has_layers = sampling.setup.fit or sampling.setup.precomputed.has_error_layers
 
     def add(self, normals: Array, weights: Array, key: Key, *, checked: bool) -> None:
         """Record a batch, and if it is `checked` the variants that show its errors."""
@@ -109,7 +108,9 @@ class _Recorder:
         losses = sampler.given(scenarios, lanes, doubled_step=doubled_step)
         inner = InnerMeans(sampler, losses, plan.allocation, Stream(*key, "twin"))
         mean = inner.mean(np.arange(lanes), plan.allocation.samples)
-        self.totals += ScenarioSums(inner_samples=inner.inner_samples)
+        self.totals += ScenarioSums(
+            cost_seconds=inner.cost_seconds, inner_samples=inner.inner_samples
+        )
         return mean
 
 

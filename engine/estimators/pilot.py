@@ -20,6 +20,7 @@ _USUAL_SECONDS, _MOST_SECONDS = 0.03, 0.6
 """The cost of its inner samples at which a pilot shrinks, and at which it stops tilting."""
 _PROBES = np.array([[1.0, 2.0, 4.0, 5.5], [-1.0, -2.0, -4.0, -5.5]])
 """Standard deviations along a direction: two that set a straight line, and two that test it."""
+_MOST_STAGES, _SCALE_ODDS = 5, 1 / 2
 _MOST_NOISE_SHARE = 0.95
 _NEAR_SHARE, _LEAST_NEAR = 1 / 8, 64
 """The share and the least number of the scenarios that count as near a loss."""
@@ -98,7 +99,12 @@ def _probed_odds(model: LossModel) -> Array:
     surprise = np.maximum(losses[..., 2:] - two - np.maximum(two - one, 0) * (far - 2), 0.0)
     # The best odds go as the root of a loss's probability, times its size.
     scores = surprise.sum(axis=1) @ np.exp(-(far**2) / 4) + 1e-300
-    return np.asarray((1 / count + scores / scores.sum()) / 2)
+    odds: Array = (1 / count + scores / scores.sum()) / 2
+    if model.directions.scale_row is not None:
+        # Probing the scale alone moves nothing, yet it is behind most of a fat tail.
+        odds *= 1 - _SCALE_ODDS
+        odds[model.directions.scale_row] += _SCALE_ODDS
+    return odds
 
 
 @block_task
@@ -107,7 +113,13 @@ def pilot_block(problem: NestedProblem, setup: Setup, size: PilotSize) -> Pilot:
     goal, model, lanes = problem.goal, problem.model(setup), REPLICATES * size.count
     prior = _probed_odds(model) if size.tilt else None
     proposal, noise, spent = Proposal.plain(model, prior), np.zeros(lanes), 0.0
-    for stage in range(1 + size.tilt):
+    # A budget of inner samples has allowed for two stages only.
+    free = size.allocation is None or goal.inner_samples == np.inf
+    least, most = (
+        1 + size.tilt,
+        _MOST_STAGES if size.tilt and free else 1 + size.tilt,
+    )
+    for stage in range(most):
         key = (goal.seed, "pilot", size.half, stage)
         normals, weights = ProposalSampler(proposal, model, key).draw(0, size.count)
         scenarios = model.scenarios(normals)
@@ -123,7 +135,9 @@ def pilot_block(problem: NestedProblem, setup: Setup, size: PilotSize) -> Pilot:
         if prior is not None:
             observed = model.directions.along(normals)
             proposal = proposal.tilted(goal, observed, weights, losses, prior)
-    samples, drawn = max(2 * size.half, 1), lanes * (1 + size.tilt)
+        if stage + 1 >= least and not proposal.rough:
+            break
+    samples, drawn = max(2 * size.half, 1), lanes * (stage + 1)
     return Pilot(losses, weights, noise, samples, proposal, model.cost_seconds, drawn, spent)
 
 

@@ -57,6 +57,11 @@ class Precomputed:
     errors: CommonErrors = field(default_factory=CommonErrors)
     inner_samples: float = 0.0
 
+    @property
+    def has_error_layers(self) -> bool:
+        """Whether some table's error is a second layer, which counts as the bias of a fit."""
+        return any(table is not None and len(table) > 1 for table in self.tables)
+
 
 @record
 class Fit:
@@ -97,7 +102,11 @@ class InnerLosses(Protocol):
 
 
 class InnerSampler(Protocol):
-    """The part of the loss that is neither direct nor fitted, in units sampled independently."""
+    """The part of the loss that is neither direct nor fitted.
+
+    It is a sum of units, which are sampled independently. A unit is one position or, where paths
+    are shared, all the positions that follow the same paths.
+    """
 
     sizes: Array
     """A guess at each unit's noise that needs no sampling, or NaN."""

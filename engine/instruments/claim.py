@@ -1,7 +1,7 @@
 """A claim: one unit of a position, with its dates in years from today and its assets by index."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -107,6 +107,11 @@ class Claim(ABC):
         return True
 
     @property
+    def is_option(self) -> bool:
+        """Whether its value depends on volatility."""
+        return True
+
+    @property
     def cost_seconds(self) -> float:
         """The cost of its cashflows along one path."""
         return 2e-9 * (1 + len(self.assets))
@@ -130,3 +135,10 @@ class Claim(ABC):
     def pieces(self) -> list[tuple[float, "Claim"]]:
         """Return weighted claims that add up to this one, and are likelier to have a `state`."""
         return [(1.0, self)]
+
+
+def with_options(claims: Iterable[Claim], time: float) -> set[int]:
+    """Return the assets whose implied volatilities at that time matter to these claims."""
+    return {
+        a for claim in claims if claim.maturity > time and claim.is_option for a in claim.assets
+    }

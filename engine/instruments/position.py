@@ -56,6 +56,12 @@ class Position(Terms):
     multiplier: Annotated[float, Field(gt=0, le=1e12), AsNumber] = 1.0
     valuation: Valuation | None = None
 
+    @property
+    def asset_names(self) -> list[str]:
+        """The ids of the assets that it names."""
+        single = getattr(self, "asset", None)
+        return [single] if single else getattr(self, "assets", None) or []
+
     @abstractmethod
     def resolve(self, market: Resolver) -> Claim: ...
 

@@ -25,6 +25,10 @@ class Terminal(Claim):
     def kinks(self) -> tuple[float, ...]:
         return (self.strike,) if self.hinge or self.step else ()
 
+    @property
+    def is_option(self) -> bool:
+        return bool(self.hinge or self.step)
+
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         spot = path.spot(self.assets[0], self.maturity)
         moneyness = self.sign * (spot - self.strike)

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from engine.book.backtests import BacktestRequest, BacktestResult
 from engine.book.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
 from engine.book.requests import PricingRequest, Request, RiskRequest
 from engine.core.rounds import Rounds
 from engine.jobs import comparison, pricing
+from engine.jobs.backtest import solve as backtest
 from engine.jobs.risk import solve as risk
 from engine.schema.results import Outcome, PricingResult, RiskResult
 
@@ -27,4 +29,5 @@ KINDS = {
     ExerciseComparisonRequest.kind: Kind(
         ExerciseComparisonRequest, ExerciseComparisonResult, comparison.Comparison, comparison.solve
     ),
+    BacktestRequest.kind: Kind(BacktestRequest, BacktestResult, backtest.prepare, backtest.solve),
 }

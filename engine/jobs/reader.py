@@ -95,7 +95,8 @@ def _explain(error: ErrorDetails) -> str:
         case "too_long":
             return f"has more entries than the limit of {context['max_length']}"
         case "too_short":
-            return "must not be empty"
+            least = context["min_length"]
+            return "must not be empty" if least == 1 else f"needs at least {least} entries"
         case "less_than_equal":
             return f"is over the limit of {context['le']:g}"
         case "model_type" | "model_attributes_type" | "dict_type":

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from engine.book.requests import PricingRequest, RiskRequest
 from engine.jobs.executor import run
 from engine.jobs.reader import validate
+from engine.market.scenarios.filtering import filtered
 
 _HESTON = {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.3, "rho": -0.5}
 _MARKET = {
@@ -47,3 +50,4 @@ def warm_up() -> None:
     run(_risk("nested", [*puts, barrier]), threads=1)
     run(_risk("mlmc", puts, subsampling=True), threads=1)
     run(_early_exercise(), threads=1)
+    filtered(np.ones((1, 1)), 0.5)

@@ -1,6 +1,6 @@
-"""The correlation of the prices' Brownian motions."""
+"""The correlation of the risk factors' Brownian motions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -16,18 +16,19 @@ _ZERO_EIGENVALUE = 1e-14  # For each row, a heuristic margin over the rounding i
 _MAX_PROJECTIONS, _DIAGONAL_TOLERANCE = 200, 1e-7  # A heuristic stopping rule for the repair.
 
 
-def _matrix_power(matrix: Array, power: float) -> Array:
+def matrix_power(matrix: Array, power: float) -> Array:
     """Return a power of a symmetric matrix, with negative and negligible eigenvalues made zero."""
     values, vectors = np.linalg.eigh(matrix)
     kept = np.where(values > _ZERO_EIGENVALUE * len(matrix), values, 0.0)
-    return np.asarray((vectors * kept**power) @ vectors.T)
+    powers = np.power(kept, power, out=np.zeros_like(kept), where=kept > 0)
+    return np.asarray((vectors * powers) @ vectors.T)
 
 
 def nearest_correlation(matrix: Array) -> Array:
     """Return the nearest correlation matrix (Frobenius), by Higham's alternating projections."""
     current, correction = matrix.copy(), np.zeros_like(matrix)
     for _ in range(_MAX_PROJECTIONS):
-        definite = _matrix_power(current - correction, 1)
+        definite = matrix_power(current - correction, 1)
         correction = definite - (current - correction)
         current = definite.copy()
         np.fill_diagonal(current, 1.0)
@@ -57,7 +58,7 @@ def _block_mixer(matrix: Array) -> Callable[[Array], Array]:
     last_column = np.maximum.accumulate([np.flatnonzero(row)[-1] for row in matrix])
     ends = np.flatnonzero(last_column == np.arange(len(matrix))) + 1
     blocks = [slice(start, end) for start, end in pairwise([0, *ends])]
-    roots = [_matrix_power(matrix[block, block], 0.5) for block in blocks]
+    roots = [matrix_power(matrix[block, block], 0.5) for block in blocks]
 
     def mix(normals: Array) -> Array:
         mixed = np.empty(normals.shape)
@@ -69,31 +70,10 @@ def _block_mixer(matrix: Array) -> Callable[[Array], Array]:
 
 
 class Correlation:
-    """One correlation for every pair or a matrix, checked and, on request, repaired."""
+    """One correlation for every pair of factors, or a matrix."""
 
-    def __init__(self, terms: MarketTerms, warnings: list[Notice]) -> None:
-        size, given = len(terms.assets), terms.correlation
-        self._entries: float | Array
-        if isinstance(given, list):
-            self._entries = _checked_matrix(given, size)
-            least = float(np.linalg.eigvalsh(self._entries)[0])
-        else:
-            self._entries, least = given, 1 + (size - 1) * given
-        if least >= -_ROUNDING:
-            return
-        if not terms.repair_correlation:
-            raise refuse(
-                _WHERE,
-                f"is not positive semidefinite: its least eigenvalue is {least:.4g}. "
-                "Set repair_correlation to true to use the nearest valid matrix",
-            )
-        stated = self._entries
-        self._entries = (
-            nearest_correlation(stated) if isinstance(stated, np.ndarray) else 1 / (1 - size)
-        )
-        change = float(np.abs(self._entries - stated).max())
-        detail = f"The nearest valid correlation was used; the largest change is {change:.4g}."
-        warnings.append(Notice(code="correlation_repaired", detail=detail, pointer=_WHERE))
+    def __init__(self, entries: float | Array) -> None:
+        self._entries = entries
 
     def matrix(self, assets: Sequence[int]) -> Array:
         if isinstance(self._entries, np.ndarray):
@@ -119,3 +99,42 @@ class Correlation:
         own = np.sqrt(1 - self._entries)
         common = np.sqrt(max(1 + (len(assets) - 1) * self._entries, 0.0)) - own
         return lambda normals: own * normals + common * normals.mean(axis=-2, keepdims=True)
+
+
+def valid_correlation(
+    entries: float | Array, size: int, terms: MarketTerms, warnings: list[Notice]
+) -> Correlation:
+    """Return it if it is positive semidefinite. If not, repair it on request, or else refuse."""
+    is_matrix, where = isinstance(entries, np.ndarray), _WHERE + "s" * bool(terms.correlations)
+    least = float(np.linalg.eigvalsh(entries)[0] if is_matrix else 1 + (size - 1) * entries)
+    if least >= -_ROUNDING:
+        return Correlation(entries)
+    if not terms.repair_correlation:
+        raise refuse(
+            where,
+            f"is not positive semidefinite: its least eigenvalue is {least:.4g}. "
+            "Set repair_correlation to true to use the nearest valid matrix",
+        )
+    repaired = nearest_correlation(entries) if isinstance(entries, np.ndarray) else 1 / (1 - size)
+    change = float(np.abs(repaired - entries).max())
+    detail = f"The nearest valid correlation was used; the largest change is {change:.4g}."
+    warnings.append(Notice(code="correlation_repaired", detail=detail, pointer=where))
+    return Correlation(repaired)
+
+
+def stated_correlation(terms: MarketTerms) -> float | Array:
+    """Return the `correlation` field, with the shape of any matrix checked."""
+    given = terms.correlation
+    return _checked_matrix(given, len(terms.assets)) if isinstance(given, list) else given
+
+
+def with_pairs(
+    entries: float | Array, size: int, pairs: Mapping[tuple[int, int], float]
+) -> float | Array:
+    """Return the entries with the correlations of these pairs of rows set."""
+    if not pairs:
+        return entries
+    matrix = Correlation(entries).matrix(range(size))
+    for (first, second), value in pairs.items():
+        matrix[first, second] = matrix[second, first] = value
+    return matrix

@@ -16,7 +16,7 @@ class Directions:
     """The first `factors` coordinate axes, followed by one direction for each of `motions`.
 
     A motion maps rows of the correlated normals to loadings. `mix`, which must be linear and
-    symmetric, correlates the first `mixed` rows.
+    symmetric, correlates the first `mixed` rows. The factor `scale_row` multiplies all the others.
     """
 
     def __init__(
@@ -25,9 +25,10 @@ class Directions:
         motions: Sequence[Mapping[int, float]] = (),
         mix: Callable[[Array], Array] = lambda normals: normals,
         mixed: int = 0,
+        scale_row: int | None = None,
     ) -> None:
         self._factors, self._mix, self._mixed = factors, mix, mixed
-        self.count = factors + len(motions)
+        self.count, self.scale_row = factors + len(motions), scale_row
         shape = (max(map(len, motions), default=0), len(motions))
         self._rows, self._loadings = np.zeros(shape, dtype=np.intp), np.zeros(shape)
         for column, motion in enumerate(motions):

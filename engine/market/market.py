@@ -8,14 +8,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from datetime import date
 
+from engine.core.arrays import Array
 from engine.instruments.claim import Cashflow, Claim
-from engine.market.correlation import Correlation
+from engine.market.correlation import Correlation, stated_correlation, valid_correlation, with_pairs
+from engine.market.factors import Factor
 from engine.market.models.asset_model import AssetModel
-from engine.market.terms import MarketTerms
+from engine.market.terms import Asset, MarketTerms
 from engine.schema.errors import nearest, quoted, refuse
 from engine.schema.results import Notice
 
 _DAYS_A_YEAR = 365
+_OF_VOLATILITY = ":volatility"
 _HIGH_VOLATILITY = 2.0
 """A volatility above this is more often a slip of the unit than meant."""
 
@@ -67,15 +70,21 @@ class Underlying:
         return self.dividends
 
 
+def _underlying(terms: Asset, place: int) -> Underlying:
+    if terms.spot is None or terms.model is None:
+        where = f"/market/assets/{place}/{'spot' if terms.spot is None else 'model'}"
+        raise refuse(where, "is required, unless the request has a history of the asset's prices")
+    return Underlying(terms.id, terms.spot, terms.drift, terms.model, terms.dividend_yield)
+
+
 class Market:
     """The curve, the assets and their correlation. Any `warnings` on the terms are appended."""
 
     def __init__(self, terms: MarketTerms, warnings: list[Notice]) -> None:
         self.discount: Curve = FlatCurve(terms.rate)
         self.valuation_date = terms.valuation_date
-        self.assets = [
-            Underlying(a.id, a.spot, a.drift, a.model, a.dividend_yield) for a in terms.assets
-        ]
+        self.terms = terms
+        self.assets = [_underlying(asset, place) for place, asset in enumerate(terms.assets)]
         self._places: dict[str, int] = {}
         for place, asset in enumerate(self.assets):
             if (first := self._places.setdefault(asset.id, place)) != place:
@@ -85,7 +94,36 @@ class Market:
                 detail = f"A volatility of {asset.model.variance_today**0.5:.0%} was used as given."
                 where = f"/market/assets/{place}/model"
                 warnings.append(Notice(code="high_volatility", detail=detail, pointer=where))
-        self.correlation = Correlation(terms, warnings)
+        self.factor_pairs = self._factor_pairs()
+        self.correlation = self.price_correlation(stated_correlation(terms), warnings)
+
+    def _factor(self, name: str, where: str) -> Factor:
+        if name not in self._places and name.endswith(_OF_VOLATILITY):
+            return Factor("volatility_scale", self.place(name.removesuffix(_OF_VOLATILITY), where))
+        return Factor("price", self.place(name, where))
+
+    def _factor_pairs(self) -> dict[tuple[Factor, Factor], float]:
+        """Return the single correlations that the terms set, in their order."""
+        pairs: dict[tuple[Factor, Factor], float] = {}
+        for place, pair in enumerate(self.terms.correlations):
+            where = f"/market/correlations/{place}/between"
+            named = (self._factor(name, f"{where}/{i}") for i, name in enumerate(pair.between))
+            first, second = sorted(named)
+            if first == second:
+                raise refuse(where, "names the same factor twice")
+            if (first, second) in pairs:
+                raise refuse(where, "names a pair that is already set")
+            pairs[first, second] = pair.value
+        return pairs
+
+    def price_correlation(self, entries: float | Array, warnings: list[Notice]) -> Correlation:
+        """Return the prices' correlation, from these entries and the pairs that the terms set."""
+        size, pairs = len(self.assets), self.factor_pairs.items()
+        rows = {(a.asset, b.asset): value for (a, b), value in pairs if a.kind == b.kind == "price"}
+        return valid_correlation(with_pairs(entries, size, rows), size, self.terms, warnings)
+
+    def has_asset(self, name: str) -> bool:
+        return name in self._places
 
     def place(self, name: str, where: str) -> int:
         """Return an asset's index, or refuse the field at `where` that names it."""

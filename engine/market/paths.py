@@ -13,8 +13,9 @@ from engine.core.arrays import Array
 from engine.core.kernels.crossing import furthest, stays_clear
 from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import BarrierWindow, Fixings
+from engine.market.factors import Shocks
 from engine.market.models.asset_model import Track
-from engine.market.state import ONE, MarketState, Shocks
+from engine.market.state import ONE, MarketState
 
 
 class Leg:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from engine.market.market import Market
+from engine.market.models.asset_model import AssetModel
 
 _SECOND_MOMENT_SHIFT, _MOST_SHIFT = 1.5, 6
 """A price's second moment is decided 2 - 1/2 variances up, so the range goes that much higher."""
@@ -19,16 +19,17 @@ class Range(NamedTuple):
     centre: float
     deviation: float
     fat_tailed: bool = False
+    degrees_of_freedom: float | None = None
+    """Those of Student's t, if the factor's tails are like that distribution's."""
 
 
 def log_price_range(
-    market: Market, asset: int, date: float, reach: float, growth: float, volatility: float = 0.0
+    model: AssetModel, mean: float, date: float, reach: float, volatility: float = 0.0
 ) -> Range:
     """Return a diffusion's range, to `reach` deviations, at no less than that `volatility`.
 
-    `growth` is the log of the price's expected growth.
+    `mean` is the log of the expected price.
     """
-    model, mean = market.assets[asset].model, math.log(market.assets[asset].spot) + growth
     deviation = math.sqrt(model.total_variance(date))
     highest = model.volatility_range(date, reach)[1] * math.sqrt(date)
     widest = max((deviation + max(highest, deviation)) / 2, volatility * math.sqrt(date), 1e-7)

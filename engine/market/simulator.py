@@ -20,6 +20,7 @@ from engine.core.arrays import Array
 from engine.core.kernels.bridge import Bridge
 from engine.core.kernels.elementary import log_of, normal_cdf_of
 from engine.instruments.claim import Claim
+from engine.market.correlation import Correlation
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
 from engine.market.paths import Leg
@@ -42,8 +43,16 @@ class Simulator:
     """Whether a barrier's survival is 0 or 1, and not a probability given the dates."""
 
     def __init__(
-        self, market: Market, claims: Iterable[Claim], start: float, end: float, step_halvings: int
+        self,
+        market: Market,
+        claims: Iterable[Claim],
+        start: float,
+        end: float,
+        step_halvings: int,
+        correlation: Correlation | None = None,
+        further_factors: int = 0,
     ) -> None:
+        correlation = correlation or market.correlation
         self.market, self.start, self.end = market, start, end
         used: set[int] = set()
         on_path: set[int] = set()
@@ -63,22 +72,22 @@ class Simulator:
         self._watched = sorted({asset for asset, _ in sides}) if self.samples_extremes else []
         self._on_path = sorted(on_path.union(stepped, (asset for asset, _ in sides)))
         both_sides = len(sides) > len(self._watched)
-        linked = both_sides or not market.correlation.independent(self._watched)
+        linked = both_sides or not correlation.independent(self._watched)
         self.approximate = bool(stepped) or (self.samples_extremes and linked)
         self.times, self._rows = self._grid([start, *sorted(dates), end], step_halvings)
         self._doubled_rows = {time: row // 2 for time, row in self._rows.items()}
         self._bridge = Bridge(self.times)
         self._places = {asset: place for place, asset in enumerate(self.assets)}
         self._path_places = {asset: place for place, asset in enumerate(self._on_path)}
-        mixers = map(market.correlation.mixer, (self.assets, self._on_path, self._watched))
+        mixers = map(correlation.mixer, (self.assets, self._on_path, self._watched))
         self._mix_last, self._mix_between, self._mix_extremes = mixers
         self._drifts: dict[int, Array] = {}
 
         steps = len(self.times) - 1
-        self.factors = len(self.assets) + len(self._stochastic)
+        self.factors = len(self.assets) + len(self._stochastic) + further_factors
         self._between = (steps - 1) * (len(self._on_path) + len(self._stochastic))
         self.dimension = self.factors + self._between + steps * len(self._watched)
-        mixing = 0 if market.correlation.independent(self.assets) else len(self.assets)
+        mixing = 0 if correlation.independent(self.assets) else len(self.assets)
         self.cost_seconds = 1e-9 * self.dimension * (7 + 0.05 * mixing)
         self.cost_seconds += 1e-8 * steps * (len(stepped) + len(self._watched))
 
@@ -111,11 +120,12 @@ class Simulator:
         """Return the prices' correlated motions to the end, standardised: shape (assets, lanes)."""
         return self._mix_last(normals[: len(self.assets)])
 
-    def motions(self, normals: Array) -> Motions:
-        """Return the Brownian motions that `normals`, shape (dimension, lanes), stand for."""
+    def motions(self, normals: Array, last: Array | None = None) -> Motions:
+        """Return the motions that `normals`, (dimension, lanes), and their `last` values give."""
         if not self.assets:
             return {}
-        count, lanes, last = len(self.assets), normals.shape[1], self._last_values(normals)
+        count, lanes = len(self.assets), normals.shape[1]
+        last = self._last_values(normals) if last is None else last
         ends = np.zeros((count, 2, lanes))
         np.multiply(last, math.sqrt(self.end - self.start), out=ends[:, 1])
         motions = {asset: [motion] for asset, motion in zip(self.assets, ends, strict=True)}
@@ -124,7 +134,9 @@ class Simulator:
             between = between.reshape(len(self.times) - 2, prices + len(self._stochastic), lanes)
             chosen = last[[self._places[asset] for asset in self._on_path]]
             price = self._bridge.motion(chosen, self._mix_between(between[:, :prices]))
-            own = self._bridge.motion(normals[count : self.factors], between[:, prices:])
+            own = self._bridge.motion(
+                normals[count : count + len(self._stochastic)], between[:, prices:]
+            )
             for place, asset in enumerate(self._on_path):
                 motions[asset] = [price[:, place]]
             for place, asset in enumerate(self._stochastic):
@@ -142,8 +154,15 @@ class Simulator:
 
         return evolve
 
-    def _leg(self, normals: Array, evolve: Evolve, *, doubled_step: bool = False) -> Leg:
-        motions, doubled_step = self.motions(normals), doubled_step and self.approximate
+    def _leg(
+        self,
+        normals: Array,
+        evolve: Evolve,
+        *,
+        last: Array | None = None,
+        doubled_step: bool = False,
+    ) -> Leg:
+        motions, doubled_step = self.motions(normals, last), doubled_step and self.approximate
 
         def track(asset: int) -> Track:
             on_path = asset in self._path_places

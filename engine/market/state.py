@@ -5,30 +5,17 @@ In every array the last axis runs over lanes (one scenario or path each), or has
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.elementary import log_of
 from engine.instruments.claim import HOME, BarrierWindow, Cashflow, Fixings
+from engine.market.factors import IMPLIED_VOLATILITY, Factor, FactorKind, Shocks
 from engine.market.market import Market
 
 ONE = np.ones(1)
-FactorKind = Literal["price", "volatility", "volatility_shift"]
-
-
-class Factor(NamedTuple):
-    """A risk factor: an asset's price, its model's stochastic volatility, or a shift added to the
-    volatilities that its claims are valued at."""
-
-    kind: FactorKind
-    asset: int
-
-
-Shocks = Mapping[Factor, Array]
-"""How factors differ from today's, lane by lane: a price by its growth, a shift by its amount."""
 
 
 def column(values: Iterable[float]) -> Array:
@@ -70,7 +57,7 @@ class MarketState(ABC):
 
     def discount(self, date: float) -> float:
         """Return the value now of 1 paid on a date; if that has passed, with its interest since."""
-        self.require(self.time, "volatility_shift")
+        self.require(self.time, *IMPLIED_VOLATILITY)
         return self.market.discount.factor(self.time, date)
 
     def forwards(self, asset: int, dates: Sequence[float]) -> Array:
@@ -89,16 +76,20 @@ class MarketState(ABC):
         return 0 * ONE if total is None else total
 
     def shocks_volatility(self, asset: int) -> bool:
-        return self.shock(Factor("volatility_shift", asset)) is not None
+        return any(self.shock(Factor(kind, asset)) is not None for kind in IMPLIED_VOLATILITY)
 
     def implied_volatility(self, asset: int, unshocked: Array) -> Array:
         """Return the volatilities to value at, given what they would be without the shocks."""
-        shift = self.shock(Factor("volatility_shift", asset))
-        return unshocked if shift is None else np.maximum(unshocked + shift, 0.0)
+        scale, shift = (self.shock(Factor(kind, asset)) for kind in IMPLIED_VOLATILITY)
+        scaled = unshocked if scale is None else unshocked * scale
+        return scaled if shift is None else np.maximum(scaled + shift, 0.0)
 
     def pricing_variance(self, asset: int, volatility: float | None = None) -> Array:
         """Return the variance that valuation starts from, for a claim with that own volatility."""
-        variance = self.variance(asset, self.time) if volatility is None else ONE * volatility**2
+        if self.market.assets[asset].model.lognormal:
+            variance = ONE * self.market.total_variance(asset, 1.0, volatility)
+        else:
+            variance = self.variance(asset, self.time)
         if self.shocks_volatility(asset):
             return self.implied_volatility(asset, np.sqrt(variance)) ** 2
         return variance
@@ -143,15 +134,24 @@ class Today(MarketState):
         super().__init__(market, 0.0, shocks)
 
     def spot(self, asset: int, time: float) -> Array:
-        return self.market.assets[asset].spot * self._shocks.get(Factor("price", asset), ONE)
+        growth = self._shocks.get(Factor("price", asset), ONE) if time == self.time else ONE
+        return self.market.assets[asset].spot * growth
 
     def variance(self, asset: int, time: float) -> Array:
         return self.market.assets[asset].model.variance_today * ONE
 
     def survival(self, window: BarrierWindow) -> Array:
-        spot = self.spot(window.asset, 0.0)
+        spot = self.spot(window.asset, window.end)
         return (spot < window.level if window.up else spot > window.level).astype(np.float64)
 
     def total(self, fixings: Fixings) -> Array:
-        spot = self.spot(fixings.asset, 0.0)
+        spot = self.spot(fixings.asset, self.time)
         return len(fixings.times) * (np.log(spot) if fixings.geometric else spot)
+
+
+class Jumped(Today):
+    """The market at a later time, for claims that do not look at the way there."""
+
+    def __init__(self, market: Market, time: float, shocks: Shocks) -> None:
+        super().__init__(market, shocks)
+        self.time = time

@@ -44,6 +44,11 @@ class ScenarioLosses:
         self.sample = self._sample(losses)
         self.effective_size = float(1 / (probabilities @ probabilities))
 
+    def by_scenario(self, values: Array) -> Array:
+        """Return the mean over each scenario's bridges, of values in the shape of the losses."""
+        means: Array = values.reshape(len(values), len(self._probabilities), -1).mean(axis=(0, 2))
+        return means
+
     def _sample(self, losses: Array) -> Sample:
         return Sample(losses[self.weights > 0], self.weights[self.weights > 0])
 
@@ -112,7 +117,7 @@ class ScenarioLosses:
     def _sampling_range(self, measure: AnyMeasure, estimate: float) -> SamplingRange:
         """Return bounds as if the scenarios were an independent sample, of their effective size."""
         weights, critical = self._probabilities, float(ndtri((1 + self._confidence) / 2))
-        terms = self._terms(measure).reshape(len(self.losses), len(weights), -1).mean(axis=(0, 2))
+        terms = self.by_scenario(self._terms(measure))
         noise = critical * math.hypot(*(weights * (terms - weights @ terms)))
         if isinstance(measure, ValueAtRisk):
             noise = critical * math.sqrt(measure.level * (1 - measure.level) / self.effective_size)

@@ -27,6 +27,7 @@ _WITH_UNIT = re.compile(r"[\d.]+ ?[a-z]+", re.ASCII | re.IGNORECASE)
 _TYPED_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-"})
 _MAX_UNKNOWN = 20  # Unknown fields reported for one object: a heuristic limit on the reply's size.
 _MAX_DIGITS = 30  # It is past every field's limit, and spares `int` a very long string.
+MAX_VOLATILITY = 5
 TRADING_DAYS = 252  # The market's convention for a year.
 
 
@@ -188,7 +189,7 @@ Price = Annotated[float, Field(ge=1e-12, le=1e15), AsNumber]
 Strike = Annotated[float, Field(ge=0, le=1e15), AsNumber]
 Coefficient = Annotated[float, Field(ge=-1, le=1), AsNumber]
 Rate = Annotated[float, AsNumber, DecimalBelow(1)]
-Volatility = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(5)]
+Volatility = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(MAX_VOLATILITY)]
 Flag = Annotated[bool, BeforeValidator(_read_flag)]
 Name = Annotated[str, Field(min_length=1, max_length=256)]
 Date = Annotated[date, BeforeValidator(_read_date)]

@@ -1,5 +1,6 @@
 """What a job returns. Money is in the portfolio's own unit, and a loss is positive."""
 
+from datetime import date
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
@@ -118,6 +119,39 @@ class ExerciseRuleReport(Figures):
     duality_gap: float = Field(description="Upper less lower price today, for the whole position.")
 
 
+class DatedLoss(Figures):
+    date: date
+    loss: float
+
+
+class VolatilityRiskUsed(Figures):
+    volatility: float
+    correlation: float
+
+
+class AssetUsed(Figures):
+    """What an asset was valued at, and under `fitted` how it was simulated."""
+
+    id: str
+    spot: float
+    model: dict[str, str | float]
+    volatility: float | None = Field(None, description="Of its price in the window, a year.")
+    volatility_risk: VolatilityRiskUsed | None = None
+
+
+class HistoryReport(Figures):
+    """The part of a history that was used, and what was taken from it."""
+
+    method: str
+    first_date: date
+    last_date: date
+    scenarios: int = Field(description="Under `fitted`, the daily changes that were fitted to.")
+    dates_dropped: int = Field(description="The dates that some needed series lacks.")
+    worst: list[DatedLoss] = Field(description="The ten worst scenarios, by their last dates.")
+    assets: list[AssetUsed]
+    correlation: list[list[float]] | None = Field(None, description="Under `fitted`.")
+
+
 class Outcome(Figures):
     """What every kind of result holds."""
 
@@ -136,6 +170,7 @@ class RiskResult(Outcome):
     histogram: Histogram
     convergence: list[Checkpoint] = []
     exercise_rules: list[ExerciseRuleReport] | None = None
+    history: HistoryReport | None = None
 
 
 class PositionPrice(Bounded):

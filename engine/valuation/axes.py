@@ -6,12 +6,17 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import log_of
+from engine.market.factors import Factor
+from engine.market.ranges import Range
+
+_EVEN_DEVIATIONS, _EVEN_STUDENT_DEVIATIONS = 2, 4
+"""A fat-tailed axis has even nodes within so many deviations. Both are heuristic."""
 
 
 class Axis(NamedTuple):
     """A variable of one asset, mapped to coordinates from 0 at `low` to 1 at `high`."""
 
-    kind: Literal["price", "volatility", "average"]
+    kind: Literal["price", "volatility", "volatility_scale", "average"]
     asset: int
     low: float
     high: float
@@ -22,6 +27,17 @@ class Axis(NamedTuple):
     """The shortest distance over which the value can change its shape."""
     warp: float | None = None
     """For a fat-tailed variable, nodes are even within this of the centre, and thin out beyond."""
+    degrees_of_freedom: float | None = None
+
+    @classmethod
+    def of(cls, factor: Factor, found: Range, smoothness: float) -> "Axis":
+        """Return the axis that covers a factor's range."""
+        assert factor.kind != "volatility_shift"
+        even = _EVEN_STUDENT_DEVIATIONS if found.degrees_of_freedom else _EVEN_DEVIATIONS
+        warp = even * found.deviation if found.fat_tailed else None
+        return cls(
+            factor.kind, factor.asset, *found[:4], smoothness, warp, found.degrees_of_freedom
+        )
 
     def _straightened(self, values: Array) -> Array:
         if self.warp is None:

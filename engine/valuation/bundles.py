@@ -37,6 +37,10 @@ class Bundle:
         self.path_seconds = work * self._model.cost_seconds
         self.payoff_seconds = work * (sum(claim.cost_seconds for claim in claims) + 8e-9 * watched)
 
+    def shares_paths(self, state: MarketState) -> bool:
+        """Return whether one path serves all the state's lanes."""
+        return self._model.shares_paths([state])
+
     @cached_property
     def control_path(self) -> PricingModel:
         """The model of risk-neutral paths from today to the bundle's time."""

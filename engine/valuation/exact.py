@@ -9,6 +9,7 @@ from engine.book.book import Holding
 from engine.core.arrays import Array, Indices
 from engine.core.rounds import batches
 from engine.instruments.terminal import Terminal
+from engine.market.factors import IMPLIED_VOLATILITY
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import Formula, formula_for
@@ -69,7 +70,7 @@ class ExactBook:
         return state.present_value(self._claims[row].cashflows(state), self._weights[row])
 
     def _live_values(self, state: MarketState, lanes: int) -> Iterator[tuple[list[int], Array]]:
-        state.require(self._time, "volatility_shift")
+        state.require(self._time, *IMPLIED_VOLATILITY)
         for (formula, _), rows in self._live.items():
             for part in batches(len(rows), max(_ELEMENTS // lanes, _LEAST_CLAIMS)):
                 yield rows[part], formula.values([self._claims[row] for row in rows[part]], state)

@@ -3,6 +3,7 @@
 A holding is a row of terms. The kernels run over rows and, innermost, over a cache-sized run of
 lanes. A controlled sample is equation 12 of Giles and Haji-Ali: the payoff from the scenario,
 less the payoffs along the same future from paths that start today, less the pathwise delta term.
+A scenario's `scale` multiplies the volatility of the first of these, but not of the others.
 """
 
 import math
@@ -27,13 +28,15 @@ _STRIKE, _SIGN, _HINGE, _STEP, _SHARES, _CASH = range(6)
 _DRIFT, _DEVIATION, _STEPPED, _ASSET = range(6, 10)
 _SPOT, _CONTROL_DRIFT, _CONTROL_DEVIATION, _TODAY, _DELTA, _COLUMNS = range(10, 16)
 _PRICE, _CONTROLS, _WEIGHT, _SHOCK, _CONTROL_SHOCK = range(_COLUMNS, _COLUMNS + 5)
-_GROWTH, _UP, _DOWN, _GAIN = range(_COLUMNS + 5, _COLUMNS + 9)
+_SCALE, _SCALED_GROWTH, _GROWTH, _UP, _DOWN, _GAIN = range(_COLUMNS + 5, _COLUMNS + 11)
 """The further columns that a sub-sampled lane has."""
 _RUN = 2 * LANES
 _STRIDE = _RUN + 8
 """It is padded, so that a lane's columns do not all compete for one set of the cache."""
 _ANY_LEVEL = 1 / (THINNING - 1)
 """A bound on the probability that a discretised sample gets a correction."""
+_WIDEST_STEP = 2.0
+"""Past this deviation a scaled volatility is simulated exactly, as Milstein's steps overflow."""
 _Payoff = tuple[float, float, float, float, float, float]
 
 
@@ -136,20 +139,33 @@ def _exposure(payoff: _Payoff, price: float) -> float:
 
 
 @inline
-def _milstein(drift: float, deviation: float, normal: float) -> float:
-    """Return the growth over one step, whose log has that drift and deviation in the limit."""
-    variance = deviation * deviation
-    return exp(drift + variance / 2) * compiled_step(deviation * normal, variance)
+def _growth(drift: float, deviation: float, scale: float, normal: float) -> float:
+    """Return the growth at a scaled volatility, given its log's drift and deviation without."""
+    return quick_exp(drift + deviation * (deviation * (1 - scale * scale) / 2 + scale * normal))
+
+
+@inline
+def _is_too_wide(deviation: float, scale: float) -> bool:
+    return scale > 1 and scale * deviation > _WIDEST_STEP
+
+
+@inline
+def _milstein(drift: float, deviation: float, scale: float, normal: float) -> float:
+    """Return one step's approximation to `_growth`."""
+    if _is_too_wide(deviation, scale):
+        return _growth(drift, deviation, scale, normal)
+    scaled = scale * deviation
+    return exp(drift + deviation * deviation / 2) * compiled_step(scaled * normal, scaled * scaled)
 
 
 @inline
 def _gain(
-    payoff: _Payoff, starts: tuple[float, float, float], shared: float, growth: float
+    payoff: _Payoff, starts: tuple[float, float, float], shared: float, scaled: float, growth: float
 ) -> float:
     """Return the payoff from the scenario less, if `shared` is 1, the mean of two from today."""
     spot, up, down = starts
     from_today = (_paid(payoff, up * growth) + _paid(payoff, down * growth)) / 2
-    return _paid(payoff, spot * growth) - shared * from_today
+    return _paid(payoff, spot * scaled) - shared * from_today
 
 
 @inline
@@ -163,7 +179,12 @@ def _delta_term(
 
 @kernel
 def _level_correction(
-    row: Array, starts: tuple[float, float, float], shared: float, state: Words, chance: float
+    row: Array,
+    starts: tuple[float, float, float],
+    shared: float,
+    scale: float,
+    state: Words,
+    chance: float,
 ) -> float:
     """Return the difference of the level that `chance` picks, over its probability, or 0."""
     level, probability = 1, 1 / THINNING
@@ -173,7 +194,7 @@ def _level_correction(
             return 0.0
     steps = REFINEMENT ** min(level, LIMIT_LEVEL - 1)
     deviation, whole = row[_DEVIATION] / math.sqrt(steps), row[_DEVIATION] ** 2
-    fine, coarse, total = 1.0, 1.0, 0.0
+    fine, coarse, scaled_fine, scaled_coarse, total, square = 1.0, 1.0, 1.0, 1.0, 0.0, scale * scale
     for _ in range(steps // REFINEMENT):
         joined = 0.0
         for _ in range(REFINEMENT // 2):
@@ -181,50 +202,72 @@ def _level_correction(
             angle = 2 * math.pi * to_uniform(next_word(state, 0))
             for shock in (radius * math.cos(angle), radius * math.sin(angle)):
                 fine *= compiled_step(shock, whole / steps)
+                scaled_fine *= compiled_step(scale * shock, square * whole / steps)
                 joined += shock
         coarse *= compiled_step(joined, REFINEMENT * whole / steps)
+        scaled_coarse *= compiled_step(scale * joined, square * REFINEMENT * whole / steps)
         total += joined
     if level == LIMIT_LEVEL:
         fine, coarse = math.exp(total - whole / 2), fine
+        scaled_fine, scaled_coarse = math.exp(scale * total - square * whole / 2), scaled_fine
+    if _is_too_wide(row[_DEVIATION], scale):
+        scaled_fine = scaled_coarse = 1.0
     carry, payoff = math.exp(row[_DRIFT] + whole / 2), _payoff_of(row)
-    before = _gain(payoff, starts, shared, carry * coarse)
-    return (_gain(payoff, starts, shared, carry * fine) - before) / probability
+    before = _gain(payoff, starts, shared, carry * scaled_coarse, carry * coarse)
+    return (_gain(payoff, starts, shared, carry * scaled_fine, carry * fine) - before) / probability
 
 
 @kernel
-def _add_payoffs(terms: Array, spots: Array, normals: Array, out: Array) -> None:
+def _add_payoffs(terms: Array, spots: Array, scales: Array, normals: Array, out: Array) -> None:
     growth = np.empty(_RUN)
     for first in range(0, len(normals), _RUN):
-        shock = normals[first : first + _RUN]
+        shock, scale = normals[first : first + _RUN], scales[first : first + _RUN]
         for row in terms:
             payoff, drift, deviation = _payoff_of(row), row[_DRIFT], row[_DEVIATION]
             for i in range(len(shock)):
-                growth[i] = quick_exp(drift + deviation * shock[i])
+                growth[i] = _growth(drift, deviation, scale[i], shock[i])
             for node in range(len(spots)):
                 spot, total = spots[node, first : first + _RUN], out[node, first : first + _RUN]
                 for i in range(len(shock)):
                     total[i] += _paid(payoff, spot[i] * growth[i])
 
 
-def shared_payoffs(terms: Array, spots: Array, normals: Array) -> Array:
-    """Return the rows' total payoff from `spots` (..., lanes or 1), along `normals` (lanes,)."""
+def shared_payoffs(terms: Array, spots: Array, scales: Array, normals: Array) -> Array:
+    """Return the rows' total payoff from `spots` (..., lanes or 1), along `normals` (lanes,).
+
+    On a grid, `scales` has shape (1, nodes, 1). Otherwise it has one entry, or one for each lane.
+    """
+    if scales.ndim > 1:
+        by_node = [shared_payoffs(terms, spots, scale, normals) for scale in scales[0]]
+        return np.concatenate(by_node, axis=1)
     shape = np.broadcast_shapes(spots.shape, normals.shape)
     out, starts = np.zeros(shape), flat(spots, shape).reshape(-1, len(normals))
-    _add_payoffs(terms, starts, flat(normals), out.reshape(starts.shape))
+    _add_payoffs(
+        terms, starts, flat(scales, normals.shape), flat(normals), out.reshape(starts.shape)
+    )
     return out
 
 
 @kernel
 def _add_sample(
-    row: Array, controls: int, weight: float, spot: Array, work: Array, state: Words, total: Array
+    row: Array,
+    controls: int,
+    weight: float,
+    spot: Array,
+    scale: Array,
+    work: Array,
+    state: Words,
+    total: Array,
 ) -> None:
-    """Add one sample a lane. The first two rows of `work` hold normals; the rest are scratch."""
+    """Add one sample a lane. `work` has two rows of normals, then scratch. `scale` may be empty."""
     payoff, drift, deviation = _payoff_of(row), row[_DRIFT], row[_DEVIATION]
     shock, control, growth, up, down = work[0], work[1], work[2], work[3], work[4]
     today, shared = row[_SPOT], float(controls & SHARED_PATH)
     centre = 0.0 if shared else row[_TODAY]
-    lanes = len(total)
-    for i in range(lanes):
+    lanes, scaled = len(total), work[5] if len(scale) else growth
+    for i in range(len(scale)):
+        scaled[i] = _growth(drift, deviation, scale[i], shock[i])
+    for i in range(lanes if controls or not len(scale) else 0):
         growth[i] = quick_exp(drift + deviation * shock[i])
     if controls:
         middle, spread = today * math.exp(row[_CONTROL_DRIFT]), row[_CONTROL_DEVIATION]
@@ -239,28 +282,33 @@ def _add_sample(
             total[i] += weight * (delta * (spot[i] - today) - sampled)
     if row[_STEPPED]:
         for i in range(lanes):
-            growth[i] = _milstein(drift, deviation, shock[i])
+            growth[i] = _milstein(drift, deviation, 1.0, shock[i])
+        for i in range(len(scale)):
+            scaled[i] = _milstein(drift, deviation, scale[i], shock[i])
         for i in range(lanes):
             starts = (spot[i], up[i], down[i]) if controls else (spot[i], today, today)
             chance = to_uniform(next_word(state, i % LANES))
             if chance < _ANY_LEVEL:
-                total[i] += weight * _level_correction(row, starts, shared, state, chance)
+                by = scale[i] if len(scale) else 1.0
+                total[i] += weight * _level_correction(row, starts, shared, by, state, chance)
     if shared:
         for i in range(lanes):
-            total[i] += weight * _gain(payoff, (spot[i], up[i], down[i]), 1.0, growth[i])
+            total[i] += weight * _gain(payoff, (spot[i], up[i], down[i]), 1.0, scaled[i], growth[i])
     else:
         for i in range(lanes):
-            total[i] += weight * (_paid(payoff, spot[i] * growth[i]) - centre)
+            total[i] += weight * (_paid(payoff, spot[i] * scaled[i]) - centre)
 
 
 @kernel
-def add_mean_gains(terms: Array, units: Indices, spots: Array, state: Words, out: Array) -> None:
+def add_mean_gains(
+    terms: Array, units: Indices, spots: Array, scales: Array, state: Words, out: Array
+) -> None:
     """Add each unit's mean gain over today's value to its slot of `out`, shape (slots, lanes).
 
     A row of `units` is (first row, end row, samples, controls, slot), and shares its normals.
-    `spots` has shape (assets, lanes).
+    `spots` has shape (assets, lanes), and `scales` that or (assets, 0).
     """
-    work = np.empty((5, _RUN))
+    work = np.empty((6, _RUN))
     for first in range(0, out.shape[1], _RUN):
         for unit in units:
             samples, controls, sides = unit[2], unit[3] & FROM_TODAY, 1 + unit[3] // MIRRORED
@@ -273,8 +321,13 @@ def add_mean_gains(terms: Array, units: Indices, spots: Array, state: Words, out
                     if side:
                         work[0] *= -1
                     for row in terms[unit[0] : unit[1]]:
-                        spot = spots[int(row[_ASSET]), first : first + _RUN]
-                        _add_sample(row, controls, 1 / (sides * samples), spot, work, state, total)
+                        asset, run = int(row[_ASSET]), slice(first, first + _RUN)
+                        spot, scale, share = (
+                            spots[asset, run],
+                            scales[asset, run],
+                            1 / (sides * samples),
+                        )
+                        _add_sample(row, controls, share, spot, scale, work, state, total)
 
 
 @kernel
@@ -309,11 +362,20 @@ def _lane_starts(work: Array, i: int) -> tuple[float, float, float]:
 
 
 @kernel
-def _lane_gains(work: Array, state: Words) -> None:
+def _lane_gains(work: Array, is_scaled: bool, state: Words) -> None:
     """Fill the gain of one sample a lane, where each lane has terms of its own."""
     for i in range(_RUN):
         move = work[_at(_DEVIATION, i)] * work[_at(_SHOCK, i)]
-        work[_at(_GROWTH, i)] = quick_exp(work[_at(_DRIFT, i)] + move)
+        work[_at(_GROWTH, i)] = work[_at(_SCALED_GROWTH, i)] = quick_exp(
+            work[_at(_DRIFT, i)] + move
+        )
+    for i in range(_RUN if is_scaled else 0):
+        drift, deviation, scale = (
+            work[_at(_DRIFT, i)],
+            work[_at(_DEVIATION, i)],
+            work[_at(_SCALE, i)],
+        )
+        work[_at(_SCALED_GROWTH, i)] = _growth(drift, deviation, scale, work[_at(_SHOCK, i)])
     for i in range(_RUN):
         today, drift = work[_at(_SPOT, i)], work[_at(_CONTROL_DRIFT, i)]
         move = work[_at(_CONTROL_DEVIATION, i)] * work[_at(_CONTROL_SHOCK, i)]
@@ -327,15 +389,18 @@ def _lane_gains(work: Array, state: Words) -> None:
     for i in range(_RUN):
         if work[_at(_STEPPED, i)]:
             drift, deviation = work[_at(_DRIFT, i)], work[_at(_DEVIATION, i)]
-            work[_at(_GROWTH, i)] = _milstein(drift, deviation, work[_at(_SHOCK, i)])
+            scale, shock = work[_at(_SCALE, i)], work[_at(_SHOCK, i)]
+            work[_at(_GROWTH, i)] = _milstein(drift, deviation, 1.0, shock)
+            work[_at(_SCALED_GROWTH, i)] = _milstein(drift, deviation, scale, shock)
             chance = to_uniform(next_word(state, i % LANES))
             if chance < _ANY_LEVEL:
                 row, shared = work[i::_STRIDE].copy(), min(work[_at(_CONTROLS, i)], 1.0)
                 starts = _lane_starts(work, i)
-                work[_at(_GAIN, i)] += _level_correction(row, starts, shared, state, chance)
+                work[_at(_GAIN, i)] += _level_correction(row, starts, shared, scale, state, chance)
     for i in range(_RUN):
         shared, growth = min(work[_at(_CONTROLS, i)], 1.0), work[_at(_GROWTH, i)]
-        work[_at(_GAIN, i)] += _gain(_lane_payoff(work, i), _lane_starts(work, i), shared, growth)
+        starts, scaled = _lane_starts(work, i), work[_at(_SCALED_GROWTH, i)]
+        work[_at(_GAIN, i)] += _gain(_lane_payoff(work, i), starts, shared, scaled, growth)
 
 
 @kernel
@@ -344,6 +409,7 @@ def add_subsampled_gains(
     controls: Indices,
     alias: tuple[Array, Indices, Array],
     spots: Array,
+    scales: Array,
     scenarios: Indices,
     state: Words,
     out: Array,
@@ -353,7 +419,7 @@ def add_subsampled_gains(
 
     `alias` is Walker's table (cut-offs, choices, one over probabilities). `picks` records the
     draws; one past the last row is left to the caller. Each lane's scenario is a row of `spots`,
-    shape (scenarios, assets).
+    shape (scenarios, assets), and of `scales` unless that is empty.
     """
     cutoffs, choices, weights = alias
     work = np.ones(_at(_GAIN + 1, 0))
@@ -372,11 +438,13 @@ def add_subsampled_gains(
                 work[_at(column, i)] = terms[pick, column]
             asset = np.uint64(np.intp(terms[pick, _ASSET]))
             work[_at(_PRICE, i)] = spots[np.uint64(owners[i]), asset]
+            if len(scales):
+                work[_at(_SCALE, i)] = scales[np.uint64(owners[i]), asset]
             work[_at(_CONTROLS, i)] = controls[pick]
             work[_at(_WEIGHT, i)] = weights[pick] * (drawn[i] < len(terms))
         draw_normals(state, shock)
         draw_normals(state, control)
-        _lane_gains(work, state)
+        _lane_gains(work, len(scales) > 0, state)
         total = out[first : first + _RUN]
         for i in range(len(total)):
             total[i] += work[_at(_WEIGHT, i)] * work[_at(_GAIN, i)]

@@ -9,7 +9,7 @@ from engine.core.arrays import Array
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES
 from engine.market.models.pricing_model import PricingModel
-from engine.market.state import MarketState, Today
+from engine.market.state import ONE, MarketState, Today
 from engine.valuation import fused_gbm
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import known_today, unpriced
@@ -68,9 +68,10 @@ class GroupSampler:
         """Return one sample a lane and, if the group is `approximate`, one with doubled steps."""
         values: list[Array] = [np.zeros(1)] * (1 + self.approximate)
         if len(self._terms):
-            states.require(self.group.horizon)
-            spots = states.spot(self.group.state.assets[0], states.time)
-            values = [fused_gbm.shared_payoffs(self._terms, spots, normals[0])] * len(values)
+            states.require(self.group.horizon, "volatility_scale")
+            asset = self.group.state.assets[0]
+            starts = states.spot(asset, states.time), states.implied_volatility(asset, ONE)
+            values = [fused_gbm.shared_payoffs(self._terms, *starts, normals[0])] * len(values)
         for doubled in range(len(values)):
             for bundle in self._bundles:
                 used = normals[: bundle.dimension]

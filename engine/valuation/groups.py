@@ -1,8 +1,8 @@
 """Holdings grouped by the state they depend on (Hong, Juneja and Liu, section 5).
 
 A group's value at the horizon is one function of a few coordinates: each asset's log price, its
-volatility if that is stochastic, and the part of a running average that the price leaves
-unexplained. It is multiplied by 0 where a knock-out barrier has been touched.
+volatility if that moves, and the part of a running average that the price leaves unexplained. It
+is multiplied by 0 where a knock-out barrier has been touched.
 """
 
 import math
@@ -16,17 +16,18 @@ from engine.book.book import Holding, netted
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import flat, log_of
 from engine.instruments.claim import BarrierWindow, Fixings, State
+from engine.market.factors import Factor
 from engine.market.ranges import Range, log_price_range
-from engine.market.scenarios.scenario_model import ScenarioModel
-from engine.market.state import ONE, Factor, MarketState
+from engine.market.scenarios.scenario_model import FactorRanges
+from engine.market.state import ONE, MarketState
 from engine.valuation.axes import Axis
 from engine.valuation.fused_gbm import is_exactly_fused
 
 MOST_DIMENSIONS = 3
 _UNREACHABLE = 8.5
 """A barrier as rare as so many normal deviations, 1e-17, counts as untouched at the horizon."""
-_EVEN_DEVIATIONS = 2
-"""A fat-tailed axis has even nodes within so many deviations."""
+_SCALE_SMOOTHNESS = 0.8
+"""The change in log volatility over which an option's value changes its shape (heuristic)."""
 _LEAST_VOLATILITY_SHARE = 0.25
 """Nodes resolve the value at a volatility one deviation down, but at no less than this share."""
 
@@ -34,13 +35,12 @@ _ones = lru_cache(maxsize=8)(np.ones)
 
 
 def _price_range(
-    scenarios: ScenarioModel, asset: int, date: float, volatility: float | None, reach: float
+    scenarios: FactorRanges, asset: int, date: float, volatility: float | None, reach: float
 ) -> Range:
     """Return the log price's range over scenarios and risk-neutral paths at that volatility."""
     market, real = scenarios.market, scenarios.range(Factor("price", asset), date, reach)
-    neutral = log_price_range(
-        market, asset, date, reach, market.carry(asset, 0, date), volatility or 0
-    )
+    forward = math.log(market.assets[asset].spot) + market.carry(asset, 0, date)
+    neutral = log_price_range(market.assets[asset].model, forward, date, reach, volatility or 0)
     low, high = min(real.low, neutral.low), max(real.high, neutral.high)
     return real._replace(low=low, high=high, deviation=max(real.deviation, neutral.deviation))
 
@@ -49,14 +49,12 @@ class Group:
     """Holdings with one `state`, whose axes cover as much as `reach` normal deviations each way."""
 
     def __init__(
-        self, scenarios: ScenarioModel, state: State, holdings: list[Holding], reach: float
+        self, scenarios: FactorRanges, state: State, holdings: list[Holding], reach: float
     ) -> None:
         self.market, self.horizon = scenarios.market, scenarios.end
         self.state, self.holdings, self._scenarios, self._reach = state, holdings, scenarios, reach
-        self._stochastic = [
-            a for a in state.assets if self.market.assets[a].model.stochastic_variance
-        ]
-        self.dimensions = len(state.assets) + len(self._stochastic) + (state.fixings is not None)
+        self._volatilities = {a: f for a in state.assets if (f := _volatility_factor(scenarios, a))}
+        self.dimensions = len(state.assets) + len(self._volatilities) + (state.fixings is not None)
         self.lag = float(np.mean(state.fixings.times)) / self.horizon if state.fixings else 0.0
         """The slope of the running log average on the log price."""
         mixed = _mixes_volatilities(scenarios, holdings[0])
@@ -68,27 +66,24 @@ class Group:
         axes = []
         for asset in self.state.assets:
             axes.append(self._price_axis(asset))
-            if asset in self._stochastic:
-                found = self._scenarios.range(
-                    Factor("volatility", asset), self.horizon, self._reach
-                )
-                axes.append(
-                    Axis("volatility", asset, *found[:4], max(found.centre, found.deviation))
-                )
+            if factor := self._volatilities.get(asset):
+                found = self._scenarios.range(factor, self.horizon, self._reach)
+                stochastic = max(found.centre, found.deviation)
+                smoothness = stochastic if factor.kind == "volatility" else _SCALE_SMOOTHNESS
+                axes.append(Axis.of(factor, found, smoothness))
         if self.state.fixings:
             axes.append(self._average_axis(self.state.fixings, axes[0]))
         return axes
 
     def _price_axis(self, asset: int) -> Axis:
         found = _price_range(self._scenarios, asset, self.horizon, self.volatility, self._reach)
-        low, high, centre, deviation, fat_tailed = found
+        low, high, deviation = found.low, found.high, found.deviation
         if window := self.state.knock_out:
             level = math.log(window.level)
             low = min(low, level - deviation) if window.up else max(low, level)
             high = min(high, level) if window.up else max(high, level + deviation)
         smoothness = min(1.0, *(self._smoothness(holding, asset) for holding in self.holdings))
-        warp = _EVEN_DEVIATIONS * deviation if fat_tailed else None
-        return Axis("price", asset, low, high, centre, deviation, smoothness, warp)
+        return Axis.of(Factor("price", asset), found._replace(low=low, high=high), smoothness)
 
     @cached_property
     def _independence(self) -> float:
@@ -106,6 +101,9 @@ class Group:
         if model.stochastic_variance:
             low, usual = (model.volatility_range(self.horizon, reach)[0] for reach in (1, 0))
             spread *= max(low / max(usual, 1e-100), _LEAST_VOLATILITY_SHARE)
+        elif factor := self._volatilities.get(asset):
+            deviation = self._scenarios.range(factor, self.horizon, self._reach).deviation
+            spread *= max(math.exp(-deviation), _LEAST_VOLATILITY_SHARE)
         return max(spread * self._independence * claim.unfixed_share(self.horizon), 1e-9)
 
     def _average_axis(self, fixings: Fixings, price: Axis) -> Axis:
@@ -116,14 +114,23 @@ class Group:
         convexity = 0.0 if fixings.geometric else min(half**2 * elapsed.var() / 2, half)
         low, high = centre - share * half - 1e-7, centre + share * half + convexity + 1e-7
         deviation = max(share * price.deviation, 1e-8)
-        return Axis("average", fixings.asset, low, high, centre, deviation, price.smoothness)
+        warp = (
+            price.warp * deviation / price.deviation
+            if price.warp and price.degrees_of_freedom
+            else None
+        )
+        return price._replace(
+            kind="average", low=low, high=high, centre=centre, deviation=deviation, warp=warp
+        )
 
     def coordinates(self, state: MarketState, lanes: int) -> tuple[Array, Array]:
         """Return each lane's point, shape (dimensions, lanes), and whether it is `alive`."""
         points = np.empty((self.dimensions, lanes))
         for point, axis in zip(points, self.axes, strict=True):
             if axis.kind == "volatility":
-                value = np.sqrt(state.variance(axis.asset, self.horizon))
+                value = np.sqrt(state.pricing_variance(axis.asset))
+            elif axis.kind == "volatility_scale":
+                value = log_of(state.implied_volatility(axis.asset, ONE))
             else:
                 value = state.log_spot(axis.asset)
             if axis.kind == "average" and (fixings := self.state.fixings):
@@ -134,7 +141,7 @@ class Group:
 
     def alive(self, state: MarketState, lanes: int) -> Array:
         """Return each lane's factor on the table. Raise if the state has a shock with no axis."""
-        state.require(self.horizon)
+        state.require(self.horizon, "volatility_scale")
         window = self.state.knock_out
         return flat(state.survival(window), (lanes,)) if window else _ones(lanes)
 
@@ -147,15 +154,18 @@ class Nodes(MarketState):
     """States of a group made up from its coordinates, with no barrier touched."""
 
     def __init__(self, group: Group, coordinates: Sequence[Array]) -> None:
-        super().__init__(group.market, group.horizon)
         pairs = zip(group.axes, coordinates, strict=True)
         self._group, self._values = group, {(a.kind, a.asset): a.values(at) for a, at in pairs}
+        logs = self._values.items()
+        scales = {Factor(k, a): np.exp(at) for (k, a), at in logs if k == "volatility_scale"}
+        super().__init__(group.market, group.horizon, scales)
 
     def log_spot(self, asset: int) -> Array:
         return self._values["price", asset]
 
     def spot(self, asset: int, time: float) -> Array:
-        self.require(time)  # A claim that looks further back has misstated its `state`.
+        # A claim that looks further back has misstated its `state`.
+        self.require(time, "volatility_scale")
         return np.exp(self.log_spot(asset))
 
     def variance(self, asset: int, time: float) -> Array:
@@ -168,26 +178,30 @@ class Nodes(MarketState):
         return ONE
 
     def total(self, fixings: Fixings) -> Array:
-        mean = self._values["average", fixings.asset] + self._group.lag * self.log_spot(
-            fixings.asset
-        )
+        explained = self._group.lag * self.log_spot(fixings.asset)
+        mean = self._values["average", fixings.asset] + explained
         return len(fixings.times) * (mean if fixings.geometric else np.exp(mean))
 
 
-def _mixes_volatilities(scenarios: ScenarioModel, holding: Holding) -> bool:
+def _volatility_factor(scenarios: FactorRanges, asset: int) -> Factor | None:
+    if scenarios.market.assets[asset].model.stochastic_variance:
+        return Factor("volatility", asset)
+    return Factor("volatility_scale", asset) if scenarios.moves_implied_volatility(asset) else None
+
+
+def _mixes_volatilities(scenarios: FactorRanges, holding: Holding) -> bool:
     """Return whether it can share a group with holdings of other own volatilities."""
     return holding.route == "closed_form" or is_exactly_fused(scenarios.market, holding)
 
 
-def _reachable(scenarios: ScenarioModel, window: BarrierWindow, volatility: float | None) -> bool:
+def _reachable(scenarios: FactorRanges, window: BarrierWindow, volatility: float | None) -> bool:
     found = _price_range(scenarios, window.asset, window.end, volatility, _UNREACHABLE)
-    return (
-        found.high >= math.log(window.level) if window.up else found.low <= math.log(window.level)
-    )
+    level = math.log(window.level)
+    return found.high >= level if window.up else found.low <= level
 
 
 def grouped(
-    scenarios: ScenarioModel, holdings: Iterable[Holding], reach: float
+    scenarios: FactorRanges, holdings: Iterable[Holding], reach: float
 ) -> tuple[list[Group], list[Holding]]:
     """Return the groups that can be tabulated, and the holdings left over."""
     alike: dict[tuple[State, Hashable], list[Holding]] = defaultdict(list)

@@ -6,6 +6,7 @@ today's value is unknown, the cashflows of control paths that start today stand 
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -17,7 +18,7 @@ from engine.core.kernels.elementary import fill_quantiles, flat
 from engine.core.kernels.random import Stream
 from engine.core.rounds import batches
 from engine.market.market import Market
-from engine.market.state import MarketState
+from engine.market.state import ONE, MarketState
 from engine.valuation import fused_gbm
 from engine.valuation.alias_table import AliasTable
 from engine.valuation.bundles import Bundle, bundled
@@ -122,9 +123,13 @@ class ScenarioSampler:
         self._book, self._scenarios, self._lanes = book, scenarios, lanes
         self._doubled = doubled_step
         if book.runs:
-            scenarios.require(book.horizon)  # The fused kernels' terms are those of today's market.
+            scenarios.require(book.horizon, "volatility_scale")  # The kernels know no other shock.
         spots = [flat(scenarios.spot(int(asset), book.horizon), (lanes,)) for asset in book.assets]
         self._spots = np.array(spots).reshape(-1, lanes)
+        self._scales = np.zeros((len(spots), 0))
+        if any(map(scenarios.shocks_volatility, assets := book.assets.tolist())):
+            scales = (scenarios.implied_volatility(asset, ONE) for asset in assets)
+            self._scales = np.array([flat(scale, (lanes,)) for scale in scales])
 
     def _bundle_gains(
         self, unit: int, rows: Indices, controls: int, stream: Stream, leading: Array | None = None
@@ -176,7 +181,8 @@ class ScenarioSampler:
         if book.runs and len(rows):
             runs = self._runs(np.arange(book.runs), counts, controls, np.zeros(book.runs, np.intp))
             spots = self._spots.take(rows, axis=1)
-            fused_gbm.add_mean_gains(book.terms, runs, spots, stream.state, gains)
+            scales = self._scales.take(rows, axis=1) if self._scales.size else self._scales
+            fused_gbm.add_mean_gains(book.terms, runs, spots, scales, stream.state, gains)
         for unit in range(book.runs, len(controls) if len(rows) else 0):
             gains += self._bundle_mean(unit, rows, counts[unit], controls[unit], stream, stratified)
         return np.asarray(book.loss_per_gain * gains[0])
@@ -185,20 +191,24 @@ class ScenarioSampler:
         book, gains, rows = self._book, np.zeros((len(units), self._lanes)), np.arange(self._lanes)
         if len(slots := np.flatnonzero(units < book.runs)):
             runs = self._runs(units[slots], np.full(len(controls), count), controls, slots)
-            fused_gbm.add_mean_gains(book.terms, runs, self._spots, stream.state, gains)
+            fused_gbm.add_mean_gains(
+                book.terms, runs, self._spots, self._scales, stream.state, gains
+            )
         for slot in np.flatnonzero(units >= book.runs):
             unit = units[slot]
             gains[slot] = self._bundle_mean(unit, rows, count, controls[unit], stream, False)
         return book.loss_per_gain * gains
 
-    def _draws(
-        self, rows: Indices, controls: Indices, alias: AliasTable, stream: Stream, spots: Array
-    ) -> Array:
+    @cached_property
+    def _by_scenario(self) -> tuple[Array, Array]:
+        return np.ascontiguousarray(self._spots.T), np.ascontiguousarray(self._scales.T)
+
+    def _draws(self, rows: Indices, controls: Indices, alias: AliasTable, stream: Stream) -> Array:
         """Return one random unit's gain over its probability, for each row."""
         book, table = self._book, (alias.cutoffs, alias.choices, alias.weights)
         gains, picks = np.zeros(len(rows)), np.empty(len(rows), dtype=np.intp)
         fused_gbm.add_subsampled_gains(
-            book.terms, controls, table, spots, rows, stream.state, gains, picks
+            book.terms, controls, table, *self._by_scenario, rows, stream.state, gains, picks
         )
         if book.bundles:
             order = np.argsort(picks.astype(np.min_scalar_type(len(controls))), kind="stable")
@@ -212,12 +222,12 @@ class ScenarioSampler:
     def subsampled(
         self, rows: Indices, count: int, controls: Indices, alias: AliasTable, stream: Stream
     ) -> Array:
-        book, spots, total = self._book, np.ascontiguousarray(self._spots.T), np.zeros(len(rows))
+        book, total = self._book, np.zeros(len(rows))
         lanes = _BUNDLE_DRAWS if book.bundles else _LANES
         for part in batches(len(rows), max(lanes // count, 1)):
             for some in batches(count, lanes):
                 drawn = rows[part].repeat(some.stop - some.start)
-                gains = self._draws(drawn, controls, alias, stream, spots)
+                gains = self._draws(drawn, controls, alias, stream)
                 total[part] += gains.reshape(part.stop - part.start, -1).sum(axis=1)
         total /= count
         if book.runs:

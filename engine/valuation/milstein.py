@@ -11,6 +11,7 @@ from engine.core.kernels.milstein import LIMIT_LEVEL, REFINEMENT, THINNING, step
 from engine.core.kernels.random import Stream
 from engine.instruments.claim import Claim
 from engine.instruments.terminal import Terminal
+from engine.market.factors import IMPLIED_VOLATILITY
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
 from engine.market.models.pricing_model import PricingModel
@@ -46,7 +47,7 @@ class Milstein:
 
     def path(self, start: MarketState, normals: Array, level: int, drawn_at: int) -> MarketState:
         """Return the path at `level`, from normals for the model of level `drawn_at`."""
-        start.require(self._start, "volatility_shift")
+        start.require(self._start, *IMPLIED_VOLATILITY)
         model, dates = self.model(drawn_at), self._dates
         motions, between = model.motions(normals), (len(model.times) - 1) // (len(dates) - 1)
         stride = max(between // (self._steps * REFINEMENT**level), 1)

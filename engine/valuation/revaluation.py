@@ -117,7 +117,7 @@ def revalue(
     column = state.take(np.arange(states)[:, np.newaxis])
     rows = len(bundle.holdings) if apart else 1
     sums, weight = np.zeros((2, rows, states, REPLICATES)), np.zeros(REPLICATES)
-    each = states * rows + bundle.dimension * (states if bundle.approximate else 1)
+    each = states * rows + bundle.dimension * (1 if bundle.shares_paths(state) else states)
     size = power_of_two(_ELEMENTS / (REPLICATES * each))
     for widen in (False, True):
         sequence = Sobol(bundle.dimension, (*key, widen))

@@ -5,24 +5,38 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
-from engine.core.arrays import Array, Indices
+from engine.book.book import Holding
+from engine.core.arrays import Array, Indices, Mask
 from engine.core.kernels import splines
 from engine.core.kernels.elementary import flat
+from engine.instruments.terminal import Terminal
+from engine.market.market import Market
+from engine.market.scenarios.scenario_model import FactorRanges
 from engine.market.state import MarketState
-from engine.pricers.closed_forms import formula_for
+from engine.pricers.closed_forms import LINEAR, formula_for
 from engine.valuation.exact import ExactBook
-from engine.valuation.groups import Group, Nodes
+from engine.valuation.groups import Group, Nodes, grouped
 
 HALVING_GAIN = 8
 """Halving the spacing cuts a cubic spline's error about 16 times; we count on half of that."""
 PRECISION_STEP = 30
 """A table within this factor of its tolerance is kept, and the next attempt is so much tighter."""
-_SPACING, _LEAST_NODES, _LEAST_AVERAGE_NODES = 0.2, 9, 7
+_SPACING, _LEAST_NODES = 0.2, {"price": 9, "volatility": 9, "volatility_scale": 5, "average": 7}
 """A table's first node spacing, over an axis's smoothness, and the fewest nodes on an axis."""
+_WIDE_SPACING = 0.3
+"""The first spacing in several dimensions."""
 _MOST_NODES, _MOST_ON_AN_AXIS, _MOST_FITTED_ON_AN_AXIS = {1: 1025, 2: 16_000, 3: 16_000}, 1025, 513
+_WORTH_A_TABLE = 2.5e-8
+"""The cost of a group's closed forms in one scenario, above which a look-up is quicker."""
 _SLOW = 1e-6
 """A formula that costs more seconds than this cannot do without a table."""
+_RESOLVED_SPACING = 0.7
+"""Nodes this close, over an axis's smoothness, are where a spline's error is of fourth order."""
+_MEAN_TOLERANCE = 20
+"""A table that carries its errors as a layer may have so many tolerances of them, as a root mean
+square. They are then averaged over a measure's scenarios, and not taken at their worst."""
 _FULL_WEIGHT = 5.0
 """A table's error counts in full within so many deviations, and beyond by how likely it is."""
 
@@ -36,6 +50,11 @@ class Lookup:
     @cached_property
     def _place(self) -> tuple[Array, Array]:
         return self._group.coordinates(self._state, self._lanes)
+
+    @property
+    def outside(self) -> Mask:
+        """Which scenarios lie beyond the table's range."""
+        return np.asarray((np.abs(self._place[0] - 0.5) > 0.5).any(axis=0))
 
     def add(self, layers: Indices, out: Array, *, extrapolate: bool = True) -> None:
         """Add the values to `out`, with its lanes split evenly among these layers."""
@@ -55,7 +74,7 @@ def resolving_nodes(group: Group, spacing: float) -> list[int]:
     counts = []
     for axis in group.axes:
         wanted = 2 * math.ceil(min(axis.length / (spacing * axis.smoothness), 1e6) / 2) + 1
-        counts.append(max(wanted, _LEAST_AVERAGE_NODES if axis.kind == "average" else _LEAST_NODES))
+        counts.append(max(wanted, _LEAST_NODES[axis.kind]))
     return counts
 
 
@@ -74,6 +93,8 @@ def likelihood(group: Group, nodes: Sequence[int], *, flat_within: float = 0.0) 
     """Return roughly how likely each node is, beside the centre."""
     grid = zip(group.axes, group.grid(nodes), strict=True)
     squares = sum((axis.deviations(points) ** 2 for axis, points in grid), np.zeros(1))
+    if freedom := group.axes[0].degrees_of_freedom:
+        squares = freedom * np.log1p(squares / (freedom - 2))  # As rare as so many normal ones.
     return np.asarray(np.exp(-np.maximum(squares - max(squares.min(), flat_within**2), 0) / 2))
 
 
@@ -83,38 +104,93 @@ def formula_seconds(group: Group) -> float:
     return sum(formula.cost_seconds for formula in formulas if formula)
 
 
+def _brought_forward(market: Market, holding: Holding) -> Holding:
+    """Return a linear claim as the shares and cash that it is worth at the horizon."""
+    claim, horizon = holding.claim, holding.horizon
+    assert isinstance(claim, Terminal)
+    growth = math.exp(market.carry(claim.assets[0], horizon, claim.maturity))
+    weight = holding.weight * market.discount.factor(horizon, claim.maturity)
+    now = Terminal(claim.assets, horizon, None, shares=claim.shares * growth, cash=claim.cash)
+    return holding._replace(claim=now, weight=weight)
+
+
+def worth_tabulating(
+    ranges: FactorRanges, exact: Sequence[Holding], reach: float
+) -> tuple[list[Group], list[Holding]]:
+    """Return the groups that a table would value more quickly, and the other holdings."""
+    live, rest, worthwhile = [], [], []
+    for holding in exact:
+        if holding.claim.maturity <= ranges.end:
+            rest.append(holding)
+        elif formula_for(ranges.market, holding.claim) is LINEAR:
+            rest.append(_brought_forward(ranges.market, holding))
+        else:
+            live.append(holding)
+    groups, stateless = grouped(ranges, live, reach)
+    for group in groups:
+        if formula_seconds(group) > _WORTH_A_TABLE:
+            worthwhile.append(group)
+        else:
+            rest += group.holdings
+    return worthwhile, rest + stateless
+
+
 def tabulation_seconds(group: Group) -> float:
     return 1e-3 + 1e-5 * len(group.holdings) + formula_seconds(group) * 40.0**group.dimensions
+
+
+def interpolation_errors(group: Group, values: Array) -> list[Array]:
+    """Return, for each axis, about what a spline through `values` gets wrong near each node.
+
+    It is measured off the grid: at the nodes that a spline through every other node leaves out.
+    """
+    errors = []
+    for place, (axis, nodes) in enumerate(zip(group.axes, values.shape, strict=True)):
+        spacing = np.gradient(axis.values(np.linspace(0, 1, nodes)))
+        gain = np.where(spacing <= _RESOLVED_SPACING * axis.smoothness, HALVING_GAIN, 1)
+        change = splines.from_alternate_nodes(values, place) - values
+        errors.append(change / gain.reshape(-1, *[1] * (values.ndim - place - 1)))
+    return errors
 
 
 def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
     """Return a table of closed forms, or None if none is good enough; and a bound on its error.
 
-    `tolerance` is a share of the group's typical move. The error is measured off the grid: at
-    the nodes that a spline through every other node leaves out. Where the formula is too slow to
-    do without a table, a poor one is kept. Its error is then a second layer rather than a bound,
-    so that a measure is charged only for the error in the scenarios that it depends on.
+    `tolerance` is a share of the group's typical move. Where it would be costly to meet that
+    everywhere, the table has a second layer, which bounds its error place by place. A measure is
+    then charged only for the error in the scenarios that it depends on.
     """
     book = ExactBook(group.market, group.holdings, group.horizon)
     needed = book.cost_seconds >= _SLOW * len(group.holdings)
-    wanted, most = tuple(resolving_nodes(group, _SPACING)), _MOST_NODES[group.dimensions]
+    layered = needed or group.dimensions > 1 or group.axes[0].warp is not None
+    spacing = _WIDE_SPACING if group.dimensions > 1 else _SPACING
+    wanted, most = tuple(resolving_nodes(group, spacing)), _MOST_NODES[group.dimensions]
     best: tuple[Array | None, float] = None, 0.0
     while (nodes := capped(wanted, most, _MOST_ON_AN_AXIS)) == wanted or needed:
         states = Nodes(group, [flat(points, nodes) for points in group.grid(nodes)])
         values = book.total(states, math.prod(nodes)).reshape(nodes)
-        weights = likelihood(group, nodes)
-        centre = np.average(values, weights=weights)
-        move = math.sqrt(np.average((values - centre) ** 2, weights=weights))
-        misses = [splines.from_alternate_nodes(values, axis) - values for axis in range(len(nodes))]
-        weights = likelihood(group, nodes, flat_within=_FULL_WEIGHT)
-        errors = [float((weights * np.abs(miss)).max()) / HALVING_GAIN for miss in misses]
-        allowed = tolerance * move + 1e-13 * float((weights * np.abs(values)).max())
-        if sum(errors) <= PRECISION_STEP * allowed:
-            best = splines.through(values[np.newaxis], group.dimensions), sum(errors)
-        elif needed:
-            best = splines.through(np.array([values, values + sum(misses)]), group.dimensions), 0.0
+        likely, near = likelihood(group, nodes), likelihood(group, nodes, flat_within=_FULL_WEIGHT)
+        move = _root_mean_square(values - np.average(values, weights=likely), likely)
+        allowed = tolerance * move + 1e-13 * float((near * np.abs(values)).max())
+        misses = np.abs(interpolation_errors(group, values))
+        if layered:
+            errors = [_root_mean_square(miss, likely) / _MEAN_TOLERANCE for miss in misses]
+        else:
+            errors = [float((near * miss).max()) for miss in misses]
+        if needed or sum(errors) <= PRECISION_STEP * allowed:
+            table = splines.through(values, group.dimensions)
+            if layered:
+                # B-splines are positive, so coefficients that bound the misses give a bound.
+                envelope = np.pad(maximum_filter(misses.sum(axis=0), 3), 1, mode="edge")
+                best = np.array([table, envelope]), 0.0
+            else:
+                best = table[np.newaxis], sum(errors)
         if sum(errors) <= allowed or nodes != wanted:
             break
         pairs = zip(nodes, errors, strict=True)
         wanted = tuple(2 * n - 1 if error > allowed / len(nodes) else n for n, error in pairs)
     return best
+
+
+def _root_mean_square(values: Array, weights: Array) -> float:
+    return math.sqrt(np.average(values**2, weights=weights))

@@ -5,6 +5,7 @@ from datetime import date
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from engine.book.backtests import BacktestRequest, BacktestResult
 from engine.book.comparisons import ComparedRule, ExerciseComparisonRequest
 from engine.book.requests import PortfolioRequest, Request, RiskRequest
 from engine.jobs.kinds import KINDS
@@ -13,9 +14,14 @@ from engine.schema.fields import TRADING_DAYS
 from engine.schema.results import Outcome, RiskResult
 from service import figures
 
-MOST_POSITIONS = 500
+MOST_POSITIONS, MOST_ROWS = 500, 100
 
-_TITLES = {"risk": "Risk report", "prices": "Prices", "exercise_comparison": "Exercise rules"}
+_TITLES = {
+    "risk": "Risk report",
+    "prices": "Prices",
+    "exercise_comparison": "Exercise rules",
+    "backtest": "Backtest of VaR",
+}
 _TEMPLATES = Environment(
     loader=PackageLoader("service.report", "."),
     autoescape=True,
@@ -35,6 +41,8 @@ def render(request: Request, result: Outcome, origin: str = "") -> str:
         subject=_subject(request),
         facts=figures.facts(result),
         tables=figures.tables(result, most_positions=MOST_POSITIONS),
+        listings=figures.listings(result, most_rows=MOST_ROWS),
+        backtest=isinstance(result, BacktestResult) and charts.backtest(result),
         warnings=figures.warnings(result),
         origin=origin,
         risk=risk,
@@ -53,6 +61,14 @@ def render_stored(kind: str, request: bytes, result: bytes, origin: str = "") ->
 
 
 def _subject(request: Request) -> str:
+    if isinstance(request, BacktestRequest):
+        if not request.history:
+            return "The caller's own record. A loss is positive."
+        terms = (
+            f"{request.history.method} history, window of {_count(request.history.window, 'day')}"
+        )
+        return f"{_subject(request.risk_request())} Today's book under {terms}."
+    assert isinstance(request, PortfolioRequest | ExerciseComparisonRequest)
     market = request.market
     parts = [_count(len(market.assets), "asset")]
     if isinstance(request, PortfolioRequest):

@@ -2,17 +2,19 @@
 
 import base64
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from engine.book.backtests import BacktestResult
 from engine.schema.results import RiskResult
 from service.figures import Row, measure_name, number
 
 WIDTH_INCHES = 9.6
-MOST_PANELS = 3
+MOST_PANELS, MANY_DAYS, RASTER_DPI = 3, 500, 200
 INK, FAINT, BLUE, PALE_BLUE = "#1c2733", "#66727f", "#2f6690", "#a9c4da"
 MARK_COLOURS = ("#b3261e", "#c77700", "#6a3d9a", "#1b7f5c", "#8c564b", "#c2378e")
 
@@ -59,16 +61,47 @@ def convergence(result: RiskResult) -> str | None:
     return _data_uri(figure)
 
 
-def _style(axes: Axes, label: str) -> None:
+def backtest(result: BacktestResult) -> str:
+    """Each day's loss against its VaR, with the exceptions marked."""
+    dates = np.array([day.date for day in result.series], dtype="datetime64[D]")
+    var, losses = np.array([(day.var, day.loss) for day in result.series]).T
+    marked = np.array([day.exception for day in result.series])
+    figure = Figure(figsize=(WIDTH_INCHES, 3.6), layout="constrained")
+    axes = figure.subplots()
+    # Thousands of points as vectors would make the page megabytes long.
+    dots: dict[str, Any] = {
+        "linestyle": "none",
+        "marker": "o",
+        "markeredgewidth": 0,
+        "rasterized": True,
+    }
+    size = 2 if len(dates) > MANY_DAYS else 4
+    axes.plot(dates, losses, color=PALE_BLUE, markersize=size, label="Loss", **dots)
+    axes.plot(dates, var, color=BLUE, label=f"VaR {100 * result.level:.8g}%", linewidth=1)
+    label = f"Exceptions: {result.exceptions:,}"
+    axes.plot(
+        dates[marked],
+        losses[marked],
+        color=MARK_COLOURS[0],
+        markersize=size + 2,
+        label=label,
+        **dots,
+    )
+    figure.legend(loc="outside upper right", ncols=3, frameon=False, labelcolor=INK)
+    _style(axes, "", dated=True)
+    return _data_uri(figure)
+
+
+def _style(axes: Axes, label: str, *, dated: bool = False) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(FAINT)
     axes.tick_params(colors=FAINT, labelsize=9)
     axes.set_xlabel(label, color=FAINT)
-    for axis in (axes.xaxis, axes.yaxis):
+    for axis in [axes.yaxis] if dated else [axes.xaxis, axes.yaxis]:
         axis.set_major_formatter(FuncFormatter(lambda value, _: number(round(value, 12))))
 
 
 def _data_uri(figure: Figure) -> str:
     svg = io.BytesIO()
-    figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    figure.savefig(svg, format="svg", dpi=RASTER_DPI, metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"

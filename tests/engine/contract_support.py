@@ -25,6 +25,9 @@ class Move(NamedTuple):
     change: float = 0.0
     """Otherwise they are bridged to this simple return, at today's variance."""
     volatility_shift: float = 0.0
+    volatility_risk: tuple[float, float] = (0.0, 0.0)
+    """With a drift: the volatility of implied volatility, and its correlation with the price."""
+    degrees_of_freedom: float | None = None
 
 
 class Paths(NamedTuple):
@@ -34,13 +37,13 @@ class Paths(NamedTuple):
     """Of each day's log return, for the first asset: shape (days, paths)."""
 
 
-def _gbm_step(model, variance, years, shock, rng):
+def _gbm_step(model, variance, years, shock, other):
     return variance
 
 
-def _heston_step(model, variance, years, shock, rng):
+def _heston_step(model, variance, years, shock, other):
     """Full-truncation Euler, where the engine has Andersen's quadratic-exponential scheme."""
-    own = model["rho"] * shock + math.sqrt(1 - model["rho"] ** 2) * rng.standard_normal(shock.shape)
+    own = model["rho"] * shock + math.sqrt(1 - model["rho"] ** 2) * other
     positive = np.maximum(variance, 0)
     pull = model["kappa"] * (model["theta"] - positive) * years
     return variance + pull + model["xi"] * np.sqrt(positive * years) * own
@@ -76,7 +79,7 @@ DYNAMICS = {
 @lru_cache(maxsize=6)
 def _paths(market_json, days, move):
     """Of a market's two like assets. Every move uses the same normals, so that losses are sharp."""
-    market, rng = json.loads(market_json), np.random.default_rng(0)
+    market, (rng, extra) = json.loads(market_json), map(np.random.default_rng, (0, 1))
     asset = market["assets"][0]
     model, dynamics = asset["model"], DYNAMICS[asset["model"]["type"]]
     mix = np.linalg.cholesky([[1, market["correlation"]], [market["correlation"], 1]])
@@ -84,18 +87,30 @@ def _paths(market_json, days, move):
     volatility, steps = dynamics.volatility(model), dynamics.steps_a_day(model)
     logs, variances = np.zeros((days + 1, 2, PATHS)), np.zeros((days, PATHS))
     variance = np.full((2, PATHS), volatility**2)
+    scale, motion = 1.0, np.zeros((2, PATHS))
+    if freedom := move.degrees_of_freedom:
+        scale = np.minimum(np.sqrt((freedom - 2) / extra.chisquare(freedom, PATHS)), 10)
     for day in range(days):
+        if day == move.days and move.volatility_risk[0]:
+            (nu, rho), years = move.volatility_risk, move.days * DAY
+            own = scale * (math.sqrt(years) * mix @ extra.standard_normal((2, PATHS)))
+            variance = variance * np.exp(
+                2 * nu * (rho * motion + math.sqrt(1 - rho**2) * own) - nu**2 * years
+            )
         if day == bridged:
             variance = np.full((2, PATHS), (volatility + move.volatility_shift) ** 2)
         real_world = day < move.days and move.drift is not None
         drift = move.drift if real_world else market["rate"] - asset["dividend_yield"]
-        logs[day + 1] = logs[day]
+        logs[day + 1], stretch = logs[day], scale if real_world else 1.0
         for _ in range(steps):
-            shock = mix @ rng.standard_normal((2, PATHS))
+            shock = stretch * (mix @ rng.standard_normal((2, PATHS)))
+            motion += shock * math.sqrt(DAY / steps)
             spread = (volatility**2 if day < bridged else np.maximum(variance, 0)) * DAY / steps
             logs[day + 1] += drift * DAY / steps - spread / 2 + np.sqrt(spread) * shock
-            variances[day] += spread if day < bridged else spread[0]
-            variance = dynamics.step(model, variance, DAY / steps, shock, rng)
+            variances[day] += spread if day < bridged else stretch**2 * spread[0]
+            variance = dynamics.step(
+                model, variance, DAY / steps, shock, stretch * rng.standard_normal(shock.shape)
+            )
     if move.drift is None:
         share = np.minimum(np.arange(days + 1) / bridged, 1) if bridged else np.ones(days + 1)
         logs += share[:, np.newaxis, np.newaxis] * (math.log1p(move.change) - logs[bridged])
@@ -156,8 +171,16 @@ def _exercisable_value(terms_json, market_json, move):
     return quantlib_price(terms, {**asset, "spot": asset["spot"] * (1 + move.change)}, rate)
 
 
+def has_truth(terms, move):
+    """Return whether `true_loss` can follow the position through the move."""
+    return terms["type"] not in EXERCISABLE or not move.degrees_of_freedom
+
+
 def _values(terms, market, move):
     """Return samples whose mean is one unit's mean value at the end of `move`."""
+    if terms["type"] == "stock" and move.degrees_of_freedom:
+        growth = math.exp(market["assets"][0]["dividend_yield"] * move.days * DAY)
+        return growth * _paths(json.dumps(market), move.days, move).spots[-1, 0]
     if terms["type"] == "stock":
         asset, years = market["assets"][0], move.days * DAY
         growth = 1 + move.change if move.drift is None else math.exp(move.drift * years)

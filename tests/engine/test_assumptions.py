@@ -20,11 +20,13 @@ from engine.jobs.risk import portfolio as portfolios
 from engine.jobs.risk.historical_blocks import scenario_model
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.riskless import is_riskless
+from engine.jobs.risk.setting import resolve
 from engine.market import market as markets
+from engine.market.factors import Factor
 from engine.market.models.asset_model import AssetModel, Track
 from engine.market.paths import Continued
 from engine.market.scenarios.diffusion import DiffusionScenarios
-from engine.market.state import Factor, Today
+from engine.market.state import Today
 from engine.valuation.bundles import Bundle
 from engine.valuation.exact import ExactBook
 from tests.engine.support import METHODS, assert_holds
@@ -41,7 +43,7 @@ def simulated(*positions, method="auto", relative=0.04):
 
 
 def resolved(*positions, **changes):
-    return Portfolio(RiskRequest(**request(*positions, **changes)))
+    return Portfolio(resolve(RiskRequest(**request(*positions, **changes))))
 
 
 def put_var(to_horizon, after, rate_to_horizon=0.03, rate_after=0.03):
@@ -67,7 +69,7 @@ class RisingVariance(AssetModel):
     def volatility_range(self, years, deviations):
         return (math.sqrt(0.01 + years),) * 2
 
-    def evolve(self, times, carry, motions, variance):
+    def evolve(self, times, carry, motions, variance, scale=None):
         by_date = (-1,) + (1,) * variance.ndim
         steps = np.diff(self.total_variance(times)).reshape(by_date)
         shocks = np.sqrt(steps / np.diff(times).reshape(by_date)) * np.diff(motions[0], axis=0)
@@ -97,11 +99,11 @@ def test_a_third_model_gets_a_trained_rule_on_its_own_paths():
     rule = {"type": "longstaff_schwartz", "training_paths": 20_000}
     bermudan = {**PUT, "type": "bermudan", "exercises": 2, "rule": rule}
     book = {**simulated(bermudan), "market": {"rate": 0, "assets": [asset()]}}
-    problem = Portfolio(with_third_model(book)).book.positions[0].claim.holder.problem
+    problem = resolve(with_third_model(book)).book.positions[0].claim.holder.problem
     states = problem.step(0, problem.start(100_000), Stream(1))
     variance = RisingVariance().total_variance(0.125)
     assert np.log(states[0]).var() == pytest.approx(variance, rel=4 * math.sqrt(2 / 100_000))
-    assert Portfolio(with_third_model(request(AMERICAN))).book.positions[0].claim.rule
+    assert resolve(with_third_model(request(AMERICAN))).book.positions[0].claim.rule
 
 
 class SteppedCurve(markets.Curve):
@@ -267,7 +269,7 @@ def test_a_book_is_not_valued_at_another_horizon():
 def test_the_callers_scenarios_are_bridged_at_the_variances_that_come_with_them():
     portfolio = resolved(DOWN_OUT, scenarios={"returns": {"A": [0.01]}})
     model, count = scenario_model(portfolio, 0), 100_000
-    scenarios = portfolio.scenario_list._replace(bridge_variances={0: 0.01})
+    scenarios = portfolio.setting.scenario_list._replace(bridge_variances={0: 0.01})
     bridges = Stream(1).normals(model.dimension - model.factors, count)
     state = model.states(scenarios, np.zeros(count, np.intp), bridges)
     survival = state.survival(portfolio.holdings[0].claim.window._replace(end=model.end)).mean()

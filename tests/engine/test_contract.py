@@ -12,7 +12,7 @@ import QuantLib as ql
 
 from benchmarks import quantlib
 from engine import RiskRequest, estimate, price
-from tests.engine.contract_support import DAY, EXERCISABLE, Move, true_loss, true_price
+from tests.engine.contract_support import DAY, EXERCISABLE, Move, has_truth, true_loss, true_price
 from tests.engine.support import METHODS, assert_holds, half_width
 from tests.ordinary_inputs import FELLER_BROKEN, asset
 
@@ -190,9 +190,9 @@ def test_the_mean_discounted_loss_is_zero(model, name):
         assert_holds(mean, 0.0)
 
 
-def risk(model, name, method, *, drift=None, **fields):
+def risk(model, name, method, *, drift=None, volatility_risk=None, **fields):
     request = {
-        "market": market(model, drift=drift),
+        "market": market(model, drift=drift, volatility_risk=volatility_risk),
         "portfolio": [held(name, MATURITY, quantity=-1)],
         "horizon": HORIZON * DAY,
         "valuation": "simulation",
@@ -279,7 +279,61 @@ def own(model, name, method):
     assert "method_unused" in [notice.code for notice in found.warnings]
 
 
-SCENARIOS = {"simulated": simulated, "own": own, "stress": stress}
+def fat_tailed_fields(model):
+    """Heston's own variance is what moves its implied volatility."""
+    risk = {"volatility": 1.0, "correlation": -0.7} if model == "gbm" else None
+    student = {"type": "student_t", "degrees_of_freedom": 5}
+    return {"drift": RALLY.drift, "volatility_risk": risk, "distribution": student}
+
+
+@cache
+def fat_tailed_figures(model, name):
+    fields = {"measures": [{"type": "mean"}, SHORTFALL], "accuracy": {"relative": 0.05}}
+    found = risk(
+        model, name, "auto", valuation="auto", seed=2, **fields, **fat_tailed_fields(model)
+    )
+    return [(each.estimate, half_width(each) / 2) for each in found.measures]
+
+
+def fat_tailed(model, name, method):
+    """Student's t with moving volatility. With early exercise, the methods can only agree."""
+    move = RALLY._replace(degrees_of_freedom=5, volatility_risk=(1.0 * (model == "gbm"), -0.7))
+    mean, tail = fat_tailed_figures(model, name)
+    if has_truth(held(name), move):
+        mean = loss_in(model, name, move)
+    measures = [{"type": "mean", "tolerance": abs(mean[0]) / 4}, SHORTFALL]
+    fields = {"measures": measures, "accuracy": {"relative": 0.15}, **fat_tailed_fields(model)}
+    for found, truth in zip(
+        risk(model, name, method, **fields).measures, (mean, tail), strict=True
+    ):
+        assert_holds(found, *truth)
+
+
+def history(model, name, method):
+    """One day's history, whose change has today's variance, is that one scenario of the caller's."""
+    fall, levels = -0.3 / math.sqrt(252), {"dates": ["2026-12-17", "2026-12-18"]}
+    levels["prices"] = dict.fromkeys("AB", (1, math.exp(fall)))
+    levels["volatilities"] = dict.fromkeys("AB", (20, 22))
+    own = {
+        "log_returns": dict.fromkeys("AB", (fall,)),
+        "volatility_returns": dict.fromkeys("AB", (0.1,)),
+    }
+    fields = {"measures": [{"type": "mean", "tolerance": 1e3}], "budget": {"inner_samples": 1000}}
+    found, same = (
+        risk(model, name, method, horizon="1d", **fields, **given).measures[0].estimate
+        for given in ({"history": levels}, {"scenarios": own})
+    )
+    assert found == pytest.approx(same, rel=1e-6)
+    assert found != 0
+
+
+SCENARIOS = {
+    "simulated": simulated,
+    "own": own,
+    "stress": stress,
+    "fat-tailed": fat_tailed,
+    "history": history,
+}
 
 
 @pytest.mark.parametrize("method", METHODS)

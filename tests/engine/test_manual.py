@@ -10,7 +10,10 @@ import engine
 from engine.schema import methods
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("requests", "methods"))]
+PAGES = [
+    ROOT / "README.md",
+    *(ROOT / "docs" / f"{name}.md" for name in ("requests", "methods", "scenarios")),
+]
 
 
 def examples(language):
@@ -23,6 +26,9 @@ def examples(language):
 @pytest.mark.parametrize("code", examples("json"), ids=range(len(examples("json"))))
 def test_a_request_runs(code):
     request = {**json.loads(code), "seed": 1}
+    if "level" in request:
+        assert engine.backtest(request).days
+        return
     figures = (
         engine.estimate(request).measures
         if "measures" in request

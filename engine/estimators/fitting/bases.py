@@ -25,7 +25,7 @@ from engine.core.kernels.elementary import flat, normal_cdf_of
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import power_of_two
 from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task, gather
-from engine.estimators.problem import Layer, NestedProblem, Setup
+from engine.estimators.problem import Layer, ModelChoice, NestedProblem, Setup
 from engine.measures import figures
 from engine.measures.sketch import Sample
 from engine.schema.measures import Mean, SecondMoment, Tranche
@@ -239,6 +239,7 @@ class GlobalRegression:
         self._problem, self._options, self.inner_samples = problem, options, 0.0
         self._samples, self._first_pass_error = _FIRST_SAMPLES, math.inf
         self._fitted: BasisFit | None = None
+        self._choice: ModelChoice | None = None
 
     def reduce_variance(self, deviation: float) -> bool:
         """Train further, unless the noise is already so small that the gap must be the basis's."""
@@ -248,7 +249,7 @@ class GlobalRegression:
 
     def fit(self, setup: Setup, allowance: float, *, essential: bool) -> Rounds[BasisFit | None]:
         """Return the fitted basis, or None if the time or the inner samples ran out."""
-        if self._fitted and self._fitted.samples == self._samples:
+        if self._fitted and (self._fitted.samples, self._choice) == (self._samples, setup.choice):
             return self._fitted
         problem, sampler = self._problem, self._problem.fitted_sampler(setup.choice)
         each = float(sampler.inner_samples(plain := sampler.controls(0)).sum())
@@ -278,5 +279,5 @@ class GlobalRegression:
             if not weighted:
                 self._first_pass_error = error
         self.inner_samples += samples * each
-        self._fitted = basis
+        self._fitted, self._choice = basis, setup.choice
         return basis

@@ -33,13 +33,14 @@ from engine.estimators.problem import NestedProblem
 from engine.schema.methods import Kernel
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, Nodes
-from engine.valuation.tables import capped, resolving_nodes
+from engine.valuation.tables import capped, interpolation_errors, resolving_nodes
 
 _FIRST_SAMPLES = {1: 1024.0, 2: 2048.0, 3: 2048.0}
 _LEAST_SCENARIOS, _MOST_SCENARIOS = 8, {1: 512, 2: 4096, 3: 8192}
 _SPACING, _LEAST_NODES, _MOST_NODES = 0.4, {1: 129, 2: 17, 3: 9}, {1: 513, 2: 2500, 3: 2500}
 """The table that the fit is read from, by the group's dimensions."""
 _BANDWIDTHS, _NEIGHBOURS, _LEAST_NEIGHBOURS = np.geomspace(0.1, 2.5, 6), (12, 24, 48, 96), 8
+_LEAST_SHARE = 0.1
 _VALIDATED = 256
 """The training scenarios that cross-validation leaves out in turn, in several dimensions."""
 _UNDERSMOOTH = 0.6
@@ -53,7 +54,17 @@ more than cross-validation would, the bias includes this many times the gap betw
 
 
 def _standardised(group: Group, points: Sequence[Array]) -> Array:
-    return np.column_stack([a.deviations(p) for a, p in zip(group.axes, points, strict=True)])
+    """Return the points in deviations, shape (points, dimensions).
+
+    Values change slowly with an implied volatility, so neighbours may be further apart in that.
+    """
+    columns, sharpest = [], max(axis.deviation / axis.smoothness for axis in group.axes)
+    for axis, coordinates in zip(group.axes, points, strict=True):
+        share = (
+            axis.deviation / axis.smoothness / sharpest if axis.kind == "volatility_scale" else 1
+        )
+        columns.append(max(share, _LEAST_SHARE) * axis.deviations(coordinates))
+    return np.column_stack(columns)
 
 
 @record
@@ -99,7 +110,7 @@ class KernelFitter(Fitter):
 
     name: ClassVar[str] = "kernel"
     smoothed: ClassVar[bool] = True
-    window: ClassVar[float] = 1.03
+    window: ClassVar[float] = 1.03  # Its error changes within one bandwidth, unlike a spline's.
 
     def __init__(self, problem: NestedProblem, groups: Sequence[int], options: Kernel) -> None:
         self._options, self._linear = options, options.form == "local_linear"
@@ -113,7 +124,9 @@ class KernelFitter(Fitter):
 
     def design(self, group: Group, samples: float) -> KernelDesign:
         dimensions, reductions = group.dimensions, self.bias_reductions
-        most = _MOST_SCENARIOS[dimensions] * 2 ** min(reductions, 2)
+        # A smooth axis needs few scenarios, and Sobol points do best where each has many samples.
+        sharp = sum(axis.kind != "volatility_scale" for axis in group.axes)
+        most = _MOST_SCENARIOS[sharp] * 2 ** min(reductions, 2 if sharp == dimensions else 4)
         if dimensions > 1:
             most = min(most, REPLICATES * samples**0.5)
         each = power_of_two(samples / max(balanced(min(samples, most)), _LEAST_SCENARIOS))
@@ -130,7 +143,7 @@ class KernelFitter(Fitter):
         smooth = self.nadaraya_watson if group.dimensions == 1 else self.nearest_neighbours
         fitted, bias, self._smoothing[group] = smooth(x, y, at)
         fit, doubled_step, *per_replicate = fitted.T.reshape(-1, *nodes)
-        with_bias = fit + bias.reshape(nodes) + training.interpolation_error(group, fit)
+        with_bias = fit + bias.reshape(nodes) + sum(interpolation_errors(group, fit))
         layers = training.layered(fit, with_bias, doubled_step, np.array(per_replicate))
         return splines.through(layers, group.dimensions)
 

@@ -32,7 +32,7 @@ from engine.schema.methods import Regression
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, Nodes
 from engine.valuation.revaluation import stretch_first
-from engine.valuation.tables import capped, resolving_nodes
+from engine.valuation.tables import capped, interpolation_errors, resolving_nodes
 
 _SPACING, _SPACING_EXPONENT = 0.55, 1 / 7
 """The nodes' first spacing, over an axis's smoothness. A budget that is to be spent allows one fit
@@ -81,7 +81,7 @@ class GridDesign(Design):
     def tables(self, group: Group, sums: TrainingSums) -> Array:
         values = np.moveaxis(weighted_replicates(sums.responses, sums.weights), -1, 1)
         fit = values[0].mean(axis=0)
-        with_bias = fit + training.interpolation_error(group, fit)
+        with_bias = fit + sum(interpolation_errors(group, fit))
         layers = layered(fit, with_bias, values[-1].mean(axis=0), values[0])
         return splines.through(layers, group.dimensions)
 
@@ -139,7 +139,8 @@ class SplineFitter(Fitter):
 
     def _grid_nodes(self, group: Group, spacing: float = _SPACING) -> tuple[int, ...]:
         nodes = resolving_nodes(group, spacing / NODE_GROWTH**self.bias_reductions)
-        if len(group.state.assets) == 1 and group.dimensions < 3:
+        scaled = any(axis.kind == "volatility_scale" for axis in group.axes)
+        if len(group.state.assets) == 1 and group.dimensions < 3 and not scaled:
             # Prices share their paths, so nodes cost little, and enough make the bias negligible.
             nodes[0] = 2 * nodes[0] - 1
         return capped(nodes, _MOST_GRID_NODES[group.dimensions])
@@ -163,7 +164,9 @@ class SplineFitter(Fitter):
         if asked == "grid" or (asked is None and samples >= _LEAST_PATHS * math.prod(nodes)):
             nodes = capped(nodes, samples)
             pairs = zip(nodes, group.axes, strict=True)
-            volatilities = math.prod(count for count, axis in pairs if axis.kind == "volatility")
+            volatilities = math.prod(
+                n for n, axis in pairs if axis.kind not in ("price", "average")
+            )
             return GridDesign(nodes, math.prod(nodes), volatilities)
         if group.dimensions == 1:
             knots = 2 * math.ceil(_KNOTS / 2 * (REPLICATES * samples) ** _KNOT_EXPONENT) + 1

@@ -16,7 +16,6 @@ from engine.estimators.problem import NestedProblem
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
 from engine.valuation.revaluation import stretch_first
-from engine.valuation.tables import HALVING_GAIN
 
 ELEMENTS = 2**17
 """The size of the arrays that a training block works on at once, to stay near the cache."""
@@ -25,8 +24,6 @@ STRETCH = 1.5
 that of its one outermost point, which is so skewed that the replicates' spread understates it."""
 _LOGISTIC_SCALES = 16
 """The most logistic scales that an axis spans, so that its ends still get training scenarios."""
-_RESOLVED_SPACING = 0.7
-"""Nodes this close, over an axis's smoothness, are where a spline's error is of fourth order."""
 
 
 @record
@@ -114,13 +111,3 @@ def training_block(problem: NestedProblem, step_halvings: int, item: TrainingIte
 def layered(fit: Array, with_bias: Array, doubled_step: Array, per_replicate: Array) -> Array:
     """Return the variants of a surface, stacked in the order of `Layer`."""
     return np.concatenate([[fit, with_bias, doubled_step], per_replicate])
-
-
-def interpolation_error(group: Group, values: Array) -> Array:
-    """Return, at each node, about what a spline through `values` gets wrong between the nodes."""
-    error = np.zeros(values.shape)
-    for place, (axis, nodes) in enumerate(zip(group.axes, values.shape, strict=True)):
-        resolved = axis.length / (nodes - 1) <= _RESOLVED_SPACING * axis.smoothness
-        change = splines.from_alternate_nodes(values, place) - values
-        error += change / (HALVING_GAIN if resolved else 1)
-    return error

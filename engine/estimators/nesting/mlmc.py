@@ -2,14 +2,14 @@
 
 Level l takes between N0 2^l and N0 4^l inner samples, more the closer a scenario is to a
 threshold (Algorithm 1). Each level above the first records the antithetic difference from the
-level below (section 4), and an inner sample evaluates one random position (section 2). The levels'
-sketches add up to the whole distribution function. VaR is its root, and ES comes from the
-minimisation formula of section 6.
+level below (section 4), and among many positions an inner sample evaluates a random one (section
+2). The levels' sketches add up to the whole distribution function. VaR is its root, and ES comes
+from the minimisation formula of section 6.
 
 We differ from the paper in these ways:
 
 - An N0 that the request leaves out is halved, down to 2, while the budget is too small for it.
-- Algorithm 1 takes its variance from batch means, and replaces one of zero by the pilot's.
+- Algorithm 1 takes its variance from batch means. A sixteenth of the pilot's replaces a zero one.
 - The pilot sets the starting level. Criterion 19 only raises it, one level at a time.
 - Equation 4's probabilities have a floor, which takes 2% of the draws.
 """
@@ -127,22 +127,33 @@ class MultilevelPlan(Plan):
         fine = self.adaptive_samples(inner, direct, level)
         coarse = fine if first else self.adaptive_samples(inner, direct, level - 1)
         plain, entries = np.empty(len(direct)), []
-        for many, few in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
-            rows = np.flatnonzero((fine == many) & (coarse == few))
-            # Kernels want 512 lanes, so a few scenarios with many samples are cut finer.
-            part = many if first else math.gcd(few, many // 4)
-            each = part // math.gcd(part, 2 ** max(9 - len(rows).bit_length(), 0))
-            means = _batch_means(inner, rows, max(many, few) // each, each)
-            known = direct[rows, np.newaxis]
-            entries.append(self._term(rows, known, means, many // each, 1.0))
-            plain[rows] = entries[-1].losses.reshape(len(rows), -1)[:, 0]
-            if not first:
-                parts = int(np.clip(many // few, 1 + self.far_bias_matters, 4))
-                entries += level_difference(rows, known + means[:, : many // each], parts)
-                if not self.antithetic:
-                    means = _batch_means(inner, rows, few // each, each)
-                entries.append(self._term(rows, known, means, few // each, -1.0))
+        for fine_count, coarse_count in np.unique(np.column_stack([fine, coarse]), axis=0).tolist():
+            rows = np.flatnonzero((fine == fine_count) & (coarse == coarse_count))
+            counts = fine_count, None if first else coarse_count
+            found = self.antithetic_difference(inner, rows, direct[rows, np.newaxis], *counts)
+            plain[rows] = found[0].losses.reshape(len(rows), -1)[:, 0]
+            entries += found
         return plain, entries
+
+    def antithetic_difference(
+        self, inner: InnerMeans, rows: Indices, known: Array, fine: int, coarse: int | None
+    ) -> list[Entry]:
+        """Return section 4's estimate from `fine` samples, less that from any `coarse` ones.
+
+        Both are made of the same batches of samples. The fine estimate is the first entry.
+        """
+        # Kernels want 512 lanes, so a few scenarios with many samples are cut into more batches.
+        largest = fine if coarse is None else math.gcd(coarse, fine // 4)
+        batch = largest // math.gcd(largest, 2 ** max(9 - len(rows).bit_length(), 0))
+        means = _batch_means(inner, rows, max(fine, coarse or 0) // batch, batch)
+        entries = [self._term(rows, known, means, fine // batch, 1.0)]
+        if coarse is None:
+            return entries
+        parts = int(np.clip(fine // coarse, 1 + self.far_bias_matters, 4))
+        entries += level_difference(rows, known + means[:, : fine // batch], parts)
+        if not self.antithetic:
+            means = _batch_means(inner, rows, coarse // batch, batch)
+        return [*entries, self._term(rows, known, means, coarse // batch, -1.0)]
 
     def _term(self, rows: Indices, known: Array, means: Array, batches: int, sign: float) -> Entry:
         """Return one side of section 4's difference, with so many batches in each estimate."""

@@ -8,7 +8,8 @@ We differ from the paper in these ways:
 
 - Theta takes the loss's density to bend as a normal one does, and the jackknife's bias is a guess.
 - Equation 4's error is minimised by a search, and only for a budget that is to be spent. Given an
-  accuracy, N is the least whose bias is a small share of it.
+  accuracy, N is the least whose bias is a small share of it and whose noise is small beside the
+  loss's spread, but at most twice equation 4's for the time cap.
 - Section 2.4's variances are averaged over wide scenarios, not taken at the threshold.
 - Section 5's delta is 1/4 or 1/8 and its epsilon 2.5 standard errors, and some stopped scenarios
   are finished anyway, which removes the bias of stopping.
@@ -47,7 +48,7 @@ _SIGNAL_TO_NOISE = 16
 """The least ratio of the loss's variance to the noise's at which the sections show the bias."""
 _JACKKNIFE_REMAINDER = 3
 """The jackknife is taken to leave this many times the noise's relative variance, of theta / N."""
-_BIAS_SHARE, _JACKKNIFE_BIAS_SHARE = 1 / 3, 1 / 5
+_BIAS_SHARE, _SECOND_ORDER_SHARE = 1 / 3, 1 / 5
 """The bias's share of the half-width that costs least, for biases of order 1 / N and 1 / N^2."""
 _EVEN_SHARE = 0.1
 """The share of samples spread evenly, since a unit that looked quiet may not be so in the tail."""
@@ -60,11 +61,12 @@ _WIDER_TAIL = 1.5
 _AUDIT = 16
 """One stopped scenario in so many is finished anyway, to see what stopping changes."""
 _PLAIN_RATIO, _JACKKNIFE_RATIO = BiasRatio(1.0, 2.5, 2.5, 4.0), BiasRatio(0.0, 2.5, 1.5, 4.0)
-"""Halving N adds all of a bias theta / N, and 0.41 of one of order N^(-1/2), hence at most 2.5."""
+"""Halving N adds all of a bias theta / N, and 0.41 of one of order N^(-1/2), hence at most 2.5.
+The jackknife removes the first, and 1 of the second. Two halves differ by 4 times theta / N."""
 
 
 def bias_constant(pilot: Pilot, influence: Array) -> tuple[float, float]:
-    """Return Proposition 1's theta, and an inner sample's variance over that of the true loss.
+    """Return a bound on Proposition 1's |theta|, and an inner sample's variance over the loss's.
 
     `influence` is each pilot scenario's term in the measure, less their mean; theta has its units.
     """
@@ -118,7 +120,7 @@ class EarlyStop:
 class NestedPlan(Plan):
     """How to draw and combine a scenario's `allocation.samples` inner samples."""
 
-    bounds: tuple[int, ...]
+    part_edges: tuple[int, ...]
     """Where the samples are cut into parts: halves, sections, or the halves of two sections."""
     sections: int
     """Those of the jackknife, or 1 if there is none."""
@@ -126,7 +128,7 @@ class NestedPlan(Plan):
 
     @property
     def _cuts(self) -> list[int]:
-        return sorted({*self.bounds, self.early_stop.first_samples if self.early_stop else 0})
+        return sorted({*self.part_edges, self.early_stop.first_samples if self.early_stop else 0})
 
     def cost(self, inner: InnerSampler, level: int) -> Cost:
         costs = [self.allocation.cost(inner, end - start) for start, end in pairwise(self._cuts)]
@@ -139,7 +141,7 @@ class NestedPlan(Plan):
             starts = [start for start, _ in runs]
             means = inner.mean(np.tile(rows, len(starts)), size).reshape(len(starts), -1)
             for start, mean in zip(starts, means, strict=True):
-                sums[np.searchsorted(self.bounds, start, "right") - 1, rows] += size * mean
+                sums[np.searchsorted(self.part_edges, start, "right") - 1, rows] += size * mean
 
     def _estimators(self, means: Array) -> tuple[Terms, dict[Sketch, Terms]]:
         """Return the estimator and its diagnostics, from the parts' mean losses."""
@@ -149,7 +151,7 @@ class NestedPlan(Plan):
             if len(means) > self.sections:
                 found[Sketch.JACKKNIFE_BIAS] = diagnostics.jackknife_bias(means)
             return estimate, found
-        whole = np.diff(self.bounds) @ means / self.bounds[-1]
+        whole = np.diff(self.part_edges) @ means / self.part_edges[-1]
         if self.allocation.samples == 1:
             # The second sample is drawn only to see the bias, which it would halve.
             return [(means[0], 1.0)], {Sketch.FEWER: diagnostics.halving(means, whole, 2.0)}
@@ -157,7 +159,7 @@ class NestedPlan(Plan):
 
     def entries(self, inner: InnerMeans, direct: Array, level: int) -> tuple[Array, list[Entry]]:
         stop, rows, cuts = self.early_stop, np.arange(len(direct)), self._cuts
-        sums = np.zeros((len(self.bounds) - 1, len(direct)))
+        sums = np.zeros((len(self.part_edges) - 1, len(direct)))
         early, stopped = direct, np.zeros(len(direct), dtype=np.bool_)
         if stop:
             split = cuts.index(stop.first_samples)
@@ -165,7 +167,7 @@ class NestedPlan(Plan):
             early, cuts = direct + sums.sum(axis=0) / stop.first_samples, cuts[split:]
             stopped, rows = stop_early(early, stop.stop_below, inner.stream)
         self._draw(inner, rows, cuts, sums)
-        means = direct[rows] + sums[:, rows] / np.diff(self.bounds)[:, np.newaxis]
+        means = direct[rows] + sums[:, rows] / np.diff(self.part_edges)[:, np.newaxis]
         audited, (estimate, variants) = stopped[rows], self._estimators(means)
         kept, counted = np.where(audited, 0.0, 1.0), np.where(audited, float(_AUDIT), 1.0)
         entries = [Entry(Sketch.ESTIMATE, rows, loss, sign * kept) for loss, sign in estimate]
@@ -251,7 +253,7 @@ class NestedScheme(Scheme):
             bias, share = theta / sizes, _BIAS_SHARE
             if self._options.jackknife:
                 bias *= np.minimum(_JACKKNIFE_REMAINDER * noise / sizes, 1)
-                share = _JACKKNIFE_BIAS_SHARE
+                share = _SECOND_ORDER_SHARE
             variance = len(weights) * float(weights**2 @ influence**2)
             best = optimal_inner_samples(sizes, bias, variance, scenarios)
             if not goal.spends_budget:
@@ -264,10 +266,10 @@ class NestedScheme(Scheme):
     def _set_samples(self, samples: int) -> None:
         options, stop = self._options, None
         sections = options.sections if options.jackknife else 1
-        bounds: tuple[int, ...] = (0, max(samples // 2, 1), max(samples, 2))
+        edges: tuple[int, ...] = (0, max(samples // 2, 1), max(samples, 2))
         if options.jackknife:
             parts = 4 if sections == 2 and samples % 4 == 0 else sections
-            bounds = tuple(range(0, samples + 1, samples // parts))
+            edges = tuple(range(0, samples + 1, samples // parts))
         delta = _SMALL_DELTA if samples >= _MANY_SAMPLES else _DELTA
         first = min(options.first_samples or int(delta * samples), samples - 1)
         if self._threshold and first:
@@ -275,7 +277,7 @@ class NestedScheme(Scheme):
             margin = options.margin or _EPSILON * np.sqrt(variance / first)
             # A margin from the caller gives the paper's estimator, whose extra bias we only bound.
             stop = EarlyStop(first, float(threshold - margin), corrected=options.margin is None)
-        self.plan = NestedPlan(replace(self.allocation, samples=samples), bounds, sections, stop)
+        self.plan = NestedPlan(replace(self.allocation, samples=samples), edges, sections, stop)
 
     def reduce_bias(self, excess: float) -> bool:
         samples, cut_by_doubling = self.plan.allocation.samples, 4 if self.plan.sections > 1 else 2

@@ -20,6 +20,7 @@ from engine.core.rounds import Round, Rounds, block_seconds, essential_seconds, 
 from engine.jobs.risk import historical_blocks
 from engine.jobs.risk.contributions import reconciled, tail_weights
 from engine.jobs.risk.historical_blocks import HistoricalBlock, HistoricalSizes, scenario_model
+from engine.jobs.risk.history_report import WORST_DATES
 from engine.jobs.risk.parts import part_names, part_valuer
 from engine.jobs.risk.portfolio import Portfolio
 from engine.measures import figures
@@ -55,7 +56,13 @@ class HistoricalSimulation:
 
     def __init__(self, portfolio: Portfolio) -> None:
         self.portfolio, self.goal = portfolio, portfolio.goal
-        self.probabilities = portfolio.scenario_list.probabilities
+        assert portfolio.setting.scenario_list
+        self.probabilities = portfolio.setting.scenario_list.probabilities
+        self._reported = list(self.goal.measures)
+        """The measures whose scenarios must be valued well: a history's worst dates count too."""
+        if portfolio.setting.window:
+            level = max(1 - WORST_DATES / len(self.probabilities), 0.0)
+            self._reported.append(ValueAtRisk.model_construct(type="var", level=level))
         self.sizes = HistoricalSizes(int(scenario_model(portfolio, 0).needs_bridges), _FIRST_PATHS)
         self.value = self.value_error = self.inner_samples = 0.0
         self.scenarios, self.checkpoints = 0, list[Checkpoint]()
@@ -96,7 +103,7 @@ class HistoricalSimulation:
     ) -> Rounds[ScenarioLosses | None]:
         """Revalue all the losses, or those of `earlier` that matter. Return None at a cap."""
         goal, cost, shape = self.goal, self._cost(sizes), self._shape(sizes)
-        wanted = earlier.mattering(goal.measures) if earlier else np.ones(shape, dtype=np.bool_)
+        wanted = earlier.mattering(self._reported) if earlier else np.ones(shape, dtype=np.bool_)
         lanes, first = int(wanted.sum()), not self.results
         inner_samples = lanes * sizes.paths * cost.path_samples
         if not first and self.inner_samples + inner_samples > goal.inner_samples:

@@ -1,7 +1,5 @@
 """The blocks that revalue the caller's scenarios."""
 
-from functools import lru_cache
-
 import numpy as np
 
 from engine.core.arrays import Array, Indices
@@ -51,11 +49,14 @@ class HistoricalLosses:
     value_error: float
 
 
-@lru_cache(maxsize=2)
-def scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
+def _scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
     """Return the bridges' model. Its steps' error goes unmeasured, so they are halved once more."""
     claims = [holding.claim for holding in portfolio.book.holdings]
     return HistoricalScenarios(portfolio.market, claims, portfolio.horizon, step_halvings + 1)
+
+
+def scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
+    return portfolio.built(_scenario_model, step_halvings)
 
 
 def _states(
@@ -68,7 +69,8 @@ def _states(
         sequence = Sobol(len(bridges), (portfolio.goal.seed, "bridges"))
         bridges = sequence.normals(block.start * each, block.count * each)
         rows = np.tile(rows.repeat(each), REPLICATES)
-    return model.states(portfolio.scenario_list, rows[chosen], bridges.take(chosen, axis=1))
+    assert portfolio.setting.scenario_list
+    return model.states(portfolio.setting.scenario_list, rows[chosen], bridges.take(chosen, axis=1))
 
 
 @block_task

@@ -44,7 +44,7 @@ class PortfolioLosses:
     @property
     def cost_seconds(self) -> float:
         precomputed, fit = self._setup.precomputed, self._setup.fit
-        axes = sum(table.ndim - 1 for table in precomputed.tables if table is not None)
+        axes = sum((table.ndim - 1) ** 2 for table in precomputed.tables if table is not None)
         axes += 3 * sum(table.ndim - 1 for table in fit.tables) if fit else 0
         total = 5e-8 + self._scenarios.cost_seconds + self._book.cost_seconds + 5e-9 * axes
         return total * (1.2 if self.approximate else 1.0)
@@ -54,14 +54,16 @@ class PortfolioLosses:
 
     def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
         portfolio, setup, first = self._portfolio, self._setup, np.zeros(1, dtype=np.intp)
-        scenarios.require(portfolio.horizon)  # Linear claims were brought forward on today's curve.
+        # Linear claims were brought forward on today's curve.
+        scenarios.require(portfolio.horizon, "volatility_scale")
         exact = self._book.total(scenarios, lanes)
         bias = np.zeros(lanes * (Layer.WITH_BIAS in layers))
         for group, table in zip(portfolio.exact_groups, setup.precomputed.tables, strict=True):
             if table is not None:
-                Lookup(group, table, scenarios, lanes).add(first, exact)
+                lookup = Lookup(group, table, scenarios, lanes)
+                lookup.add(first, exact)
                 if len(table) > 1 and len(bias):
-                    Lookup(group, table[1:] - table[:1], scenarios, lanes).add(first, bias)
+                    lookup.add(first + 1, bias)
         gains = [exact + (bias if layer == Layer.WITH_BIAS else 0.0) for layer in layers]
         if fit := setup.fit:
             rows = [at + np.arange(REPLICATES if at == Layer.PER_REPLICATE else 1) for at in layers]

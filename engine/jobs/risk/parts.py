@@ -46,7 +46,7 @@ def part_names(portfolio: Portfolio) -> list[str]:
 class PartValuer:
     """Values a portfolio as one netted part or, with nothing netted, `by_part`."""
 
-    def __init__(self, portfolio: Portfolio, step_halvings: int, *, by_part: bool) -> None:
+    def __init__(self, portfolio: Portfolio, step_halvings: int, by_part: bool) -> None:
         self._portfolio, self._step_halvings, self._by_part = portfolio, step_halvings, by_part
         market, horizon = portfolio.market, portfolio.horizon
         names = part_names(portfolio) if by_part else [""] * len(portfolio.book.positions)
@@ -143,4 +143,5 @@ def _whole(holding: Holding) -> float:
     return 1.0
 
 
-part_valuer = lru_cache(maxsize=2)(PartValuer)
+def part_valuer(portfolio: Portfolio, step_halvings: int, *, by_part: bool) -> PartValuer:
+    return portfolio.built(PartValuer, step_halvings, by_part)

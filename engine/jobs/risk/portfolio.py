@@ -8,82 +8,58 @@ can be sampled without knowing today's value. The loss is then
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
 
-from engine.book import shocks
-from engine.book.book import Book, Holding, netted
-from engine.book.requests import RiskRequest
+from engine.book.book import Holding, netted
 from engine.core.arrays import Array
-from engine.core.rounds import Rounds
+from engine.core.rounds import Rounds, T
 from engine.estimators.problem import ModelChoice, Precomputed, Setup
-from engine.instruments.terminal import Terminal
 from engine.jobs.risk.loss_model import PortfolioLosses
 from engine.jobs.risk.precomputed import precompute
-from engine.market.market import Market
+from engine.jobs.risk.setting import Setting
 from engine.market.scenarios.diffusion import DiffusionScenarios
 from engine.market.scenarios.scenario_model import ScenarioModel
 from engine.measures.goal import Goal
-from engine.pricers.closed_forms import LINEAR, formula_for
-from engine.schema.errors import refuse
-from engine.schema.limits import MAX_HORIZON_YEARS, MAX_PATH_POINTS
-from engine.schema.results import Notice
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import ExactBook, known_today, unpriced
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, grouped
 from engine.valuation.inner_sampler import BookSampler
-from engine.valuation.tables import formula_seconds
+from engine.valuation.tables import worth_tabulating
 
 EXTRA_SHARE = 0.2
 """The share of a budget of inner samples that is kept for contributions, and again for stresses."""
 _FITTED_REACH, _TABLE_REACH = 6.0, 8.0
 """The deviations that a fit and a table cover; 1e-9 and 1e-15 of the scenarios lie beyond."""
-_WORTH_A_TABLE = 2.5e-8
-"""The cost of a group's closed forms in one scenario, above which a look-up is quicker."""
 _ROUNDING, _TYPICAL_MOVE = 1e-13, 0.01
 """The formulas' relative precision, applied to the values and to this share of the exposures."""
 
 
 class Portfolio:
-    """A `NestedProblem`. Only the checks are done at once; all else is made when first needed."""
+    """A `NestedProblem`. Its parts are made when they are first needed."""
 
-    def __init__(self, request: RiskRequest) -> None:
-        self.request, self.warnings = request, list[Notice]()
-        self.market = market = Market(request.market, self.warnings)
-        self.horizon = market.years(request.horizon, "/horizon")
-        if not 1e-9 <= self.horizon <= MAX_HORIZON_YEARS:
-            limit = f"up to the limit of {MAX_HORIZON_YEARS} years"
-            raise refuse("/horizon", f'must be after today, {limit}; for trading days write "10d"')
-        self.book = Book(request, market, self.horizon, self.warnings)
-        self._check_path_points()
-        self.stresses = shocks.stresses(request.stress or [], self.book)
-        if request.scenarios:
-            self.scenario_list = shocks.scenario_list(request.scenarios, self.book)
+    def __init__(self, setting: Setting) -> None:
+        self.setting, self.request, self.book = setting, setting.request, setting.book
+        self.market, self.horizon = self.book.market, self.book.horizon
+        request, market = self.request, self.market
         discount = market.discount.factor(0, self.horizon)
         self.accrual = 1 / discount
         self.loss_per_gain = -discount if request.discount_loss else -1.0
         self.funding = 0.0 if request.discount_loss else self.accrual - 1
         self.scenario_model = cache(self._scenario_model)
         self.unpriced_bundles = cache(self._unpriced_bundles)
+        self._built = cache(lambda make, *arguments: make(self, *arguments))
         self.direct_book = cache(self._direct_book)
         self._group_samplers, self._samplers = cache(self._group_sampler), cache(self._sampler)
 
-    def _check_path_points(self) -> None:
-        dates, assets = set[float](), set[int]()
-        for holding in self.book.positions:
-            if early := [time for time in holding.claim.dates if 0 < time < self.horizon]:
-                dates.update(early)
-                assets.update(holding.claim.assets)
-        if len(dates) * len(assets) > MAX_PATH_POINTS:
-            raise refuse(
-                "/portfolio",
-                f"{len(dates)} dates before the horizon on {len(assets)} assets is over the limit "
-                f"of {MAX_PATH_POINTS} for their product; round times to whole days",
-            )
+    def built(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """Return `make(self, *arguments)`, which is made once and lives as long as this does."""
+        made: T = self._built(make, *arguments)
+        return made
 
     @cached_property
     def goal(self) -> Goal:
@@ -123,7 +99,9 @@ class Portfolio:
 
     def _scenario_model(self, step_halvings: int) -> ScenarioModel:
         claims = [holding.claim for holding in self.book.holdings]
-        return DiffusionScenarios(self.market, claims, self.horizon, step_halvings)
+        return DiffusionScenarios(
+            self.market, self.setting.law, claims, self.horizon, step_halvings
+        )
 
     @cached_property
     def _grouping(self) -> tuple[list[Group], list[Holding]]:
@@ -136,31 +114,8 @@ class Portfolio:
     @cached_property
     def _exact(self) -> tuple[list[Group], list[Holding]]:
         """The closed-form groups that are worth a table, and the other exact holdings."""
-        live, rest, worthwhile = [], [], []
-        for holding in self.holdings:
-            if holding.claim.maturity <= self.horizon:
-                rest.append(holding)
-            elif holding.route == "closed_form":
-                if formula_for(self.market, holding.claim) is LINEAR:
-                    rest.append(self._brought_forward(holding))
-                else:
-                    live.append(holding)
-        groups, stateless = grouped(self.scenario_model(0), live, _TABLE_REACH)
-        for group in groups:
-            if formula_seconds(group) > _WORTH_A_TABLE:
-                worthwhile.append(group)
-            else:
-                rest += group.holdings
-        return worthwhile, rest + stateless
-
-    def _brought_forward(self, holding: Holding) -> Holding:
-        """Return a linear claim as the shares and cash that it is worth at the horizon."""
-        claim, horizon = holding.claim, self.horizon
-        assert isinstance(claim, Terminal)
-        growth = math.exp(self.market.carry(claim.assets[0], horizon, claim.maturity))
-        weight = holding.weight * self.market.discount.factor(horizon, claim.maturity)
-        now = Terminal(claim.assets, horizon, None, shares=claim.shares * growth, cash=claim.cash)
-        return holding._replace(claim=now, weight=weight)
+        exact = [holding for holding in self.holdings if not holding.is_simulated(self.horizon)]
+        return worth_tabulating(self.scenario_model(0), exact, _TABLE_REACH)
 
     @property
     def exact_groups(self) -> list[Group]:

@@ -75,7 +75,7 @@ def certain_loss(portfolio: Portfolio) -> tuple[float, float]:
     """Return a riskless book's value today, and its loss."""
     model, value = portfolio.scenario_model(0), _value(portfolio, Today(portfolio.market))
     scenario = model.states(np.zeros((model.dimension, 1)))
-    scenario.require(portfolio.horizon)  # The exposures are to prices alone.
+    scenario.require(portfolio.horizon, "volatility_scale")  # The exposures allow for no other.
     gain = _value(portfolio, scenario) - value * portfolio.accrual
     loss = portfolio.loss_per_gain * gain - portfolio.funding * value
     noise = 10 * portfolio.rounding

@@ -8,16 +8,20 @@ import numpy as np
 
 from engine.book.book import condensed
 from engine.book.requests import RiskRequest
+from engine.core.arrays import Array
 from engine.core.rounds import Rounds, amended, essential_seconds
 from engine.estimators.auto import choose
 from engine.estimators.fitting import bases
 from engine.estimators.levels import Cost
 from engine.estimators.outer_sampling import Sampling
 from engine.jobs.risk.contributions import with_contributions
+from engine.jobs.risk.fixed_volatility import fixed_volatility_warnings
 from engine.jobs.risk.historical import HistoricalSimulation
+from engine.jobs.risk.history_report import history_report, history_warnings
 from engine.jobs.risk.input_warnings import input_warnings
 from engine.jobs.risk.portfolio import EXTRA_SHARE, Portfolio
 from engine.jobs.risk.riskless import certain_loss, is_riskless
+from engine.jobs.risk.setting import resolve
 from engine.jobs.risk.stress import stress_losses
 from engine.measures import figures, histogram
 from engine.measures.sketch import Sample
@@ -33,7 +37,7 @@ _EXTRA_SECONDS = 5.0
 
 
 @dataclass
-class _Findings:
+class Findings:
     """A result in the making."""
 
     value: float
@@ -46,14 +50,19 @@ class _Findings:
     checkpoints: list[results.Checkpoint] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
     sampling: Sampling | None = None
+    scenario_losses: Array | None = None
     stress: list[results.StressLoss] | None = None
     exercise_rules: list[results.ExerciseRuleReport] | None = None
 
 
 def prepare(request: RiskRequest) -> Portfolio:
     """Return the request resolved, or raise `InvalidRequest`."""
-    portfolio, method = Portfolio(request), request.method
-    if isinstance(method, Regression) and bases.kind(method) and not request.scenarios:
+    portfolio, method = Portfolio(resolve(request)), request.method
+    if (
+        isinstance(method, Regression)
+        and bases.kind(method)
+        and not portfolio.setting.scenario_list
+    ):
         size = bases.basis_for(portfolio, range(len(portfolio.groups)), method).size
         if size > bases.MOST_FUNCTIONS:
             limit = f"over the limit of {bases.MOST_FUNCTIONS}; use the spline basis"
@@ -61,7 +70,7 @@ def prepare(request: RiskRequest) -> Portfolio:
     return portfolio
 
 
-def _certain(portfolio: Portfolio) -> _Findings:
+def _certain(portfolio: Portfolio) -> Findings:
     value, loss = certain_loss(portfolio)
     sample, found = Sample(np.array([loss]), np.ones(1)), []
     for measure in portfolio.goal.measures:
@@ -70,10 +79,10 @@ def _certain(portfolio: Portfolio) -> _Findings:
         found += [MeasureResult(**terms, **exact, standard_error=0, bias_bound=0, converged=True)]
     reason = "The book is riskless: its loss is the same in every scenario."
     method = MethodReport(type="full_revaluation", reason=reason)
-    return _Findings(value, 0.0, found, method, histogram.of_sample(sample, portfolio.rounding), 1)
+    return Findings(value, 0.0, found, method, histogram.of_sample(sample, portfolio.rounding), 1)
 
 
-def _simulated(portfolio: Portfolio) -> Rounds[_Findings]:
+def _simulated(portfolio: Portfolio) -> Rounds[Findings]:
     routes, asked = {holding.route for holding in portfolio.simulated}, portfolio.request.method
     choosing = choose(portfolio, asked, simulated=bool(routes), discretised="discretised" in routes)
     driver, name, reason = yield from choosing
@@ -92,10 +101,10 @@ def _simulated(portfolio: Portfolio) -> Rounds[_Findings]:
     method = MethodReport(type=name, reason=reason, **last.details)
     shown = histogram.of_sketch(last.sketches.pooled, driver.pilot.sample, portfolio.rounding)
     rest = driver.scenarios, driver.inner_samples, driver.checkpoints, warnings, last.sampling
-    return _Findings(today.value, today.value_error, last.results, method, shown, *rest)
+    return Findings(today.value, today.value_error, last.results, method, shown, *rest)
 
 
-def _historical(portfolio: Portfolio, reserve: float) -> Rounds[_Findings]:
+def _historical(portfolio: Portfolio, reserve: float) -> Rounds[Findings]:
     run, request = HistoricalSimulation(portfolio), portfolio.request
     yield from amended(run.converge(), reserve=reserve)
     if request.contributions:
@@ -112,11 +121,12 @@ def _historical(portfolio: Portfolio, reserve: float) -> Rounds[_Findings]:
     reason = "The caller's scenarios are each revalued in full."
     method = MethodReport(type=name, reason=reason, **details)
     shown = histogram.of_sample(run.losses.sample, portfolio.rounding)
-    work = run.scenarios, run.inner_samples, run.checkpoints
-    return _Findings(run.value, run.value_error, run.results, method, shown, *work, warnings)
+    losses = run.losses.by_scenario(run.losses.losses)
+    rest = run.scenarios, run.inner_samples, run.checkpoints, warnings, None, losses
+    return Findings(run.value, run.value_error, run.results, method, shown, *rest)
 
 
-def _shortfalls(request: RiskRequest, found: _Findings) -> Iterator[Notice]:
+def _shortfalls(request: RiskRequest, found: Findings) -> Iterator[Notice]:
     """Yield a warning for each target that was missed, and for a budget that was passed."""
     for place, result in enumerate([] if request.spends_budget else found.measures):
         advice = "Raise the budget, or accept the wider bounds."
@@ -132,13 +142,14 @@ def _shortfalls(request: RiskRequest, found: _Findings) -> Iterator[Notice]:
         yield Notice(code="budget_too_small", detail=detail, pointer="/budget/inner_samples")
 
 
-def _add_extras(portfolio: Portfolio, found: _Findings, seconds: float) -> Rounds[None]:
+def _add_extras(portfolio: Portfolio, found: Findings, seconds: float) -> Rounds[None]:
     """Add the result's optional parts. Each has those `seconds`, and a share of the samples."""
     request, goal = portfolio.request, portfolio.goal
     room = Cost(seconds, EXTRA_SHARE * (request.budget.inner_samples or math.inf))
     rules, notices = yield from rule_reports(portfolio.book, goal.seed, goal.confidence, seconds)
     found.exercise_rules, found.warnings = rules or None, found.warnings + notices
-    if request.contributions and request.scenarios is None:
+    found.warnings += yield from fixed_volatility_warnings(portfolio)
+    if request.contributions and portfolio.setting.scenario_list is None:
         rounds = with_contributions(portfolio, found.sampling, found.measures, room)
         found.measures, spent = yield from amended(rounds, reserve=seconds * bool(request.stress))
         found.inner_samples += spent
@@ -147,20 +158,26 @@ def _add_extras(portfolio: Portfolio, found: _Findings, seconds: float) -> Round
         found.inner_samples += spent
 
 
+def measured(portfolio: Portfolio, reserve: float = 0.0) -> Rounds[Findings]:
+    """Return the measures alone, leaving `reserve` seconds of the time cap."""
+    if portfolio.setting.scenario_list:
+        return (yield from _historical(portfolio, reserve))
+    if is_riskless(portfolio):
+        return _certain(portfolio)
+    return (yield from amended(_simulated(portfolio), reserve=reserve))
+
+
 def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
     """Return the measures with their bounds, and whatever else the request asks for."""
     request, ruled = portfolio.request, any(map(trained_holder, portfolio.book.positions))
     each = min(essential_seconds(request.budget.seconds), _EXTRA_SECONDS)
     reserve = each * (bool(request.contributions) + bool(request.stress) + ruled)
-    if request.scenarios:
-        found = yield from _historical(portfolio, reserve)
-    elif is_riskless(portfolio):
-        found = _certain(portfolio)
-    else:
-        found = yield from amended(_simulated(portfolio), reserve=reserve)
+    found = yield from measured(portfolio, reserve)
     interim = results.Interim(measures=found.measures)
     yield from amended(_add_extras(portfolio, found, each), progress=0.99, interim=interim)
-    warnings = [*portfolio.warnings, *found.warnings, *_shortfalls(request, found)]
+    setting, window = portfolio.setting, portfolio.setting.window
+    warnings = setting.warnings + (history_warnings(window) if window else [])
+    warnings += [*found.warnings, *_shortfalls(request, found)]
     return RiskResult(
         portfolio_value=found.value,
         portfolio_value_standard_error=found.value_error,
@@ -176,4 +193,5 @@ def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
         convergence=found.checkpoints,
         stress=found.stress,
         exercise_rules=found.exercise_rules,
+        history=window and history_report(setting, window, found.scenario_losses),
     )

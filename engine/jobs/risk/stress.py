@@ -20,15 +20,21 @@ _MINOR_NOISE = 1 / 4
 
 
 def _shocked(portfolio: Portfolio) -> tuple[Today, int]:
-    return Today(portfolio.market, portfolio.stresses), len(portfolio.request.stress or []) + 1
+    return Today(portfolio.market, portfolio.setting.stresses), len(
+        portfolio.request.stress or []
+    ) + 1
+
+
+def exact_losses(portfolio: Portfolio, shocked: Today, lanes: int) -> Array:
+    """Return what the holdings with a closed form lose from lane 0 to each of the others."""
+    known = [portfolio.holdings[row] for row in np.flatnonzero(~np.isnan(portfolio.today))]
+    values = ExactBook(portfolio.market, known, 0.0).total(shocked, lanes)
+    return np.asarray(values[0] - values[1:])
 
 
 @block_task
 def exact_stress_block(portfolio: Portfolio, _: None, __: None) -> Array:
-    """Return each stress's loss on the holdings that have a closed form."""
-    known = [portfolio.holdings[row] for row in np.flatnonzero(~np.isnan(portfolio.today))]
-    values = ExactBook(portfolio.market, known, 0.0).total(*_shocked(portfolio))
-    return np.asarray(values[0] - values[1:])
+    return exact_losses(portfolio, *_shocked(portfolio))
 
 
 @item_task
@@ -52,7 +58,7 @@ def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressL
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
     cost = 1e-5 * len(portfolio.holdings)
     (exact,) = yield from require(Round(exact_stress_block, [None], None, cost))
-    shocked, states = {factor.asset for factor in portfolio.stresses}, len(names) + 1
+    shocked, states = {factor.asset for factor in portfolio.setting.stresses}, len(names) + 1
     bundles = enumerate(portfolio.unpriced_bundles(_HALVINGS))
     moved = {i: each for i, each in bundles if shocked.intersection(each.holdings[0].claim.assets)}
     allowed = room.inner_samples * portfolio.simulated_positions

@@ -57,11 +57,17 @@ class AssetModel(Terms):
 
     @abstractmethod
     def evolve(
-        self, times: Array, carry: Array, motions: Sequence[Array], variance: Array
+        self,
+        times: Array,
+        carry: Array,
+        motions: Sequence[Array],
+        variance: Array,
+        scale: Array | None = None,
     ) -> Track:
         """Return the track that starts from `variance` at the first of `times`.
 
         `carry` is the log of the expected growth up to each time. `motions` holds the price's
         Brownian motion and then any of the model's own, each of shape (times, ..., lanes), with
-        as many axes after the first as `variance` has.
+        as many axes after the first as `variance` has. Any `scale`, (lanes,), multiplies those
+        motions and leaves the drifts as they are.
         """

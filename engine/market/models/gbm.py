@@ -41,9 +41,18 @@ class Gbm(AssetModel):
         return self.volatility, self.volatility
 
     def evolve(
-        self, times: Array, carry: Array, motions: Sequence[Array], variance: Array
+        self,
+        times: Array,
+        carry: Array,
+        motions: Sequence[Array],
+        variance: Array,
+        scale: Array | None = None,
     ) -> Track:
         by_date = (-1,) + (1,) * variance.ndim
         elapsed = (times - times[0]).reshape(by_date)
-        logs = lognormal_growth(elapsed, carry.reshape(by_date), motions[0], variance)
-        return Track.of_constant_variance(times, logs, variance)
+        motion = motions[0] if scale is None else scale * motions[0]
+        logs = lognormal_growth(elapsed, carry.reshape(by_date), motion, variance)
+        track = Track.of_constant_variance(times, logs, variance)
+        return (
+            track if scale is None else track._replace(step_variance=track.step_variance * scale**2)
+        )

@@ -60,7 +60,12 @@ class Heston(AssetModel):
         return max(centre - reach, 0.0), centre + reach
 
     def evolve(
-        self, times: Array, carry: Array, motions: Sequence[Array], variance: Array
+        self,
+        times: Array,
+        carry: Array,
+        motions: Sequence[Array],
+        variance: Array,
+        scale: Array | None = None,
     ) -> Track:
         shape = np.broadcast_shapes(motions[0].shape, variance.shape)
         price, own = (flat(motion, shape).reshape(len(times), -1) for motion in motions)
@@ -69,7 +74,8 @@ class Heston(AssetModel):
         track.log_growth[0], track.variance[0] = 0, flat(variance, shape[1:])
         # A tiny xi or kappa gives the limit, where zero would divide.
         parameters = (max(self.kappa, 1e-9), float(self.theta), max(self.xi, 1e-5), float(self.rho))
-        _simulate(parameters, flat(times), flat(carry), price, own, track)
+        scales = flat(1.0 if scale is None else scale, shape[1:])
+        _simulate(parameters, flat(times), flat(carry), price, own, scales, track)
         log_growth, variance, accumulated = (part.reshape(-1, *shape[1:]) for part in track[:3])
         return Track(log_growth, variance, accumulated, leverage)
 
@@ -81,14 +87,16 @@ def _simulate(
     carry: Array,
     price: Array,
     own: Array,
+    scales: Array,
     track: Track,
 ) -> None:
-    """Fill `track` from the price's and the variance's own motions, shape (times, lanes)."""
+    """Fill `track` from the price's and the variance's own motions, (times, lanes), scaled."""
     kappa, theta, xi, rho = parameters
     apart = math.sqrt(1 - rho * rho)
     lanes = price.shape[1]
     shock, mean, ratio = np.empty(lanes), np.empty(lanes), np.empty(lanes)
-    surprise, correction = np.empty(lanes), np.empty(lanes)
+    surprise, correction, loading = np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    squares = scales * scales
     for step in range(len(times) - 1):
         years = times[step + 1] - times[step]
         unit, memory = 1 / math.sqrt(years), -math.expm1(-kappa * years) / kappa
@@ -96,7 +104,8 @@ def _simulate(
         # The log price loads on the variance's surprise; with the noise apart from it averaged
         # out, by `loading`. The correction is log E[exp(loading * surprise)].
         leverage = rho * (1 + kappa * years / 2) / xi
-        loading = leverage - rho * rho * years / 4
+        for i in range(lanes):
+            loading[i] = leverage - squares[i] * rho * rho * years / 4
         before, after = track.variance[step], track.variance[step + 1]
         accumulated, drift = track.step_variance[step], carry[step + 1] - carry[step]
         start, end = track.log_growth[step], track.log_growth[step + 1]
@@ -108,22 +117,22 @@ def _simulate(
         for i in range(lanes):
             mean[i] = max(theta + (before[i] - theta) * kept, 1e-30)
         for i in range(lanes):
-            spread = xi * xi * memory * (before[i] * kept + theta * (1 - kept) / 2)
+            spread = squares[i] * xi * xi * memory * (before[i] * kept + theta * (1 - kept) / 2)
             ratio[i] = max(spread / (mean[i] * mean[i]), 1e-30)
         for i in range(lanes):
             inverse = 2 / min(ratio[i], _SWITCH)
             centre_squared = inverse - 1 + math.sqrt(inverse * (inverse - 1))
             scale = mean[i] / (1 + centre_squared)
             surprise[i] = scale * (shock[i] * (2 * math.sqrt(centre_squared) + shock[i]) - 1)
-            tilt = min(2 * loading * scale, 0.99)
+            tilt = min(2 * loading[i] * scale, 0.99)
             correction[i] = (centre_squared * tilt * tilt / (1 - tilt) - tilt - log(1 - tilt)) / 2
         for i in range(lanes):
             if ratio[i] > _SWITCH:
                 alive = 2 / (ratio[i] + 1)
                 beyond = max(0.5 * math.erfc(shock[i] / math.sqrt(2)), 1e-300)
                 surprise[i] = mean[i] * (max(math.log(alive / beyond), 0.0) / alive - 1)
-                tilt = min(loading * mean[i] / alive, 0.99)
-                correction[i] = math.log1p(alive * tilt / (1 - tilt)) - loading * mean[i]
+                tilt = min(loading[i] * mean[i] / alive, 0.99)
+                correction[i] = math.log1p(alive * tilt / (1 - tilt)) - loading[i] * mean[i]
         for i in range(lanes):
             after[i] = max(mean[i] + surprise[i], 0.0)
         for i in range(lanes):
@@ -133,6 +142,10 @@ def _simulate(
             move = apart * (price_to[i] - price_from[i]) - rho * (own_to[i] - own_from[i])
             shock[i] = unit * move
         for i in range(lanes):
-            unexplained = apart * apart * accumulated[i]
-            independent = apart * math.sqrt(accumulated[i]) * shock[i] - unexplained / 2
-            end[i] = start[i] + drift + loading * surprise[i] - correction[i] + independent
+            # The scaled motions make a martingale with their own variance, but the drift keeps to
+            # the variance before scaling.
+            scaled = squares[i] * accumulated[i]
+            independent = apart * math.sqrt(scaled) * shock[i] - apart * apart * scaled / 2
+            martingale = loading[i] * surprise[i] - correction[i] + independent
+            end[i] = start[i] + drift + martingale + (scaled - accumulated[i]) / 2
+            accumulated[i] = scaled

@@ -6,6 +6,7 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.bridge import turned
+from engine.market.factors import IMPLIED_VOLATILITY
 from engine.market.paths import Continued, Leg
 from engine.market.simulator import Simulator
 from engine.market.state import MarketState
@@ -35,7 +36,7 @@ class PricingModel(Simulator):
         """Return a path from each start, along the same `normals` and at any own `volatility`."""
         legs: list[Leg] = []
         for start in starts:
-            start.require(self.start, "volatility_shift")
+            start.require(self.start, *IMPLIED_VOLATILITY)
             if legs and self.shares_paths(starts):
                 legs.append(legs[0])
             else:

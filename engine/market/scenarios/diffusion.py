@@ -1,4 +1,8 @@
-"""Scenarios in which each asset follows its own model, with its real-world drift."""
+"""Simulated scenarios: each asset follows its model under the `Law`, with its real-world drift.
+
+The factors are the simulator's, then one for each implied volatility that moves, and last the one
+behind Student's scale, if there is one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,13 +13,18 @@ import numpy as np
 from scipy.special import ndtr
 
 from engine.core.arrays import Array
-from engine.instruments.claim import Claim
+from engine.instruments.claim import Claim, with_options
 from engine.market.directions import Directions
+from engine.market.factors import Factor
 from engine.market.market import Market
+from engine.market.models.asset_model import Track
 from engine.market.paths import Continued
 from engine.market.ranges import Range, log_price_range
+from engine.market.scenarios.law import Law
+from engine.market.scenarios.student_t import student_scale
+from engine.market.scenarios.volatility import VolatilityFactors
 from engine.market.simulator import Simulator
-from engine.market.state import Factor, MarketState, Today
+from engine.market.state import ONE, MarketState, Today
 
 _OWN_LOADING = 0.85
 """An asset that rests at least this much on its own factor needs no other direction (heuristic)."""
@@ -27,38 +36,68 @@ class DiffusionScenarios(Simulator):
     samples_extremes: ClassVar[bool] = True
 
     def __init__(
-        self, market: Market, claims: Sequence[Claim], horizon: float, step_halvings: int
+        self, market: Market, law: Law, claims: Sequence[Claim], horizon: float, step_halvings: int
     ) -> None:
-        super().__init__(market, claims, 0.0, horizon, step_halvings)
-        self._claims = claims
+        risky = {asset for asset, risk in law.volatility_risks.items() if risk.volatility}
+        self._moving, self._law, self._claims = risky & with_options(claims, horizon), law, claims
+        self._student = student_scale(law.degrees_of_freedom) if law.degrees_of_freedom else None
+        further = len(self._moving) + bool(self._student)
+        super().__init__(market, claims, 0.0, horizon, step_halvings, law.correlation, further)
+        self._volatilities = VolatilityFactors(law, self.assets, sorted(self._moving), horizon)
+        self._volatility_rows = slice(self.factors - further, self.factors - bool(self._student))
 
     def log_growth(self, asset: int, date: float) -> float:
         drift = self.market.assets[asset].drift
         return self.market.carry(asset, 0.0, date) if drift is None else drift * date
 
     def states(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
-        today = Today(self.market)
-        return Continued(today, self._leg(normals, self._from(today), doubled_step=doubled_step))
+        scale = self._student.of(normals[self.factors - 1]) if self._student else None
 
-    def range(self, factor: Factor, date: float, reach: float) -> Range:
-        asset = factor.asset
+        def evolve(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
+            model = self._law.models[asset]
+            return model.evolve(times, drifts, motions, model.variance_today * ONE, scale)
+
+        last, shocks = self._last_values(normals), {}
+        if self._moving:
+            shocks = self._volatilities.shocks(last, normals[self._volatility_rows], scale)
+        leg = self._leg(normals, evolve, last=last, doubled_step=doubled_step)
+        return Continued(Today(self.market), leg, shocks)
+
+    def _log_mean(self, asset: int, date: float) -> float:
+        return math.log(self.market.assets[asset].spot) + self.log_growth(asset, date)
+
+    def _normal_range(self, factor: Factor, date: float, reach: float) -> Range:
+        model = self._law.models[factor.asset]
         if factor.kind == "price":
-            return log_price_range(self.market, asset, date, reach, self.log_growth(asset, date))
-        volatilities = partial(self.market.assets[asset].model.volatility_range, date)
+            return log_price_range(model, self._log_mean(factor.asset, date), date, reach)
+        if factor.kind == "volatility_scale":
+            return self._volatilities.range(factor.asset, reach)
+        volatilities = partial(model.volatility_range, date)
         (low, high), centre, above = volatilities(reach), volatilities(0)[0], volatilities(1)[1]
         return Range(low, max(high, low + 1e-7), centre, max(above - centre, 1e-8))
 
+    def range(self, factor: Factor, date: float, reach: float) -> Range:
+        usual = self._normal_range(factor, date, reach)
+        if not self._student:
+            return usual
+        low, high = self._normal_range(factor, date, self._student.reach(reach))[:2]
+        return Range(low, high, usual.centre, usual.deviation, True, self._law.degrees_of_freedom)
+
+    def moves_implied_volatility(self, asset: int) -> bool:
+        return asset in self._moving
+
     def probability(self, asset: int, date: float, low: float, high: float) -> float:
-        deviation = max(math.sqrt(self.market.total_variance(asset, date)), 1e-100)
-        centre = math.log(self.market.assets[asset].spot) + self.log_growth(asset, date)
-        return float(np.diff(ndtr((np.log([low, high]) - centre) / deviation + deviation / 2))[0])
+        deviation = max(math.sqrt(self._law.models[asset].total_variance(date)), 1e-100)
+        ends = (np.log([low, high]) - self._log_mean(asset, date)) / deviation + deviation / 2
+        below = [*map(self._student.below, ends)] if self._student else ndtr(ends)
+        return float(below[1] - below[0])
 
     def moves(self, asset: int) -> bool:
-        return self.market.total_variance(asset, self.end) > 0
+        return asset in self._moving or self._law.models[asset].total_variance(self.end) > 0
 
     @cached_property
     def directions(self) -> Directions:
-        """The factors, each correlated asset's own motion, and those to expiries before the end."""
+        """The factors, the motions of correlated prices and volatilities, and those to expiries."""
         early = sorted(
             {(a, c.maturity) for c in self._claims for a in c.assets if 0 < c.maturity < self.end}
         )
@@ -71,12 +110,17 @@ class DiffusionScenarios(Simulator):
             terms = by_date[time].items()
             motions.append({last if row < 0 else first + row * stride: by for row, by in terms})
 
+        motions += self._volatilities.motions(self._volatility_rows.start)
+
         def mix(normals: Array) -> Array:
             mixed = normals.copy()
             mixed[:count] = self._mix_last(normals[:count])
+            mixed[self._volatility_rows] = self._volatilities.mix(normals[self._volatility_rows])
             if early:
                 between = mixed[self.factors :].reshape(-1, stride, normals.shape[1])
                 between[:, :prices] = self._mix_between(between[:, :prices])
             return mixed
 
-        return Directions(self.factors, motions, mix, self.factors + self._between * bool(early))
+        mixed_rows = self.factors + self._between * bool(early)
+        scale_row = self.factors - 1 if self._student else None
+        return Directions(self.factors, motions, mix, mixed_rows, scale_row)

@@ -7,11 +7,12 @@ import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.instruments.claim import Claim
+from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
 from engine.market.paths import Continued
 from engine.market.simulator import Simulator
-from engine.market.state import Factor, MarketState, Shocks, Today
+from engine.market.state import Jumped, MarketState, Today
 
 
 class ScenarioList(NamedTuple):
@@ -39,12 +40,16 @@ class HistoricalScenarios(Simulator):
         """Return the scenarios at `rows`, given normals of shape (dimension - factors, rows)."""
         shocks = {factor: values[rows] for factor, values in scenarios.shocks.items()}
 
+        if not self.needs_bridges:
+            return Jumped(self.market, self.end, shocks)
+
         def pinned(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
             variance = np.full(1, scenarios.bridge_variances[asset])
             # The factors are zero, so the motion ends where it began.
             line = np.outer(times / self.end, np.log(shocks[Factor("price", asset)]))
             logs = np.sqrt(variance) * motions[0] + line
-            return Track.of_constant_variance(times, logs, variance)
+            today = np.full((len(times), 1), self.market.assets[asset].model.variance_today)
+            return Track.of_constant_variance(times, logs, variance)._replace(variance=today)
 
         normals = np.vstack([np.zeros((self.factors, len(rows))), bridges])
         return Continued(Today(self.market), self._leg(normals, pinned), shocks)

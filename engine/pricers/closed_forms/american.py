@@ -7,13 +7,14 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.instruments.exercisable import Exercisable
+from engine.market.factors import IMPLIED_VOLATILITY
 from engine.market.state import MarketState
 from engine.pricers.exercise.optimal import OptimalHolder, stacked
 
 
 def values(claims: Sequence[Exercisable], state: MarketState) -> Array:
     asset, now = claims[0].assets[0], state.time
-    state.require(now, "volatility_shift")
+    state.require(now, *IMPLIED_VOLATILITY)
     spot, shocked = state.spot(asset, now), state.shocks_volatility(asset)
     prices = cache(lambda dates: stacked(state, asset, dates))
     rows = []

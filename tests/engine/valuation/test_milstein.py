@@ -107,7 +107,8 @@ def test_the_fused_kernel_s_levels_have_strong_order_one(share):
         """Between that level and the one below."""
         chance = sum(8.0**-lower for lower in range(1, level)) + 8.0**-level / 2
         draws = (
-            fused_gbm._level_correction(row, (100.0,) * 3, 0.0, state, chance) for _ in range(4096)
+            fused_gbm._level_correction(row, (100.0,) * 3, 0.0, 1.0, state, chance)
+            for _ in range(4096)
         )
         return np.fromiter(draws, float) / 8**level
 
@@ -119,7 +120,7 @@ def test_the_fused_kernel_s_first_step_errs_by_the_cube_of_its_deviation():
 
     def errors(deviation):
         drift = -(deviation**2) / 2
-        stepped = [fused_gbm._milstein(drift, deviation, normal) for normal in normals]
+        stepped = [fused_gbm._milstein(drift, deviation, 1.0, normal) for normal in normals]
         return stepped - np.exp(drift + deviation * normals)
 
     assert_mean_square_falls(4**6, errors(0.04), errors(0.01))

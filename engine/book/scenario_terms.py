@@ -1,0 +1,80 @@
+"""How a request states market moves: as scenarios, as stresses, or as a history."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from engine.schema import fields, limits
+from engine.schema.errors import quoted
+from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Name, Terms, faults
+
+EVERY_ASSET = "*"
+LARGEST_RETURN = 1e3
+
+
+def _read_return(value: object) -> float:
+    if -100 <= (number := fields.read_number(value)) < -1:
+        raise ValueError(f"must be at least -1: for {number:g}%, write {number / 100:g}")
+    return number
+
+
+_Return = Annotated[float, Field(ge=-1, le=LARGEST_RETURN), BeforeValidator(_read_return)]
+_LogReturn = Annotated[float, AsNumber, DecimalBelow(7)]
+_Shift = Annotated[float, AsNumber, DecimalBelow(5)]
+_Weight = Annotated[float, Field(ge=0, le=1e30), AsNumber]
+_Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS)
+_Levels = Annotated[list[fields.Price | None], _Series]
+
+
+class OwnScenarios(Terms):
+    """The caller's scenarios: for each asset, one entry a scenario."""
+
+    returns: dict[Name, Annotated[list[_Return], _Series]] = Field(
+        default_factory=dict, description="Simple returns over the horizon."
+    )
+    log_returns: dict[Name, Annotated[list[_LogReturn], _Series]] = Field(default_factory=dict)
+    volatility_returns: dict[Name, Annotated[list[_Return], _Series]] = Field(
+        default_factory=dict, description="0.1 multiplies implied volatilities by 1.1."
+    )
+    volatility_shifts: dict[Name, Annotated[list[_Shift], _Series]] = Field(default_factory=dict)
+    weights: Annotated[list[_Weight], _Series] | None = None
+
+
+class Stress(Terms):
+    """An instantaneous shock. `"*"` is every asset not named; any others stay as they are."""
+
+    name: Name
+    returns: dict[Name, _Return] = Field(default_factory=dict)
+    log_returns: dict[Name, _LogReturn] = Field(default_factory=dict)
+    volatility_returns: dict[Name, _Return] = Field(default_factory=dict)
+    volatility_shifts: dict[Name, _Shift] = Field(default_factory=dict)
+
+
+class History(Terms):
+    """Daily levels, from which scenarios are made. Each series has an entry, or null, a date."""
+
+    dates: Annotated[list[fields.Date], _Series]
+    prices: dict[Name, _Levels]
+    volatilities: dict[Name, _Levels] = Field(
+        default_factory=dict, description="Implied, as decimals or in points."
+    )
+    volatility_proxies: dict[Name, Name] = Field(
+        default_factory=dict,
+        description='The series of `volatilities` for an asset that has none, or for "*".',
+    )
+    method: Annotated[Literal["plain", "filtered", "fitted"], AsWord] = "filtered"
+    window: Annotated[int, Field(ge=1, le=limits.MAX_SCENARIOS), AsWhole] = Field(
+        500, description="The number of daily changes to use."
+    )
+    decay: Annotated[float, Field(gt=0, le=1), AsNumber] = Field(
+        0.94, description="The weight that a variance keeps from one day to the next."
+    )
+
+    @model_validator(mode="after")
+    def _one_entry_a_date(self) -> Self:
+        for field in ("prices", "volatilities"):
+            for name, levels in getattr(self, field).items():
+                if len(levels) != len(self.dates):
+                    sizes = f"has {len(levels)} entries for {len(self.dates)} dates"
+                    raise faults({field: f"{quoted(name)} {sizes}; write null for a missing day"})
+        return self

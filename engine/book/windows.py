@@ -1,0 +1,124 @@
+"""What one window of a history gives: a list of scenarios, or a fitted law."""
+
+import math
+
+import numpy as np
+
+from engine.book.history import DailyChanges, SortedHistory
+from engine.core.arrays import Array
+from engine.market.market import Market
+from engine.market.models.gbm import Gbm
+from engine.market.scenarios.filtering import day_weights, filtered, overlapping_sums
+from engine.market.scenarios.historical import ScenarioList
+from engine.market.scenarios.law import Law, law_of, stated_risks
+from engine.market.terms import Asset, MarketTerms, VolatilityRisk
+from engine.schema.errors import quoted, refuse
+from engine.schema.fields import MAX_VOLATILITY, TRADING_DAYS
+from engine.schema.results import Notice
+
+_LARGEST_SUM = 60.0
+"""It keeps prices within floating point. No history comes near it without a warning."""
+
+
+def _gbm(volatility: float, where: str) -> Gbm:
+    if volatility >= MAX_VOLATILITY:
+        detail = (
+            f"gives a volatility of {volatility:.0%}, over the limit; look for a split or a slip"
+        )
+        raise refuse(where, detail)
+    return Gbm(type="gbm", volatility=volatility)
+
+
+class Window:
+    """Up to `size` changes before column `stop`. The default size is the history's `window`."""
+
+    def __init__(self, history: DailyChanges, stop: int, size: int | None = None) -> None:
+        self.history, self.start = history, max(stop - (size or history.terms.window), 0)
+        self.changes = history.changes[:, self.start : stop]
+        self.dates = history.dates[self.start : stop + 1]
+        decay = 1.0 if history.terms.method == "plain" else history.terms.decay
+        self._weighted = self.changes * np.sqrt(day_weights(stop - self.start, decay))
+        self.volatilities = np.sqrt(TRADING_DAYS * (self._weighted**2).sum(axis=1))
+        """Each factor's s_(last + 1), a year. Under `plain` all days have the same weight."""
+        self._prices = {f.asset: i for i, f in enumerate(history.factors) if f.kind == "price"}
+
+    def price_volatility(self, asset: int) -> float | None:
+        """Return the volatility of an asset's price, if the portfolio needs that."""
+        return float(self.volatilities[self._prices[asset]]) if asset in self._prices else None
+
+    @property
+    def price_variances(self) -> dict[int, float]:
+        return {asset: float(self.volatilities[row]) ** 2 for asset, row in self._prices.items()}
+
+    def _standardised(self, rows: list[int]) -> Array:
+        """Return weighted changes whose inner products are correlations, or 0 if none moved."""
+        lengths = self.volatilities[rows, np.newaxis] / math.sqrt(TRADING_DAYS)
+        return np.asarray(self._weighted[rows] / np.maximum(lengths, 1e-300))
+
+    def price_correlation(self, assets: int) -> Array:
+        """Return the matrix for so many assets, in which those not needed are independent."""
+        matrix, rows = np.eye(assets), self._standardised(list(self._prices.values()))
+        matrix[np.ix_(list(self._prices), list(self._prices))] = np.clip(rows @ rows.T, -1, 1)
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
+
+    def scenarios(self, days: int, *, rescaled: bool) -> ScenarioList:
+        """Return the overlapping sums of so many changes, each `rescaled` to today's volatility."""
+        history = self.history
+        changes = filtered(self.changes, history.terms.decay) if rescaled else self.changes
+        sums = np.clip(overlapping_sums(changes, days), -_LARGEST_SUM, _LARGEST_SUM)
+        shocks = dict(zip(history.factors, np.exp(sums), strict=True))
+        return ScenarioList(shocks, np.full(sums.shape[1], 1 / sums.shape[1]), self.price_variances)
+
+    def law(self, market: Market, degrees_of_freedom: float | None, warnings: list[Notice]) -> Law:
+        """Return the law with this window's volatilities, correlations and volatility risks."""
+        models, risks = [asset.model for asset in market.assets], stated_risks(market)
+        for row, factor in enumerate(self.history.factors):
+            asset, volatility = factor.asset, float(self.volatilities[row])
+            if not models[asset].lognormal:
+                detail = (
+                    f"fitted needs gbm assets, and {quoted(market.assets[asset].id)} is not one"
+                )
+                raise refuse("/history/method", detail)
+            if factor.kind == "price":
+                models[asset] = Gbm.model_construct(type="gbm", volatility=volatility)
+            else:
+                price, own = self._standardised([self._prices[asset], row])
+                rho = min(max(float(price @ own), -1.0), 1.0)
+                risks[asset] = VolatilityRisk.model_construct(
+                    volatility=volatility, correlation=rho
+                )
+        correlation = market.price_correlation(self.price_correlation(len(models)), warnings)
+        return law_of(market, models, correlation, risks, degrees_of_freedom, warnings)
+
+
+def _completed_asset(asset: Asset, history: SortedHistory, realised: float | None) -> Asset:
+    if (asset.spot and asset.model) or (prices := history.prices(asset.id)) is None:
+        return asset
+    if asset.model:
+        return asset.model_copy(update={"spot": float(prices.known[-1])})
+    if implied := history.volatilities(asset.id, borrowed=False):
+        model = _gbm(float(implied.known[-1]), implied.pointer)
+    else:
+        if realised is None:
+            changes = np.diff(np.log(prices.known))[-history.terms.window :]
+            weights = day_weights(len(changes), history.terms.decay)
+            realised = math.sqrt(TRADING_DAYS * weights @ changes**2)
+        model = _gbm(realised, prices.pointer)
+    return asset.model_copy(update={"spot": asset.spot or float(prices.known[-1]), "model": model})
+
+
+def completed_market(market: MarketTerms, history: SortedHistory, latest: Window) -> MarketTerms:
+    """Return the market, with what it leaves out taken from the history.
+
+    A spot is the last price. A volatility is the asset's own last implied one, or else that of its
+    price. Under `fitted`, the correlation too may be left out.
+    """
+    assets = [
+        _completed_asset(asset, history, latest.price_volatility(place))
+        for place, asset in enumerate(market.assets)
+    ]
+    changes: dict[str, object] = {"assets": assets}
+    if history.terms.method == "fitted" and "correlation" not in market.model_fields_set:
+        changes["correlation"] = latest.price_correlation(len(assets)).tolist()
+    return market.model_copy(update=changes)

@@ -1,0 +1,1 @@
+"""The backtest job: each day's VaR against that day's loss."""

@@ -1,0 +1,110 @@
+"""The one-day loss of a closed-form book in millions of scenarios, and its exact quantiles.
+
+Tables rank the scenarios. Those that could then be the quantile are revalued by closed form, so
+the tables' error does not reach the result.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.book.history import DailyChanges
+from engine.core.arrays import Array, Indices
+from engine.jobs.risk.portfolio import Portfolio
+from engine.market.factors import Factor
+from engine.market.ranges import Range
+from engine.market.state import MarketState
+from engine.valuation.exact import ExactBook
+from engine.valuation.tables import Lookup, tabulate, worth_tabulating
+
+_MARGIN = 1.5
+"""Tables cover so many times the history's largest change. A scenario beyond is valued directly."""
+_DEVIATIONS = 3
+"""Their range counts as so many deviations each way, so that all of it is tabulated well."""
+_STATED_RANGE = 0.5
+"""The range of a log volatility that has no history, and moves by its stated risk."""
+_TOLERANCE = 1e-5
+_ERROR_MARGINS = 4
+"""Two losses can swap ranks if they are within twice the tables' error; we allow twice that."""
+
+
+class _HistoricalRanges:
+    """The `FactorRanges` of one day's changes."""
+
+    def __init__(self, portfolio: Portfolio, history: DailyChanges) -> None:
+        self.market, self.end = portfolio.market, portfolio.horizon
+        largest = _MARGIN * np.abs(history.changes).max(axis=1) + 1e-6
+        self._largest = dict(zip(history.factors, largest.tolist(), strict=True))
+        self._risks = (
+            {} if portfolio.setting.scenario_list else portfolio.setting.law.volatility_risks
+        )
+
+    def range(self, factor: Factor, date: float, reach: float) -> Range:
+        asset = self.market.assets[factor.asset]
+        if factor.kind == "volatility":
+            # A history scales the root of Heston's variance as it does an implied volatility.
+            half = self._largest.get(Factor("volatility_scale", factor.asset), 1e-3)
+            centre = max(math.sqrt(asset.model.variance_today), 1e-4)
+            low, high = centre * math.exp(-half), centre * math.exp(half)
+            return Range(low, high, centre, (high - centre) / _DEVIATIONS)
+        centre = math.log(asset.spot) if factor.kind == "price" else 0.0
+        half = self._largest.get(factor, _STATED_RANGE)
+        return Range(centre - half, centre + half, centre, half / _DEVIATIONS)
+
+    def moves_implied_volatility(self, asset: int) -> bool:
+        return Factor("volatility_scale", asset) in self._largest or asset in self._risks
+
+
+class TabulatedLosses:
+    """The losses of a portfolio that needs neither inner samples nor a path to the horizon."""
+
+    def __init__(self, portfolio: Portfolio) -> None:
+        assert portfolio.setting.window
+        market, horizon, holdings = portfolio.market, portfolio.horizon, portfolio.holdings
+        ranges = _HistoricalRanges(portfolio, portfolio.setting.window.history)
+        groups, rest = worth_tabulating(ranges, holdings, reach=1.0)
+        self._tables, self._error = [], portfolio.rounding
+        for group in groups:
+            table, error = tabulate(group, _TOLERANCE)
+            if table is None:
+                rest += group.holdings
+            else:
+                self._tables.append((group, table))
+                self._error += error + float(table[1:].max(initial=0.0))
+        self._rest, self._whole = (ExactBook(market, each, horizon) for each in (rest, holdings))
+        self._value = float(portfolio.today.sum())
+
+    def exact(self, scenarios: MarketState, lanes: int) -> Array:
+        return self._value - self._whole.total(scenarios, lanes)
+
+    def _exact_in(self, scenarios: MarketState, lanes: Indices) -> Array:
+        return self.exact(scenarios.take(lanes), len(lanes)) if len(lanes) else np.zeros(0)
+
+    def approximate(self, scenarios: MarketState, lanes: int) -> Array:
+        """Return the losses, each to within the tables' error."""
+        values, outside = self._rest.total(scenarios, lanes), np.zeros(lanes, dtype=np.bool_)
+        for group, table in self._tables:
+            lookup = Lookup(group, table, scenarios, lanes)
+            lookup.add(np.zeros(1, dtype=np.intp), values)
+            outside |= lookup.outside
+        losses, beyond = self._value - values, np.flatnonzero(outside)
+        losses[beyond] = self._exact_in(scenarios, beyond)
+        return losses
+
+    def order_statistic(self, scenarios: MarketState, losses: Array, rank: int) -> Array:
+        """Return each row's exact loss of that rank, from `approximate` ones (rows, scenarios)."""
+        gaps = losses - np.partition(losses, rank, axis=1)[:, rank, np.newaxis]
+        near = np.flatnonzero(np.abs(gaps) <= _ERROR_MARGINS * self._error)
+        rows, exact = near // losses.shape[1], self._exact_in(scenarios, near)
+        under = np.count_nonzero(gaps < -_ERROR_MARGINS * self._error, axis=1)
+        firsts = np.searchsorted(rows, np.arange(len(losses)))
+        return np.asarray(exact[np.lexsort((exact, rows))][firsts + rank - under])
+
+
+def scenario_seconds(factors: Sequence[Factor], portfolio: Portfolio) -> float:
+    """Return roughly the cost of one scenario's `approximate` loss."""
+    stateless = sum(
+        holding.claim.state(portfolio.horizon) is None for holding in portfolio.holdings
+    )
+    return 2e-8 * (1 + len(factors)) + 5e-8 * stateless

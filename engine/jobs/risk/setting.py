@@ -1,0 +1,99 @@
+"""A risk request, resolved: its book, and where its scenarios come from."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.book import shocks
+from engine.book.book import Book
+from engine.book.history import DailyChanges, SortedHistory
+from engine.book.requests import RiskRequest
+from engine.book.windows import Window, completed_market
+from engine.market.factors import Shocks
+from engine.market.market import Market
+from engine.market.scenarios.historical import ScenarioList
+from engine.market.scenarios.law import Law, stated_law
+from engine.schema.errors import refuse
+from engine.schema.fields import TRADING_DAYS
+from engine.schema.limits import MAX_HORIZON_YEARS, MAX_PATH_POINTS
+from engine.schema.results import Notice
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Scenarios are those of the list if there is one, and are otherwise drawn from the law."""
+
+    request: RiskRequest
+    book: Book
+    law: Law
+    scenario_list: ScenarioList | None
+    stresses: Shocks
+    window: Window | None
+    """The part of the request's history that is behind the list or the law."""
+    warnings: list[Notice]
+
+
+def _check_path_points(book: Book) -> None:
+    dates, assets = set[float](), set[int]()
+    for holding in book.positions:
+        if early := [time for time in holding.claim.dates if 0 < time < book.horizon]:
+            dates.update(early)
+            assets.update(holding.claim.assets)
+    if len(dates) * len(assets) > MAX_PATH_POINTS:
+        raise refuse(
+            "/portfolio",
+            f"{len(dates)} dates before the horizon on {len(assets)} assets is over the limit "
+            f"of {MAX_PATH_POINTS} for their product; round times to whole days",
+        )
+
+
+def _days_of_history(request: RiskRequest, window: Window, warnings: list[Notice]) -> int:
+    """Return how many daily changes make a scenario: the trading days to the horizon."""
+    if isinstance(request.horizon, float):
+        exact = request.horizon * TRADING_DAYS
+    else:
+        assert request.market.valuation_date
+        ends = np.array([request.market.valuation_date, request.horizon], "datetime64[D]") + 1
+        exact = float(np.busday_count(*ends))
+    days, changes = max(round(exact), 1), window.changes.shape[1]
+    if days > changes:
+        detail = f"has {changes} daily changes to use, too few for a horizon of {days} days"
+        raise refuse("/history", detail)
+    if not math.isclose(days, exact, rel_tol=1e-6):
+        detail = f"It is {exact:.4g} trading days, so each scenario is the sum of {days} changes."
+        warnings.append(Notice(code="horizon_rounded", detail=detail, pointer="/horizon"))
+    return days
+
+
+def resolve(request: RiskRequest) -> Setting:
+    """Return the request resolved, or raise `InvalidRequest`."""
+    terms, window, warnings = request.market, None, list[Notice]()
+    if request.history:
+        history = SortedHistory(request.history)
+        changes = DailyChanges(history, terms, request.portfolio)
+        window = Window(changes, changes.changes.shape[1])
+        terms = completed_market(terms, history, window)
+    market = Market(terms, warnings)
+    horizon = market.years(request.horizon, "/horizon")
+    if not 1e-9 <= horizon <= MAX_HORIZON_YEARS:
+        limit = f"up to the limit of {MAX_HORIZON_YEARS} years"
+        raise refuse("/horizon", f'must be after today, {limit}; for trading days write "10d"')
+    book = Book(request, market, horizon, warnings)
+    _check_path_points(book)
+    stresses, listed = shocks.stresses(request.stress or [], book), None
+    freedom, method = (
+        request.distribution.degrees_of_freedom,
+        window and window.history.terms.method,
+    )
+    make_law = window.law if window and method == "fitted" else stated_law
+    law = make_law(market, freedom, warnings)
+    if request.scenarios:
+        listed = shocks.scenario_list(request.scenarios, book, warnings)
+    elif window and method != "fitted":
+        days = _days_of_history(request, window, warnings)
+        listed = window.scenarios(days, rescaled=method == "filtered")
+    if listed and freedom:
+        detail = "It was not used: only simulated scenarios, and a fitted history's, have one."
+        warnings.append(Notice(code="distribution_unused", detail=detail, pointer="/distribution"))
+    return Setting(request, book, law, listed, stresses, window, warnings)
