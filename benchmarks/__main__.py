@@ -16,6 +16,7 @@ NAMES = (
     "exercise_prices",
     "exercise_branching",
     "exercise_speed",
+    "americans",
     "service_load",
     "service_faults",
 )

@@ -57,3 +57,17 @@ def with_moving_volatility(request, volatility=1.0, correlation=-0.7):
     risk = {"volatility_risk": {"volatility": volatility, "correlation": correlation}}
     assets = [asset | risk for asset in request["market"]["assets"]]
     return {**request, "market": {**request["market"], "assets": assets}}
+
+
+def in_own_scenarios(request, count=1001, seed=0):
+    """Return the request over one day, in fat-tailed scenarios of prices and volatilities."""
+    rng, assets = np.random.default_rng(seed), request["market"]["assets"]
+    common, returns, shifts = rng.standard_t(4, count), {}, {}
+    for asset in assets:
+        volatility = asset["model"]["volatility"]
+        move = volatility * (common + rng.standard_t(4, count)) / (2 * 252**0.5)
+        relative = np.clip(rng.normal(-2 * move, 0.03), -0.4, 1)
+        returns[asset["id"]] = np.expm1(move).tolist()
+        shifts[asset["id"]] = (volatility * relative).tolist()
+    scenarios = {"returns": returns, "volatility_shifts": shifts}
+    return {**request, "horizon": "1d", "scenarios": scenarios}

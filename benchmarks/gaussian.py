@@ -26,6 +26,7 @@ class Gaussian:
     """A problem and its model in one. A scenario is its own true loss."""
 
     rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
+    has_layers = False
     directions, cost_seconds = Directions(1), 5e-8
 
     def __init__(self, goal, *, sobol=True):

@@ -22,12 +22,42 @@ def date(years):
     return TODAY + round(years * 365)
 
 
-def process(asset, rate, volatility=None, quote=None):
+def curve(rate):
+    """Return a number or a curve of zero rates as a handle, with the same interpolation as ours."""
     ql.Settings.instance().evaluationDate = TODAY
-    rates, yields = (
-        ql.YieldTermStructureHandle(ql.FlatForward(TODAY, level, _DAYS))
-        for level in (rate, asset.get("dividend_yield", 0.0))
-    )
+    if not isinstance(rate, dict):
+        return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, _DAYS))
+    factors = [math.exp(-r * t) for r, t in zip(rate["zero_rates"], rate["times"], strict=True)]
+    found = ql.DiscountCurve([TODAY, *map(date, rate["times"])], [1.0, *factors], _DAYS)
+    found.enableExtrapolation()
+    return ql.YieldTermStructureHandle(found)
+
+
+def on_a_grid(terms, asset, rate, size=800):
+    """Return a European's, an American's or a Bermudan's price, with any dividends escrowed."""
+    source, end = process(asset, rate, terms.get("volatility")), date(terms["maturity"])
+    exercise = {
+        "european": lambda: ql.EuropeanExercise(end),
+        "american": lambda: ql.AmericanExercise(TODAY, end),
+        "bermudan": lambda: ql.BermudanExercise([*map(date, terms["exercises"])]),
+    }[terms["type"]]()
+    paid = [each for each in asset.get("dividends", []) if each["time"] <= terms["maturity"]]
+    dividends = ql.DividendVector([date(d["time"]) for d in paid], [d["amount"] for d in paid])
+
+    def on(steps):
+        option, engine = ql.VanillaOption(payoff(terms), exercise), ql.FdBlackScholesVanillaEngine
+        scheme = ql.FdmSchemeDesc.Douglas()
+        option.setPricingEngine(
+            engine(source, dividends, steps, size, 2, scheme, False, -1e99, engine.Escrowed)
+        )
+        return option.NPV()
+
+    # Its error in time is of first order where there is early exercise.
+    return 2 * on(2 * size) - on(size)
+
+
+def process(asset, rate, volatility=None, quote=None):
+    rates, yields = curve(rate), curve(asset.get("dividend_yield", 0.0))
     spot, model = ql.QuoteHandle(quote or ql.SimpleQuote(asset["spot"])), asset["model"]
     if model["type"] == "heston":
         return ql.HestonProcess(

@@ -42,6 +42,11 @@ class Refused(NamedTuple):
     words: str
 
 
+def about_the_input(result):
+    """Return the warnings, less the one that any option with a fixed volatility gets."""
+    return [notice for notice in result["warnings"] if notice["code"] != "volatility_held_fixed"]
+
+
 def asset(name="A", spot=100, volatility=0.2, **fields):
     return {"id": name, "spot": spot, "model": {"type": "gbm", "volatility": volatility}, **fields}
 
@@ -96,7 +101,7 @@ def gives(*, value=None, var=None, warning=None, tolerance=1e-9):
         if var is not None:
             holds(result["measures"][0], var)
         assert all(measure["converged"] for measure in result["measures"])
-        codes = [notice["code"] for notice in result["warnings"]]
+        codes = [notice["code"] for notice in about_the_input(result)]
         assert codes == ([warning] if warning else [])
 
     return check
@@ -147,7 +152,7 @@ def echoes(*keys):
 
 
 def repaired(result):
-    (notice,) = result["warnings"]
+    (notice,) = about_the_input(result)
     assert (notice["code"], notice["pointer"]) == ("correlation_repaired", "/market/correlation")
     assert "largest change is 0.00" in notice["detail"]
 

@@ -9,7 +9,7 @@ from engine.book.requests import Positions, Request, RiskRequest
 from engine.book.scenario_terms import History
 from engine.instruments.position import Valuation
 from engine.market.terms import Distribution, MarketTerms, Normal
-from engine.schema.fields import TRADING_DAYS, Date, Number, Terms, faults
+from engine.schema.fields import TRADING_DAYS, Date, Number, Terms, TradingDays, faults
 from engine.schema.limits import MAX_SCENARIOS
 from engine.schema.measures import AnyMeasure, Level, ValueAtRisk
 from engine.schema.results import AssetUsed, Figures, Outcome
@@ -60,7 +60,9 @@ class BacktestRequest(Request):
         shared = (*_OF_A_BOOK, "distribution", "valuation", "accuracy", "budget", "seed")
         given = {name: getattr(self, name) for name in shared}
         measures: list[AnyMeasure] = [ValueAtRisk(type="var", level=self.level)]
-        return RiskRequest.model_construct(horizon=1 / TRADING_DAYS, measures=measures, **given)
+        return RiskRequest.model_construct(
+            horizon=TradingDays(1 / TRADING_DAYS), measures=measures, **given
+        )
 
 
 class BacktestDay(Figures):

@@ -1,63 +1,30 @@
 """The portfolio, resolved once: weighted claims, each with the way it will be valued."""
 
 import math
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from collections import Counter
+from functools import cached_property
 
+from engine.book.holdings import Holding, Route
 from engine.book.requests import PortfolioRequest
 from engine.book.resolver import PositionResolver
 from engine.instruments.claim import Claim
+from engine.instruments.delivery import Delivery
+from engine.instruments.digital import SkewedDigital
+from engine.instruments.exercisable import Exercisable
+from engine.instruments.position import Derivative, Option, Position
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
+from engine.market.underlyings import currency_place
 from engine.pricers.closed_forms import formula_for
-from engine.schema.errors import FieldError, InvalidRequest, quoted
+from engine.schema.errors import FieldError, InvalidRequest, quoted, refuse
 from engine.schema.limits import MAX_ERRORS
 from engine.schema.results import Notice
-
-Route = Literal["closed_form", "simulation", "discretised"]
 
 _SKEWED, _TOO_SKEWED = 0.5, 2.0
 """The variances of the log price beyond which a sample mean of the price has skewed errors, and
 beyond which bounds made from its spread may not hold. Both are heuristic."""
 _MOST_GROWTH = 30.0
 """Rates may compound to exp of this, so that squared amounts stay within floating point."""
-
-
-class Holding(NamedTuple):
-    """So many units of a claim, from the `position` at that place in the request."""
-
-    position: int
-    claim: Claim
-    weight: float
-    route: Route
-    horizon: float
-    """The claim was resolved for this one horizon, at which a stock is sold, for instance."""
-
-    def require(self, time: float) -> None:
-        """Raise unless the claim can be valued at that time."""
-        if time and time != self.horizon:
-            raise NotImplementedError(f"this claim was resolved for {self.horizon}, not for {time}")
-
-    def is_simulated(self, time: float) -> bool:
-        """Return whether its value at that time takes inner samples."""
-        return self.route != "closed_form" and self.claim.maturity > time
-
-    def pieces(self) -> list["Holding"]:
-        return [self._replace(claim=c, weight=self.weight * w) for w, c in self.claim.pieces()]
-
-
-def netted(holdings: Iterable[Holding]) -> list[Holding]:
-    """Return one holding for each distinct claim and route, without those that cancel."""
-    alike: dict[tuple[Claim, Route], list[Holding]] = defaultdict(list)
-    for holding in holdings:
-        alike[holding.claim, holding.route].append(holding)
-    merged = []
-    for same in alike.values():
-        weight = math.fsum(holding.weight for holding in same)
-        if abs(weight) > 1e-15 * abs(same[0].weight):
-            merged.append(same[0]._replace(weight=weight))
-    return merged
 
 
 def check_growth(claim: Claim, resolver: PositionResolver) -> None:
@@ -67,62 +34,139 @@ def check_growth(claim: Claim, resolver: PositionResolver) -> None:
     if max(map(abs, [market.discount.log_factor(0, years), *carries])) > _MOST_GROWTH:
         detail = f"rates and yields compound by then beyond the limit of exp({_MOST_GROWTH:g})"
         raise resolver.fault("maturity", detail)
+    for asset in (a for a in claim.assets if market.assets[a].dividends):
+        if market.escrow(asset, 0, years) >= market.assets[asset].spot:
+            detail = f"are worth more than the spot by the maturity of {resolver.pointer}"
+            raise refuse(f"{market.assets[asset].pointer}/dividends", detail)
+
+
+def payment_currency(market: Market, terms: Position, where: str) -> tuple[int, float]:
+    """Return the currency that a position pays in, and what a unit of its payoff is worth today."""
+    quanto = terms.quanto if isinstance(terms, Derivative) else None
+    if not (quanto or market.terms.currencies):
+        return market.home, 1.0
+    named = (market.place(name, where) for name in terms.asset_names if market.has_asset(name))
+    quoted_in = {market.assets[asset].currency for asset in named}
+    if quanto:
+        paid_in = currency_place(market.terms, quanto.currency, f"{where}/quanto/currency")
+        for currency in {paid_in, *quoted_in} if quoted_in != {paid_in} else ():
+            market.require_volatility(currency, f"the quanto at {where}")
+        return paid_in, quanto.rate * market.assets[paid_in].spot
+    if len(quoted_in) > 1:
+        raise refuse(f"{where}/assets", "are in several currencies, so the position needs a quanto")
+    paid_in = next(iter(quoted_in), market.home)
+    return paid_in, market.assets[paid_in].spot
+
+
+def _check_volatilities(terms: Option, claim: Claim, resolver: PositionResolver) -> None:
+    market = resolver.market
+    for asset in claim.assets if claim.volatility is None or claim.barriers else ():
+        market.require_volatility(asset, f"the option at {resolver.pointer}")
+    if not terms.follows_smile and any(market.assets[asset].surface for asset in claim.assets):
+        used = "the volatility at its strike" if len(claim.assets) == 1 else "its assets' models"
+        used = used if terms.volatility is None else "its own volatility"
+        resolver.warn(
+            "smile_ignored", f"It is valued at {used}, though the whole smile affects it."
+        )
 
 
 class Book:
     """A request's positions as claims, which can be valued today and at this one horizon."""
 
-    def __init__(
-        self, request: PortfolioRequest, market: Market, horizon: float, warnings: list[Notice]
-    ) -> None:
-        self.market, self.horizon, self._warnings = market, horizon, warnings
+    def __init__(self, request: PortfolioRequest, market: Market, warnings: list[Notice]) -> None:
+        self.market, self.horizon, self._warnings = market, market.horizon.years, warnings
         self.positions: list[Holding] = []
         """One holding for each position, as it is stated."""
         errors: list[FieldError] = []
         ids: dict[str, int] = {}
-        seed = request.seed or 0
         for index, terms in enumerate(request.portfolio):
-            valuation, where = terms.valuation or request.valuation, f"/portfolio/{index}"
-            resolver = PositionResolver(market, horizon, where, warnings, valuation, seed)
             try:
                 if terms.id is not None and (first := ids.setdefault(terms.id, index)) != index:
                     detail = f"{quoted(terms.id)} is already the id of /portfolio/{first}"
-                    raise resolver.fault("id", detail)
-                claim = terms.resolve(resolver)
-                check_growth(claim, resolver)
+                    raise refuse(f"/portfolio/{index}/id", detail)
+                self.positions.append(self._resolved(request, index))
             except InvalidRequest as fault:
-                errors += fault.errors
+                errors += [error for error in fault.errors if error not in errors]
                 if len(errors) >= MAX_ERRORS:
                     break
-                continue
-            route = self._route(claim, valuation)
-            weight = terms.quantity * terms.multiplier
-            self.positions.append(Holding(index, claim, weight, route, horizon))
         if errors:
             raise InvalidRequest(errors)
         self.holdings = [part for position in self.positions for part in self._parts(position)]
-        """The positions, with what is linear in a simulated option taken out of it."""
+        """The positions, in the parts that are valued apart."""
+        self.holdings += [
+            position._replace(claim=delivery, route="closed_form")
+            for position, terms in zip(self.positions, request.portfolio, strict=True)
+            if terms.is_physical and (delivery := self._delivery(position.claim))
+        ]
 
-    def _route(self, claim: Claim, valuation: str) -> Route:
+    @cached_property
+    def observed(self) -> list[Claim]:
+        """The claims, and for each foreign currency that they pay in, one on its exchange rate."""
+        foreign = sorted({holding.currency for holding in self.holdings} - {self.market.home})
+        rates = [Terminal((currency,), self.horizon, None, shares=1.0) for currency in foreign]
+        return [*(holding.claim for holding in self.holdings), *rates]
+
+    def _resolved(self, request: PortfolioRequest, index: int) -> Holding:
+        terms, where = request.portfolio[index], f"/portfolio/{index}"
+        currency, rate = payment_currency(self.market, terms, where)
+        market, valuation = self.market.in_currency(currency), terms.valuation or request.valuation
+        resolver = PositionResolver(
+            market, self.horizon, where, self._warnings, valuation, request.seed or 0
+        )
+        claim = terms.resolve(resolver)
+        check_growth(claim, resolver)
+        if isinstance(terms, Option):
+            _check_volatilities(terms, claim, resolver)
+        weight, route = (
+            terms.quantity * terms.multiplier * rate,
+            self._route(market, claim, valuation),
+        )
+        return Holding(index, claim, weight, route, self.horizon, currency)
+
+    def _delivery(self, claim: Claim) -> Delivery | None:
+        """Return what physical settlement adds to an option's value at the horizon, if anything."""
+        if isinstance(claim, Exercisable):
+            delivers = claim.rule is not None and claim.dates[0] < self.horizon
+        else:
+            delivers = claim.is_option and claim.maturity < self.horizon
+        return Delivery(claim.assets, self.horizon, None, claim) if delivers else None
+
+    def _route(self, market: Market, claim: Claim, valuation: str) -> Route:
         if not claim.assets:
             raise NotImplementedError("every valuation starts from a claim's assets")
+        formula = formula_for(market, claim)
         cash = isinstance(claim, Terminal) and not (claim.hinge or claim.step or claim.shares)
-        known = cash or (isinstance(claim, Terminal) and claim.maturity <= self.horizon)
-        if known or (valuation == "auto" and formula_for(self.market, claim)):
+        paid = isinstance(claim, Terminal) and claim.maturity <= self.horizon
+        if (formula and (cash or valuation == "auto")) or (
+            paid and (formula or not claim.maturity)
+        ):
             return "closed_form"
-        milstein = valuation == "discretised" and self.market.is_lognormal(claim.assets)
-        return "discretised" if milstein else "simulation"
+        if valuation != "discretised" or not market.is_lognormal(claim.assets):
+            return "simulation"
+        steady = not claim.barriers or market.has_constant_carry(claim.assets[0], claim.maturity)
+        plain = steady and market.grows_in_proportion(claim.assets, claim.maturity)
+        return "discretised" if plain else "simulation"
 
     def _parts(self, holding: Holding) -> list[Holding]:
         """Return it so that an option is simulated from the side of its strike with less noise.
 
         The two sides differ by shares and cash, whose mean needs no model.
         """
-        market, claim, asset = self.market, holding.claim, holding.claim.assets[0]
+        market, claim = self.market.in_currency(holding.currency), holding.claim
+        asset = claim.assets[0]
+        if isinstance(claim, SkewedDigital):
+            flat, skew = claim.flat_and_skew(
+                math.sqrt(market.total_variance(asset, 1.0, claim.volatility))
+            )
+            exact = holding._replace(route="closed_form")
+            rest = [
+                exact._replace(claim=each, weight=holding.weight * weight) for weight, each in skew
+            ]
+            return [holding._replace(claim=flat), *rest]
         if holding.route == "closed_form":
             return [holding]
         variance = market.largest_variance(claim)
-        if not isinstance(claim, Terminal):
+        if not isinstance(claim, Terminal) or market.quanto_drift(asset):
             if variance > _TOO_SKEWED and claim.unbounded:
                 detail = (
                     "Its payoff may be so skewed (the log price has a variance of "
@@ -133,8 +177,11 @@ class Book:
             return [holding]
         if not (claim.hinge or claim.step):
             return [holding._replace(route="closed_form") if variance > _SKEWED else holding]
-        forward = market.assets[asset].spot * math.exp(market.carry(asset, 0, claim.maturity))
-        side = -1.0 if variance > _SKEWED or forward > claim.strike else 1.0
+        side = (
+            -1.0
+            if variance > _SKEWED or market.forward(asset, claim.maturity) > claim.strike
+            else 1.0
+        )
         if claim.sign == side or not claim.hinge:
             return [holding]
         option, linear = claim.by_parity()

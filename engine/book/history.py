@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.book.rate_shifts import as_shock
 from engine.book.scenario_terms import EVERY_ASSET, History
 from engine.book.suspicious_moves import split_warnings, stale_warnings
 from engine.core.arrays import Array
-from engine.instruments.position import Option, Position
-from engine.market.factors import Factor
+from engine.core.kernels.elementary import exp_of
+from engine.instruments.position import Derivative, Option, Position
+from engine.market.factors import Factor, Shocks
+from engine.market.market import Market
 from engine.market.terms import MarketTerms
+from engine.market.underlyings import currency_place
 from engine.schema.errors import nearest, pointer, quoted, refuse
 from engine.schema.results import Notice
 
@@ -67,11 +71,25 @@ class SortedHistory:
     def prices(self, asset: str) -> Series | None:
         return self._series("prices", asset) if asset in self.terms.prices else None
 
-    def volatilities(self, asset: str, *, borrowed: bool = True) -> Series | None:
-        """Return the asset's own series or, if it may be `borrowed`, that of its proxy."""
+    def rates(self, currency: str) -> list[Series]:
+        """Return a series for each time of the currency's curve, or none if it has no history."""
+        if (curve := self.terms.rates.get(currency)) is None:
+            return []
+        rows = [row or [None] * len(curve.times) for row in curve.zero_rates]
+        return [
+            Series("rates", currency, each) for each in np.array(rows, np.float64)[self._order].T
+        ]
+
+    def volatilities(
+        self, asset: str, *, borrowed: bool = True, as_any: bool = True
+    ) -> Series | None:
+        """Return the asset's own series or, if it may be `borrowed`, that of its proxy.
+
+        Only `as_any` asset, which a currency is not, may it borrow the series for `"*"`.
+        """
         proxies = self.terms.volatility_proxies if borrowed else {}
         own = asset in self.terms.volatilities
-        name = asset if own else proxies.get(asset, proxies.get(EVERY_ASSET))
+        name = asset if own else proxies.get(asset, proxies.get(EVERY_ASSET) if as_any else None)
         if name is None:
             return None
         series = self._series("volatilities", name)
@@ -79,30 +97,52 @@ class SortedHistory:
         return series._replace(levels=series.levels / 100) if in_points else series
 
 
+def _needs(
+    market: MarketTerms, portfolio: Sequence[Position]
+) -> tuple[set[str], set[str], set[str]]:
+    """Return the names whose prices, whose implied volatilities and whose curves matter."""
+    quoted_in = {asset.id: asset.currency or market.currency for asset in market.assets}
+    prices, volatilities, curves = set[str](), set[str](), set[str]()
+    for position in portfolio:
+        names = set(position.asset_names)
+        own = {quoted_in.get(name, market.currency) for name in names}
+        quanto = position.quanto if isinstance(position, Derivative) else None
+        paid_in = {quanto.currency} if quanto else own
+        prices |= names | paid_in
+        volatilities |= names if isinstance(position, Option) else set()
+        curves |= own | paid_in | names if isinstance(position, Derivative) else set()
+    return prices, volatilities, curves
+
+
 class DailyChanges:
-    """The changes in the log of each factor that a portfolio needs, between shared dates.
+    """The changes in each factor that a portfolio needs, between the dates that all share.
 
     `changes` has shape (factors, days), and its column i runs from `dates[i]` to `dates[i + 1]`.
+    They are of logarithms, except for a curve, which has a row of changes in level for each time.
     """
 
     def __init__(
         self, history: SortedHistory, market: MarketTerms, portfolio: Sequence[Position]
     ) -> None:
         self.terms, self._history, self._market = history.terms, history, market
-        held = {name for position in portfolio for name in position.asset_names}
-        optioned = {name for p in portfolio if isinstance(p, Option) for name in p.asset_names}
-        needed: dict[Factor, Series] = {}
-        for place, name in enumerate(asset.id for asset in market.assets):
+        held, optioned, curves = _needs(market, portfolio)
+        needed: list[tuple[Factor, Series]] = []
+        for place, name in enumerate(market.ids):
             if name not in held:
                 continue
             if (prices := history.prices(name)) is None:
                 hint = nearest(name, self.terms.prices)
                 detail = f"has none for {quoted(name)}, which the portfolio depends on{hint}"
                 raise refuse("/history/prices", detail)
-            needed[Factor("price", place)] = prices
-            if name in optioned and (volatilities := history.volatilities(name)):
-                needed[Factor("volatility_scale", place)] = volatilities
-        self.factors, self.series = list(needed), list(needed.values())
+            needed.append((Factor("price", place), prices))
+            is_asset = place < len(market.assets)
+            if name in optioned and (volatilities := history.volatilities(name, as_any=is_asset)):
+                needed.append((Factor("volatility_scale", place), volatilities))
+        for name in self.terms.rates:
+            factor = Factor("rate", currency_place(market, name, pointer("history", "rates", name)))
+            if name in curves and self.terms.method != "fitted":
+                needed += [(factor, series) for series in history.rates(name)]
+        self.factors, self.series = [pair[0] for pair in needed], [pair[1] for pair in needed]
         levels = np.array([series.levels for series in self.series]).reshape(-1, len(history.days))
         self._shared = ~np.isnan(levels).any(axis=0)
         if self._shared.sum() < 2:
@@ -110,7 +150,18 @@ class DailyChanges:
             raise refuse("/history/dates", detail)
         self.dates = [date.fromordinal(day) for day in history.days[self._shared].tolist()]
         self.dates_dropped = len(history.days) - len(self.dates)
-        self.changes = np.diff(np.log(levels[:, self._shared]), axis=1)
+        self._ratios = sum(factor.kind != "rate" for factor in self.factors)
+        levels[: self._ratios] = np.log(levels[: self._ratios])
+        self.changes = np.diff(levels[:, self._shared], axis=1)
+
+    def shocks(self, market: Market, changes: Array) -> Shocks:
+        """Return the shocks that apply `changes`, shape (factors, lanes), to today's market."""
+        found = dict(zip(self.factors, exp_of(changes[: self._ratios]), strict=False))
+        for factor in dict.fromkeys(self.factors[self._ratios :]):
+            first = self.factors.index(factor)
+            times = self.terms.rates[self.series[first].name].times
+            found[factor] = as_shock(market, times, changes[first : first + len(times)])
+        return found
 
     def _calendar_warnings(self, first: int) -> list[Notice]:
         days, found = self._history.days, []
@@ -135,7 +186,10 @@ class DailyChanges:
     def warnings(self, first: int) -> list[Notice]:
         """Return what is worth checking in the changes from column `first` on."""
         found, terms = self._calendar_warnings(first), self.terms
-        ends, rows = self.dates[first + 1 :], {s.pointer: row for row, s in enumerate(self.series)}
+        ends, rows = (
+            self.dates[first + 1 :],
+            {s.pointer: row for row, s in enumerate(self.series[: self._ratios])},
+        )
         for where, row in rows.items():
             found += stale_warnings(self.changes[row, first:], where, ends)
             if self.factors[row].kind == "price":
@@ -146,7 +200,10 @@ class DailyChanges:
                 times, day = np.exp(sizes.max()), ends[sizes.argmax()]
                 detail = f"It changes {times:.0f} times over on {day}, as if its unit had changed."
                 found.append(Notice(code="volatility_jump", detail=detail, pointer=where))
-        ids = {asset.id for asset in self._market.assets}
+        if terms.rates and terms.method == "fitted":
+            detail = "They were not used, since curves do not move in simulated scenarios."
+            found.append(Notice(code="history_unused", detail=detail, pointer="/history/rates"))
+        ids = set(self._market.ids)
         for field, known in (
             ("volatilities", ids | set(terms.volatility_proxies.values())),
             ("volatility_proxies", ids | {EVERY_ASSET}),

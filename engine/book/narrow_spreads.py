@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core.arrays import Array
 from engine.market.scenarios.scenario_model import ScenarioModel
 

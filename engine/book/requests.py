@@ -1,8 +1,8 @@
 """The requests for risk and for prices."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, SerializerFunctionWrapHandler, field_serializer, model_validator
 
 from engine.book.scenario_terms import History, OwnScenarios, Stress
 from engine.instruments import AnyPosition
@@ -82,6 +82,13 @@ class RiskRequest(PortfolioRequest):
     scenarios: OwnScenarios | None = None
     history: History | None = None
     stress: Annotated[list[Stress], Field(max_length=limits.MAX_STRESSES)] | None = None
+
+    @field_serializer("horizon", mode="wrap")
+    def _keeping_days(self, horizon: Any, handler: SerializerFunctionWrapHandler) -> Any:
+        """Write trading days as such where that matters: on a calendar they are not 1/252 years."""
+        if isinstance(horizon, fields.TradingDays) and self.market.calendar:
+            return f"{horizon.days:.12f}".rstrip("0").rstrip(".") + "d"
+        return handler(horizon)
 
     @model_validator(mode="after")
     def _one_source_of_scenarios(self) -> Self:

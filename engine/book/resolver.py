@@ -1,13 +1,17 @@
 """Turns a position's terms into a claim, checking them against the market."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Right
-from engine.market.market import Market, snap
+from engine.instruments.terminal import Held
+from engine.market.clock import snap
+from engine.market.market import Market
+from engine.market.underlyings import currency_place
 from engine.pricers.exercise.holders import claim_for
+from engine.pricers.implied import NoVolatility, implied_volatility
 from engine.schema.errors import refuse
 from engine.schema.limits import MAX_YEARS
 from engine.schema.results import Notice
@@ -22,7 +26,7 @@ def _evenly_spaced(count: int, maturity: float) -> tuple[float, ...]:
 
 @dataclass(frozen=True, slots=True)
 class PositionResolver:
-    """The `Resolver` for the position at one `pointer` in the request."""
+    """The `Resolver` for the position at `pointer`. The market values in that one's currency."""
 
     market: Market
     horizon: float
@@ -37,11 +41,39 @@ class PositionResolver:
     def spot(self, asset: int) -> float:
         return self.market.assets[asset].spot
 
-    def dividend_yield(self, asset: int) -> float:
-        return self.market.assets[asset].dividend_yield
+    def currency(self, name: str | None) -> int:
+        return currency_place(self.market.terms, name, f"{self.pointer}/currency")
+
+    def holding(self, asset: int) -> Claim:
+        yields, horizon = self.market.assets[asset].yields, self.horizon
+        paid = self.market.dividends(asset, 0, horizon)
+        cash = sum(
+            amount * yields.factor(t, 0) * self.market.discount.factor(horizon, t)
+            for t, amount in paid
+        )
+        return Held((asset,), horizon, None, shares=yields.factor(horizon, 0), cash=cash)
+
+    def slope(self, asset: int, strike: float, maturity: float) -> float:
+        surface = self.market.assets[asset].surface
+        if surface is None or not maturity * surface.volatility(strike, maturity):
+            return 0.0
+        return surface.slope(strike, maturity)
+
+    def implied_volatility(self, right: Right, price: float) -> float:
+        if not self.market.is_lognormal(right.underlying.assets):
+            raise self.fault("price", "applies only to options on GBM assets")
+        try:
+            volatility, fixed = implied_volatility(self.market, right, price)
+        except NoVolatility as refusal:
+            raise self.fault("price", str(refusal)) from None
+        if not fixed:
+            cause = "Its price is its intrinsic value, which does not fix a volatility"
+            detail = f"{cause}: {volatility:.4g} was used."
+            self.warn("volatility_not_implied", detail)
+        return volatility
 
     def years(self, time: float | date, field: str) -> float:
-        return self.market.years(time, f"{self.pointer}/{field}")
+        return self.market.clock.years(time, f"{self.pointer}/{field}")
 
     def maturity(self, time: float | date) -> float:
         years = self.years(time, "maturity")
@@ -49,6 +81,12 @@ class PositionResolver:
             raise self.fault("maturity", f"{time} is in the past; remove the expired position")
         if years > MAX_YEARS:
             raise self.fault("maturity", f"is further off than the limit of {MAX_YEARS} years")
+        if isinstance(time, date) and not years and not isinstance(time, datetime):
+            detail = (
+                "It expires on the valuation date, so it was taken to have expired. If it has "
+                "hours left, give market.valuation_date a time of day."
+            )
+            self.warn("expires_today", detail)
         return years
 
     def schedule(
@@ -62,7 +100,15 @@ class PositionResolver:
                 raise self.fault(f"{field}/{place}", "is after the maturity")
         return tuple(sorted(times))
 
-    def own_volatility(self, volatility: float | None, assets: tuple[int, ...]) -> float | None:
+    def own_volatility(
+        self, volatility: float | None, assets: tuple[int, ...], strike: float, maturity: float
+    ) -> float | None:
+        if (
+            volatility is None
+            and len(assets) == 1
+            and (surface := self.market.assets[assets[0]].surface)
+        ):
+            volatility = surface.volatility(strike, maturity)
         if volatility is None:
             return None
         models = [self.market.assets[asset].model for asset in assets]

@@ -1,9 +1,11 @@
 """How a request states market moves: as scenarios, as stresses, or as a history."""
 
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from engine.market.terms import CurveTimes
 from engine.schema import fields, limits
 from engine.schema.errors import quoted
 from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Name, Terms, faults
@@ -21,8 +23,16 @@ def _read_return(value: object) -> float:
 _Return = Annotated[float, Field(ge=-1, le=LARGEST_RETURN), BeforeValidator(_read_return)]
 _LogReturn = Annotated[float, AsNumber, DecimalBelow(7)]
 _Shift = Annotated[float, AsNumber, DecimalBelow(5)]
+_Tenor = Annotated[float, Field(gt=0, le=limits.MAX_YEARS), AsNumber]
 _Weight = Annotated[float, Field(ge=0, le=1e30), AsNumber]
 _Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS)
+_RateShift = Annotated[float, AsNumber, DecimalBelow(1)]
+_RateShifts = Annotated[
+    Annotated[_RateShift, Tag("(single)")]
+    | Annotated[list[_RateShift], Field(max_length=limits.MAX_CURVE_TIMES), Tag("(list)")],
+    Discriminator(fields.by_shape),
+]
+"""One number for the whole curve, or one for each of `rate_times`."""
 _Levels = Annotated[list[fields.Price | None], _Series]
 
 
@@ -37,6 +47,10 @@ class OwnScenarios(Terms):
         default_factory=dict, description="0.1 multiplies implied volatilities by 1.1."
     )
     volatility_shifts: dict[Name, Annotated[list[_Shift], _Series]] = Field(default_factory=dict)
+    rate_shifts: dict[Name, Annotated[list[_RateShifts], _Series]] = Field(
+        default_factory=dict, description="By currency, added to its zero rates at the horizon."
+    )
+    rate_times: CurveTimes | None = None
     weights: Annotated[list[_Weight], _Series] | None = None
 
 
@@ -48,13 +62,32 @@ class Stress(Terms):
     log_returns: dict[Name, _LogReturn] = Field(default_factory=dict)
     volatility_returns: dict[Name, _Return] = Field(default_factory=dict)
     volatility_shifts: dict[Name, _Shift] = Field(default_factory=dict)
+    rate_shifts: dict[Name, _RateShifts] = Field(default_factory=dict)
+    rate_times: CurveTimes | None = None
+
+
+class RateHistory(Terms):
+    """A curve's zero rates at fixed times ahead: one row, or null, for each date."""
+
+    times: Annotated[list[_Tenor], Field(min_length=1, max_length=limits.MAX_CURVE_TIMES)]
+    zero_rates: Annotated[list[list[fields.Rate | None] | None], _Series]
+
+    @model_validator(mode="after")
+    def _one_rate_a_time(self) -> Self:
+        if any(after <= before for before, after in pairwise(self.times)):
+            raise faults({"times": "must increase"})
+        for place, row in enumerate(self.zero_rates):
+            if row is not None and len(row) != len(self.times):
+                sizes = f"row {place} has {len(row)} entries for {len(self.times)} times"
+                raise faults({"zero_rates": sizes})
+        return self
 
 
 class History(Terms):
     """Daily levels, from which scenarios are made. Each series has an entry, or null, a date."""
 
     dates: Annotated[list[fields.Date], _Series]
-    prices: dict[Name, _Levels]
+    prices: dict[Name, _Levels] = Field(default_factory=dict, description="Of currencies too.")
     volatilities: dict[Name, _Levels] = Field(
         default_factory=dict, description="Implied, as decimals or in points."
     )
@@ -62,6 +95,7 @@ class History(Terms):
         default_factory=dict,
         description='The series of `volatilities` for an asset that has none, or for "*".',
     )
+    rates: dict[Name, RateHistory] = Field(default_factory=dict, description="By currency.")
     method: Annotated[Literal["plain", "filtered", "fitted"], AsWord] = "filtered"
     window: Annotated[int, Field(ge=1, le=limits.MAX_SCENARIOS), AsWhole] = Field(
         500, description="The number of daily changes to use."
@@ -72,8 +106,9 @@ class History(Terms):
 
     @model_validator(mode="after")
     def _one_entry_a_date(self) -> Self:
-        for field in ("prices", "volatilities"):
-            for name, levels in getattr(self, field).items():
+        for field in ("prices", "volatilities", "rates"):
+            for name, series in getattr(self, field).items():
+                levels = series.zero_rates if field == "rates" else series
                 if len(levels) != len(self.dates):
                     sizes = f"has {len(levels)} entries for {len(self.dates)} dates"
                     raise faults({field: f"{quoted(name)} {sizes}; write null for a missing day"})

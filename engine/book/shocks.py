@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.book.book import Book
+from engine.book.rate_shifts import rate_shocks
 from engine.book.scenario_terms import EVERY_ASSET, OwnScenarios, Stress
 from engine.book.suspicious_moves import split_warnings
 from engine.core.arrays import Array
@@ -34,6 +35,14 @@ class _Given(NamedTuple):
     where: str
 
 
+def _check_no_quanto(book: Book, currency: int, where: str) -> None:
+    for holding in book.positions:
+        own = {book.market.assets[asset].currency for asset in holding.claim.assets}
+        if currency in own | {holding.currency} and own != {holding.currency}:
+            whose = f"the quanto at /portfolio/{holding.position}"
+            raise refuse(where, f"cannot be shocked, since {whose} depends on this volatility")
+
+
 def _entries(terms: OwnScenarios | Stress, book: Book, *path: str | int) -> Iterator[_Given]:
     # An asset that is really called "*" keeps its name.
     wild = isinstance(terms, Stress) and not book.market.has_asset(EVERY_ASSET)
@@ -47,7 +56,11 @@ def _entries(terms: OwnScenarios | Stress, book: Book, *path: str | int) -> Iter
             elif kind != "volatility_shift":
                 values = np.maximum(1 + values, _LEAST_GROWTH)
             asset = None if wild and name == EVERY_ASSET else book.market.place(name, where)
+            if asset is not None and kind != "price" and book.market.is_currency(asset):
+                _check_no_quanto(book, asset, where)
             yield _Given(kind, asset, values, where)
+    for factor, values, where in rate_shocks(terms, book.market, *path):
+        yield _Given(*factor, values, where)
 
 
 def _lowest_volatilities(book: Book) -> dict[int, tuple[float, int]]:
@@ -81,15 +94,17 @@ def scenario_list(terms: OwnScenarios, book: Book, warnings: list[Notice]) -> Sc
     """Return the caller's scenarios, which are bridged at today's variances."""
     market, entries = book.market, _entries(terms, book, "scenarios")
     given = {Factor(each.kind, each.asset or 0): each for each in entries}
-    held = sorted({asset for holding in book.positions for asset in holding.claim.assets})
+    held = sorted({asset for claim in book.observed for asset in claim.assets} - {market.home})
     if missing := [market.assets[a].id for a in held if Factor("price", a) not in given]:
         details = (
             f"has no returns for {quoted(n)}, which the portfolio depends on" for n in missing
         )
         raise InvalidRequest([FieldError(pointer="/scenarios/returns", detail=d) for d in details])
     lengths = [
-        (quoted(market.assets[f.asset].id), len(g.values), g.where) for f, g in given.items()
+        (quoted(market.assets[f.asset].id), g.values.shape[-1], g.where) for f, g in given.items()
     ]
+    if not lengths:
+        raise refuse("/scenarios/returns", "must not be empty")
     first, count, _ = lengths[0]
     weights = np.array(terms.weights or [1.0] * count)
     for name, length, where in [*lengths, ("it", len(weights), "/scenarios/weights")]:
@@ -125,6 +140,7 @@ def stresses(terms: Sequence[Stress], book: Book) -> Shocks:
         _check_shifts(given, lowest)
         for factor, each in given.items():
             if factor not in shocks:
-                shocks[factor] = np.full(len(terms) + 1, float(factor.kind != "volatility_shift"))
-            shocks[factor][index + 1] = each.values[0]
+                unmoved = float(factor.kind not in ("volatility_shift", "rate"))
+                shocks[factor] = np.full((*each.values.shape[:-1], len(terms) + 1), unmoved)
+            shocks[factor][..., index + 1] = each.values[..., 0]
     return shocks

@@ -1,21 +1,24 @@
 """What one window of a history gives: a list of scenarios, or a fitted law."""
 
+import itertools
 import math
+from typing import TypeVar
 
 import numpy as np
 
-from engine.book.history import DailyChanges, SortedHistory
+from engine.book.history import DailyChanges, Series, SortedHistory
 from engine.core.arrays import Array
 from engine.market.market import Market
 from engine.market.models.gbm import Gbm
 from engine.market.scenarios.filtering import day_weights, filtered, overlapping_sums
 from engine.market.scenarios.historical import ScenarioList
 from engine.market.scenarios.law import Law, law_of, stated_risks
-from engine.market.terms import Asset, MarketTerms, VolatilityRisk
+from engine.market.terms import Asset, Currency, MarketTerms, VolatilityRisk
 from engine.schema.errors import quoted, refuse
 from engine.schema.fields import MAX_VOLATILITY, TRADING_DAYS
 from engine.schema.results import Notice
 
+Listed = TypeVar("Listed", Asset, Currency)
 _LARGEST_SUM = 60.0
 """It keeps prices within floating point. No history comes near it without a warning."""
 
@@ -62,12 +65,12 @@ class Window:
         np.fill_diagonal(matrix, 1.0)
         return matrix
 
-    def scenarios(self, days: int, *, rescaled: bool) -> ScenarioList:
+    def scenarios(self, market: Market, days: int, *, rescaled: bool) -> ScenarioList:
         """Return the overlapping sums of so many changes, each `rescaled` to today's volatility."""
         history = self.history
         changes = filtered(self.changes, history.terms.decay) if rescaled else self.changes
         sums = np.clip(overlapping_sums(changes, days), -_LARGEST_SUM, _LARGEST_SUM)
-        shocks = dict(zip(history.factors, np.exp(sums), strict=True))
+        shocks = history.shocks(market, sums)
         return ScenarioList(shocks, np.full(sums.shape[1], 1 / sums.shape[1]), self.price_variances)
 
     def law(self, market: Market, degrees_of_freedom: float | None, warnings: list[Notice]) -> Law:
@@ -88,37 +91,44 @@ class Window:
                 risks[asset] = VolatilityRisk.model_construct(
                     volatility=volatility, correlation=rho
                 )
-        correlation = market.price_correlation(self.price_correlation(len(models)), warnings)
+        correlation = market.price_correlation(self.price_correlation(market.home), warnings)
         return law_of(market, models, correlation, risks, degrees_of_freedom, warnings)
 
 
-def _completed_asset(asset: Asset, history: SortedHistory, realised: float | None) -> Asset:
-    if (asset.spot and asset.model) or (prices := history.prices(asset.id)) is None:
-        return asset
-    if asset.model:
-        return asset.model_copy(update={"spot": float(prices.known[-1])})
-    if implied := history.volatilities(asset.id, borrowed=False):
-        model = _gbm(float(implied.known[-1]), implied.pointer)
-    else:
-        if realised is None:
-            changes = np.diff(np.log(prices.known))[-history.terms.window :]
-            weights = day_weights(len(changes), history.terms.decay)
-            realised = math.sqrt(TRADING_DAYS * weights @ changes**2)
-        model = _gbm(realised, prices.pointer)
-    return asset.model_copy(update={"spot": asset.spot or float(prices.known[-1]), "model": model})
+def _realised(prices: Series, history: SortedHistory, fitted: float | None) -> Gbm:
+    """Return the model with a price's own volatility, which may have been `fitted` already."""
+    if fitted is None:
+        changes = np.diff(np.log(prices.known))[-history.terms.window :]
+        fitted = math.sqrt(
+            TRADING_DAYS * day_weights(len(changes), history.terms.decay) @ changes**2
+        )
+    return _gbm(fitted, prices.pointer)
+
+
+def _completed(terms: Listed, history: SortedHistory, fitted: float | None) -> Listed:
+    field = "model" if isinstance(terms, Asset) else "volatility"
+    has_model = getattr(terms, field) is not None
+    if (terms.spot and has_model) or (prices := history.prices(terms.id)) is None:
+        return terms
+    changes: dict[str, object] = {"spot": terms.spot or float(prices.known[-1])}
+    if not has_model:
+        implied = history.volatilities(terms.id, borrowed=False)
+        model = (
+            _gbm(float(implied.known[-1]), implied.pointer)
+            if implied
+            else _realised(prices, history, fitted)
+        )
+        changes[field] = model if isinstance(terms, Asset) else model.volatility
+    return terms.model_copy(update=changes)
 
 
 def completed_market(market: MarketTerms, history: SortedHistory, latest: Window) -> MarketTerms:
     """Return the market, with what it leaves out taken from the history.
 
     A spot is the last price. A volatility is the asset's own last implied one, or else that of its
-    price. Under `fitted`, the correlation too may be left out.
+    price.
     """
-    assets = [
-        _completed_asset(asset, history, latest.price_volatility(place))
-        for place, asset in enumerate(market.assets)
-    ]
-    changes: dict[str, object] = {"assets": assets}
-    if history.terms.method == "fitted" and "correlation" not in market.model_fields_set:
-        changes["correlation"] = latest.price_correlation(len(assets)).tolist()
-    return market.model_copy(update=changes)
+    fitted = map(latest.price_volatility, itertools.count())
+    assets = [_completed(asset, history, next(fitted)) for asset in market.assets]
+    currencies = [_completed(currency, history, next(fitted)) for currency in market.currencies]
+    return market.model_copy(update={"assets": assets, "currencies": currencies})

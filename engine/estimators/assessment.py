@@ -100,7 +100,7 @@ class Assessment:
         """Return how many times too large each error is, in the measure where it is worst."""
 
         def sizes(found: Interval) -> BySource:
-            tables, grid, steps, inner, _, fit, basis = (bias.significant for bias in found.biases)
+            _, tables, grid, steps, inner, _, fit, basis = (b.significant for b in found.biases)
             noise = self._critical * found.noise.fit, self._critical * found.noise.today
             return BySource(tables, grid, steps, inner, fit, basis, *noise)
 

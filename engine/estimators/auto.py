@@ -13,6 +13,7 @@ from engine.estimators.nesting.nested import NestedScheme
 from engine.estimators.nesting.scheme import Scheme
 from engine.estimators.problem import NestedProblem
 from engine.schema.methods import AnyMethod, Auto, Kernel, Multilevel, Nested, Regression
+from engine.valuation.groups import MOST_DIMENSIONS, Group
 
 _MULTILEVEL_DRAWS = 400
 """What a multilevel scenario costs in draws, for each unit of inner noise over the loss's."""
@@ -39,6 +40,12 @@ def _shared_paths() -> NestedScheme:
     return NestedScheme(options, signal_to_noise=_SIGNAL_TO_NOISE)
 
 
+def _fittable(group: Group, most_dimensions: float) -> bool:
+    """Student's tails make every axis several times as long, which three axes cannot afford."""
+    fat_tailed = group.axes[0].degrees_of_freedom is not None
+    return group.dimensions <= min(most_dimensions, MOST_DIMENSIONS - fat_tailed)
+
+
 def _named(problem: NestedProblem, method: AnyMethod, *, discretised: bool) -> Rounds[Choice]:
     fitter: Fitter | None = None
     scheme: Scheme = _shared_paths()
@@ -48,7 +55,7 @@ def _named(problem: NestedProblem, method: AnyMethod, *, discretised: bool) -> R
             scheme = NestedScheme(method)
         case Multilevel():
             scheme = MultilevelScheme(method, discretised=discretised)
-        case _ if groups := [i for i, g in enumerate(problem.groups) if g.dimensions <= most]:
+        case _ if groups := [i for i, g in enumerate(problem.groups) if _fittable(g, most)]:
             if isinstance(method, Kernel):
                 fitter = KernelFitter(problem, groups, method)
             elif isinstance(method, Regression):
@@ -65,7 +72,11 @@ def _named(problem: NestedProblem, method: AnyMethod, *, discretised: bool) -> R
 
 
 def _quickest(problem: NestedProblem, *, tilt: bool, discretised: bool) -> Rounds[Choice]:
-    smooth = [index for index, group in enumerate(problem.groups) if resolvable(group)]
+    smooth = [
+        index
+        for index, group in enumerate(problem.groups)
+        if _fittable(group, math.inf) and resolvable(group)
+    ]
     fitter: Fitter | None = None
     how = "Splines are the quickest fit to"
     if smooth:

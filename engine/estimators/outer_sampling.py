@@ -53,13 +53,12 @@ class _Recorder:
         shape = (REPLICATES, sketch.width(sampling.edges))
         self.sketches: dict[Sketch, Array] = defaultdict(lambda: np.zeros(shape))
         self.totals = ScenarioSums()
-        self._has_layers = sampling.setup.fit or sampling.setup.precomputed.has_error_layers
 
     def add(self, normals: Array, weights: Array, key: Key, *, checked: bool) -> None:
         """Record a batch, and if it is `checked` the variants that show its errors."""
         sampling, model, edges = self._sampling, self.model, self._sampling.edges
         lanes, rows, scenarios = len(weights), np.arange(len(weights)), model.scenarios(normals)
-        layers = [Layer.PER_REPLICATE, Layer.WITH_BIAS] if checked and self._has_layers else []
+        layers = [Layer.PER_REPLICATE, Layer.WITH_BIAS] if checked and model.has_layers else []
         direct, *variants = model.direct(scenarios, lanes, [Layer.FIT, *layers])
         plain, entries = direct, list[Entry]()
         if (plan := sampling.plan) and model.inner:

@@ -56,6 +56,8 @@ class Precomputed:
     value_error: float = 0.0
     errors: CommonErrors = field(default_factory=CommonErrors)
     inner_samples: float = 0.0
+    foreign_values: dict[int, float] = field(default_factory=dict)
+    """By currency, the value today of the holdings that are sampled as gains in it."""
 
     @property
     def has_error_layers(self) -> bool:
@@ -69,8 +71,8 @@ class Fit:
 
     tables: list[Array]
     """For each group, spline coefficients of shape (layers, coefficients...)."""
-    centres: Array
-    """For each layer, the groups' value today, accrued to the horizon."""
+    centres: dict[int, Array]
+    """By currency and layer, the groups' value today, accrued to the horizon."""
     smoothed: bool
     """Whether the surfaces are local averages, whose bias may be too large for first order."""
 
@@ -131,6 +133,10 @@ class LossModel(Protocol):
     """How many leading normals decide most of a scenario."""
     approximate: bool
     """Whether anything in it carries time-step error."""
+
+    @property
+    def has_layers(self) -> bool:
+        """Whether a direct loss differs from one `Layer` to another."""
 
     @property
     def directions(self) -> Directions: ...

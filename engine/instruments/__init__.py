@@ -9,6 +9,7 @@ from engine.instruments.asian import Asian
 from engine.instruments.barrier import Barrier
 from engine.instruments.basket import Basket
 from engine.instruments.bermudan import Bermudan
+from engine.instruments.cash import Cash
 from engine.instruments.digital import Digital
 from engine.instruments.european import European
 from engine.instruments.forward import Forward
@@ -16,7 +17,7 @@ from engine.instruments.stock import Stock
 from engine.schema.fields import AsTagged
 
 AnyPosition = Annotated[
-    Stock | Forward | European | American | Digital | Barrier | Asian | Basket | Bermudan,
+    Stock | Forward | European | American | Digital | Barrier | Asian | Basket | Bermudan | Cash,
     Field(discriminator="type"),
     AsTagged,
 ]

@@ -2,21 +2,19 @@
 
 from typing import Literal
 
-from engine.instruments.basket import Index
 from engine.instruments.claim import Claim
-from engine.instruments.exercisable import Right
-from engine.instruments.position import Option, Resolver
-from engine.schema.fields import Name
+from engine.instruments.position import Resolver
+from engine.instruments.vanilla import Vanilla
 
 
-class American(Option):
+class American(Vanilla):
     """A call or put that may be exercised at any time from today to its maturity."""
 
     type: Literal["american"]
-    asset: Name
+
+    @property
+    def is_physical(self) -> bool:
+        return self.settlement == "physical" or not (self.settlement or self.quanto)
 
     def resolve(self, market: Resolver) -> Claim:
-        assets, maturity, volatility = self.basics(market, market.asset(self.asset))
-        index, ends = Index(assets, (1.0,), "sum"), tuple(sorted({0.0, maturity}))
-        right = Right(index, self.strike, self.sign, volatility, ends, continuous=True)
-        return market.exercisable(right, None)
+        return market.exercisable(self.right(market, continuous=True), None)

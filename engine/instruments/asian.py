@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -56,6 +56,8 @@ class AsianClaim(Claim):
 class Asian(Option):
     """A call or put on the average price."""
 
+    can_deliver: ClassVar[bool] = False
+
     type: Literal["asian"]
     asset: Name
     average: Annotated[Literal["arithmetic", "geometric"], AsWord] = "arithmetic"
@@ -63,6 +65,18 @@ class Asian(Option):
     past_fixings: list[Price] = Field(
         [], max_length=MAX_FIXINGS, description="Prices already observed, averaged with the rest."
     )
+
+    def _has_todays_fixing(self, market: Resolver, asset: int, elapsed: int, today: int) -> bool:
+        """Return whether `past_fixings` ends with the price of a fixing that is dated today."""
+        past = self.past_fixings
+        if elapsed or not past:
+            return len(past) == elapsed + today
+        # With no past dates listed, the count does not tell.
+        included = len(past) == today or past[-1] == market.spot(asset)
+        taken = "the last of past_fixings" if included else "the spot, beside all of past_fixings"
+        detail = f"Today's fixing was taken to be {taken}. List the past dates to settle it."
+        market.warn("fixing_today", detail)
+        return included
 
     def resolve(self, market: Resolver) -> Claim:
         asset = market.asset(self.asset)
@@ -75,7 +89,7 @@ class Asian(Option):
                 "past_fixings",
                 f"has {len(past)} prices, but {elapsed} of the fixing dates are in the past",
             )
-        if not elapsed or len(past) == elapsed:
+        if today and not self._has_todays_fixing(market, asset, elapsed, today):
             past += [market.spot(asset)] * today
         times = tuple(time for time in schedule if time > 0)
         count = len(past) + len(times)

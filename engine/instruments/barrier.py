@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
-from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, State
+from engine.core.arrays import Array
+from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, Shares, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import AsWord, Flag, Name, Price, Time
@@ -34,9 +35,16 @@ class BarrierClaim(Claim):
     def unbounded(self) -> bool:
         return self.vanilla.sign > 0 and (self.knocks_in or not self.window.up)
 
-    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+    def _live(self, path: Path) -> Array:
         survival = path.survival(self.window)
-        live = 1 - survival if self.knocks_in else survival
+        return 1 - survival if self.knocks_in else survival
+
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
+        for shares in self.vanilla.deliveries(path, before):
+            yield shares._replace(units=shares.units * self._live(path))
+
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        live = self._live(path)
         return (flow._replace(amount=flow.amount * live) for flow in self.vanilla.cashflows(path))
 
     def state(self, horizon: float) -> State | None:

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from engine.core.arrays import Array
-from engine.instruments.claim import Cashflow, Claim, Path
+from engine.instruments.claim import Cashflow, Claim, Path, Shares
 from engine.instruments.position import Option, Resolver
 from engine.schema.errors import quoted
 from engine.schema.fields import Amount, AsWord, Name
@@ -54,6 +54,16 @@ class Index(NamedTuple):
         prices = (weight * path.spot(asset, time) for asset, weight in members)
         return reduce(self.combine, prices)
 
+    def delivered(self, path: Path, time: float, units: Array) -> Iterator[Shares]:
+        """Yield the shares in so many units: the whole basket, or the one that sets its level."""
+        level, left = self.level(path, time), units
+        for asset, weight in zip(self.assets, self.weights, strict=True):
+            chosen = left
+            if self.combination != "sum":
+                chosen = left * (weight * path.spot(asset, time) == level)
+                left = left - chosen
+            yield Shares(time, asset, weight * chosen)
+
 
 @dataclass(frozen=True, slots=True)
 class BasketClaim(Claim):
@@ -69,6 +79,10 @@ class BasketClaim(Claim):
 
     def typical_payment(self, moves: Sequence[float]) -> float:
         return math.hypot(*(w * move for w, move in zip(self.index.weights, moves, strict=True)))
+
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
+        exercised = self.sign * (self.index.level(path, self.maturity) - self.strike) > 0
+        return self.index.delivered(path, self.maturity, np.where(exercised, self.sign, 0.0))
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         level = self.index.level(path, self.maturity)

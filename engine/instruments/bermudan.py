@@ -39,7 +39,9 @@ class BermudanTerms(Option):
             raise market.fault("exercises", "needs at least one date")
         listed = market.schedule(self.exercises, maturity, "exercises")
         exercises = sorted({maturity, *(time for time in listed if time >= 0)})
-        return Right(index, self.strike, self.sign, volatility, tuple(exercises))
+        return Right(
+            index, self.strike, self.sign, volatility, tuple(exercises), physical=self.is_physical
+        )
 
     def resolve(self, market: Resolver) -> Claim:
         return market.exercisable(self.right(market), None)

@@ -7,16 +7,20 @@ from typing import NamedTuple, Protocol
 
 from engine.core.arrays import Array
 
-HOME = 0
-"""The index of the currency in which every figure is reported."""
-
 
 class Cashflow(NamedTuple):
-    """An amount paid on one date, along each path."""
+    """An amount paid on one date, along each path, in the currency of its position."""
 
     date: float
     amount: Array
-    currency: int = HOME
+
+
+class Shares(NamedTuple):
+    """The shares that exercise on one date would deliver, along each path. Negative is given up."""
+
+    date: float
+    asset: int
+    units: Array
 
 
 class BarrierWindow(NamedTuple):
@@ -59,6 +63,12 @@ class Path(Protocol):
         """Return whether the level went untouched: 0 or 1, or a probability given the dates."""
 
     def total(self, fixings: Fixings) -> Array: ...
+
+    def held(self, asset: int, since: float) -> Iterator[Cashflow]:
+        """Yield what one share pays if it is held from then to the path's end, and sold there."""
+
+    def keeps_todays_drift(self, asset: int) -> bool:
+        """Return whether the price is expected to grow as it is in today's market."""
 
 
 class State(NamedTuple):
@@ -127,6 +137,10 @@ class Claim(ABC):
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
         """Return the discontinuities in its value at the horizon."""
         return ()
+
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
+        """Yield what physical settlement delivers before that time."""
+        raise NotImplementedError("this claim is settled in cash")
 
     def unfixed_share(self, horizon: float) -> float:
         """Return how much later prices still count, beside those seen by the horizon: at most 1."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from engine.instruments.basket import BasketClaim, Index
-from engine.instruments.claim import Cashflow, Claim, Path
+from engine.instruments.claim import Cashflow, Claim, Path, Shares
 from engine.instruments.terminal import Terminal
 from engine.schema.rules import PricingRule
 
@@ -21,6 +21,8 @@ class Right(NamedTuple):
     """The exercise dates in order, none in the past. The last is the maturity."""
     continuous: bool = False
     """Whether every time between them is an exercise date too."""
+    physical: bool = False
+    """Whether exercise delivers the underlying, which is then held to the horizon."""
 
     @property
     def maturity(self) -> float:
@@ -49,6 +51,8 @@ class Holder(Protocol):
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]: ...
 
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]: ...
+
 
 @dataclass(frozen=True, slots=True)
 class Exercisable(Claim):
@@ -76,3 +80,6 @@ class Exercisable(Claim):
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         return self.holder.cashflows(path)
+
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
+        return self.holder.deliveries(path, before)

@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from engine.instruments.position import Position, Resolver
+from engine.instruments.position import Derivative, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import Name, Strike, Time
 
 
-class Forward(Position):
+class Forward(Derivative):
     """Pays the price at maturity less the strike."""
 
     type: Literal["forward"]

@@ -2,12 +2,23 @@
 
 from abc import abstractmethod
 from datetime import date
-from typing import TYPE_CHECKING, Annotated, Literal, Protocol
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from engine.instruments.claim import Claim
-from engine.schema.fields import Amount, AsNumber, AsWord, Name, Strike, Terms, Time, Volatility
+from engine.schema.fields import (
+    Amount,
+    AsNumber,
+    AsWord,
+    Name,
+    Price,
+    Strike,
+    Terms,
+    Time,
+    Volatility,
+    faults,
+)
 from engine.schema.rules import PricingRule
 
 if TYPE_CHECKING:
@@ -26,7 +37,17 @@ class Resolver(Protocol):
 
     def spot(self, asset: int) -> float: ...
 
-    def dividend_yield(self, asset: int) -> float: ...
+    def currency(self, name: str | None) -> int:
+        """Return the index of a currency as an asset, by default the market's own."""
+
+    def holding(self, asset: int) -> Claim:
+        """Return the claim of one who holds a unit of the asset to the horizon."""
+
+    def slope(self, asset: int, strike: float, maturity: float) -> float:
+        """Return the derivative in the strike of the asset's implied volatility."""
+
+    def implied_volatility(self, right: "Right", price: float) -> float:
+        """Return the volatility at which the right is worth that price, or refuse the price."""
 
     def years(self, time: float | date, field: str) -> float:
         """Return the years from today, which are negative in the past."""
@@ -39,7 +60,10 @@ class Resolver(Protocol):
     ) -> tuple[float, ...]:
         """Return the times in order, and refuse any after the maturity."""
 
-    def own_volatility(self, volatility: float | None, assets: tuple[int, ...]) -> float | None: ...
+    def own_volatility(
+        self, volatility: float | None, assets: tuple[int, ...], strike: float, maturity: float
+    ) -> float | None:
+        """Return the stated volatility or else the surface's, or None if it is the model's."""
 
     def exercisable(self, right: "Right", rule: PricingRule | None) -> Claim:
         """Return the claim of one who holds the right, and follows the rule if there is one."""
@@ -49,12 +73,24 @@ class Resolver(Protocol):
     def warn(self, code: str, detail: str) -> None: ...
 
 
+class Quanto(Terms):
+    """Pays `rate` units of another currency for each unit of the payoff."""
+
+    currency: Name
+    rate: Price = 1.0
+
+
 class Position(Terms):
     quantity: Amount = Field(description="Negative is short.")
     id: Name | None = None
     book: Name | None = None
     multiplier: Annotated[float, Field(gt=0, le=1e12), AsNumber] = 1.0
     valuation: Valuation | None = None
+
+    @property
+    def is_physical(self) -> bool:
+        """Whether exercise delivers shares."""
+        return False
 
     @property
     def asset_names(self) -> list[str]:
@@ -66,13 +102,35 @@ class Position(Terms):
     def resolve(self, market: Resolver) -> Claim: ...
 
 
-class Option(Position):
+class Derivative(Position):
+    quanto: Quanto | None = None
+
+
+class Option(Derivative):
+    follows_smile: ClassVar[bool] = False
+    """Whether a surface says all that its value depends on."""
+    can_deliver: ClassVar[bool] = True
+
     option: Annotated[Literal["call", "put"], AsWord]
     strike: Strike
     maturity: Time
     volatility: Volatility | None = Field(
         None, description="Its own implied volatility. The asset's still drives the scenarios."
     )
+    settlement: Annotated[Literal["cash", "physical"], AsWord] | None = Field(
+        None, description="Default: physical for an American that is not a quanto, else cash."
+    )
+
+    @model_validator(mode="after")
+    def _deliverable(self) -> Self:
+        if self.settlement == "physical" and (self.quanto or not self.can_deliver):
+            kind = "a quanto" if self.quanto else "this type of option"
+            raise faults({"settlement": f"must be cash: {kind} has no shares to deliver"})
+        return self
+
+    @property
+    def is_physical(self) -> bool:
+        return self.settlement == "physical"
 
     @property
     def sign(self) -> float:
@@ -81,4 +139,8 @@ class Option(Position):
     def basics(self, market: Resolver, *assets: int) -> tuple[tuple[int, ...], float, float | None]:
         """Return the three fields that every claim begins with."""
         maturity = market.maturity(self.maturity)
-        return assets, maturity, market.own_volatility(self.volatility, assets)
+        return (
+            assets,
+            maturity,
+            market.own_volatility(self.volatility, assets, self.strike, maturity),
+        )

@@ -1,20 +1,17 @@
 """A stock."""
 
-import math
 from typing import Literal
 
+from engine.instruments.claim import Claim
 from engine.instruments.position import Position, Resolver
-from engine.instruments.terminal import Terminal
 from engine.schema.fields import Name
 
 
 class Stock(Position):
-    """A holding of the asset, with its dividends reinvested in it."""
+    """A holding of the asset, with its dividend yield reinvested in it."""
 
     type: Literal["stock"]
     asset: Name
 
-    def resolve(self, market: Resolver) -> Terminal:
-        asset = market.asset(self.asset)
-        shares = math.exp(market.dividend_yield(asset) * market.horizon)
-        return Terminal((asset,), market.horizon, None, shares=shares)
+    def resolve(self, market: Resolver) -> Claim:
+        return market.holding(market.asset(self.asset))

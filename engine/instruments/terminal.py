@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.instruments.claim import Cashflow, Claim, Jump, Path
+from engine.instruments.claim import Cashflow, Claim, Jump, Path, Shares
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,13 @@ class Terminal(Claim):
             paid += self.shares * spot + self.cash
         yield Cashflow(self.maturity, paid)
 
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
+        if self.hinge:
+            exercised = self.sign * (path.spot(self.assets[0], self.maturity) - self.strike) > 0
+            yield Shares(
+                self.maturity, self.assets[0], np.where(exercised, self.sign * self.hinge, 0.0)
+            )
+
     def typical_payment(self, moves: Sequence[float]) -> float:
         return (abs(self.hinge) + abs(self.shares)) * moves[0] + abs(self.step)
 
@@ -55,3 +62,8 @@ class Terminal(Claim):
         cash = self.cash + self.step - shares * self.strike
         linear = Terminal(self.assets, self.maturity, None, shares=self.shares + shares, cash=cash)
         return mirrored, linear
+
+
+@dataclass(frozen=True, slots=True)
+class Held(Terminal):
+    """One unit, held to the horizon. Before that it is worth its price, whatever the rates."""

@@ -1,6 +1,6 @@
 """A job that compares two exercise rules, by nested conditional Monte Carlo."""
 
-from engine.book.book import check_growth
+from engine.book.book import check_growth, payment_currency
 from engine.book.comparisons import ExerciseComparisonRequest, ExerciseComparisonResult
 from engine.book.resolver import PositionResolver
 from engine.core.kernels.random import Stream
@@ -33,6 +33,8 @@ class Comparison:
         if len(request.rules) != 2:
             raise refuse("/rules", f"needs two rules, not {len(request.rules)}")
         market = Market(request.market, self.warnings)
+        currency, self.rate = payment_currency(market, request.option, "/option")
+        market = market.in_currency(currency)
         resolver = PositionResolver(market, 0.0, "/option", self.warnings)
         right = request.option.right(resolver)
         if len(right.exercises) == 1:
@@ -54,6 +56,7 @@ class Comparison:
         right, actual = self.problem.right, self.problem.market
         try:
             market = Market(terms, notices)
+            market = market.in_currency(payment_currency(market, self.request.option, "/market")[0])
             named = [actual.assets[asset] for asset in right.underlying.assets]
             places = tuple(market.place(asset.id, "/market/assets") for asset in named)
         except InvalidRequest as fault:
@@ -63,7 +66,7 @@ class Comparison:
         for asset, place in zip(named, places, strict=True):
             if type(market.assets[place].model) is not type(asset.model):
                 detail = f"must be the same type of model as {quoted(asset.id)} has in /market"
-                raise refuse(f"{where}/market/assets/{place}/model/type", detail)
+                raise refuse(f"{where}{market.assets[place].pointer}/model/type", detail)
         right = right._replace(underlying=right.underlying._replace(assets=places), volatility=None)
         resolver = PositionResolver(market, 0.0, "/option", notices)
         check_growth(right.at_maturity(), resolver)
@@ -83,7 +86,7 @@ class _Difference(SumEstimator[None]):
 
     def __init__(self, comparison: Comparison) -> None:
         request, problem = comparison.request, comparison.problem
-        self.weight = request.option.quantity * request.option.multiplier
+        self.weight = request.option.quantity * request.option.multiplier * comparison.rate
         self._tolerance = request.tolerance or 0.0
         self._negligible = _NEGLIGIBLE * problem.deviation() * abs(self.weight)
         replications = request.replications or allocation.PILOT_REPLICATIONS

@@ -6,10 +6,13 @@ from functools import cache
 import numpy as np
 
 from engine.book.book import Book, condensed
+from engine.book.holdings import Holding
 from engine.book.requests import PricingRequest
 from engine.core.arrays import Array
 from engine.core.rounds import Rounds, amended, essential_seconds, item_task
 from engine.instruments.exercisable import Exercisable
+from engine.instruments.forward import Forward
+from engine.instruments.position import Option
 from engine.market.market import Market
 from engine.market.state import Today
 from engine.measures.replicates import critical_value, score_margins, standard_error
@@ -24,6 +27,8 @@ _MOST_PATHS, _ENOUGH_IF_UNPAID = 2**30, 2**14
 """Paths a replicate: the most, and those after which a claim that never paid keeps its bound."""
 _BIAS_SHARE, _SIGNIFICANT = 0.3, 2
 """Steps are halved if their bias is over this share of the target, and so many standard errors."""
+_NEGLIGIBLE = 1e-5
+"""A closed form that is all but worthless has converged with this error on a unit."""
 _RARE_CORRECTIONS = 3
 """Milstein's corrections are rarer than payments, so get this many times their allowance."""
 
@@ -34,7 +39,7 @@ class Pricing:
     def __init__(self, request: PricingRequest) -> None:
         self.request, self.seed, self.warnings = request, request.seed or 0, list[Notice]()
         self.market = Market(request.market, self.warnings)
-        self.book = Book(request, self.market, 0.0, self.warnings)
+        self.book = Book(request, self.market, self.warnings)
         self.holdings = [h for h in self.book.holdings if not isinstance(h.claim, Exercisable)]
         self.bundles = cache(self._bundles)
 
@@ -113,11 +118,28 @@ def _simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, Position
     return prices, spent / positions
 
 
+def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, float | None]:
+    """Return the years to a position's maturity, and the one volatility that it is valued at."""
+    claim, terms, market = (
+        holding.claim,
+        pricing.request.portfolio[holding.position],
+        pricing.market,
+    )
+    volatility = claim.volatility
+    if volatility is None and isinstance(terms, Option) and market.is_lognormal(claim.assets):
+        variances = {market.assets[asset].model.variance_today for asset in claim.assets}
+        volatility = math.sqrt(variances.pop()) if len(variances) == 1 else None
+    years = market.clock.years(terms.maturity, "") if isinstance(terms, Option | Forward) else None
+    return {"volatility": volatility, "years": years}
+
+
 def solve(pricing: Pricing) -> Rounds[PricingResult]:
     """Return every position's price, with bounds."""
     request, exact = pricing.request, np.zeros(len(pricing.request.portfolio))
     known = [holding for holding in pricing.holdings if not holding.is_simulated(0.0)]
-    np.add.at(exact, [holding.position for holding in known], known_today(pricing.market, known))
+    places, errors = [holding.position for holding in known], np.zeros(len(known))
+    np.add.at(exact, places, known_today(pricing.market, known, errors))
+    margins = np.bincount(np.array(places, dtype=np.intp), errors, len(exact)).tolist()
     simulated, inner_samples = yield from _simulate(pricing, exact)
     exercised, samples = yield from exercise_prices(request, pricing.book, pricing.name)
     samples += [math.ceil(inner_samples - 1e-6)] * len(simulated)
@@ -126,13 +148,17 @@ def solve(pricing: Pricing) -> Rounds[PricingResult]:
         found[position] = found.get(position) or PositionPrice(
             id=pricing.name(position),
             estimate=value,
-            lower=value,
-            upper=value,
+            lower=value - margins[position],
+            upper=value + margins[position],
             standard_error=0.0,
-            converged=True,
+            converged=margins[position]
+            <= request.relative * abs(value)
+            + _NEGLIGIBLE * abs(pricing.book.positions[position].weight),
             valuation="closed_form",
         )
-    prices = [found[position] for position in range(len(exact))]
+    prices = [
+        found[h.position].model_copy(update=_terms_used(pricing, h)) for h in pricing.book.positions
+    ]
     return PricingResult(
         portfolio_value=math.fsum(price.estimate for price in prices),
         portfolio_value_lower=math.fsum(price.lower for price in prices),

@@ -71,7 +71,9 @@ def _locate(error: ErrorDetails, document: Any) -> list[str | int]:
         is_object = isinstance(node, Mapping)
         if is_object and not tag_passed and steps and read_word(node.get("type")) == step:
             tag_passed = True
-        elif step not in ("(list)", "(single)", "[key]") or (is_object and step in node):
+        elif step not in ("(list)", "(object)", "(single)", "[key]") or (
+            is_object and step in node
+        ):
             steps.append(step)
             listed = isinstance(node, list | tuple) and isinstance(step, int)
             node = node.get(step) if is_object else node[step] if listed else None

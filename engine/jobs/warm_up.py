@@ -37,7 +37,8 @@ def _risk(method: str, portfolio: list[dict[str, Any]], **options: bool) -> Risk
 def _early_exercise() -> PricingRequest:
     put = {**_PUT, "asset": "G"}
     mesh = {"type": "mesh", "training_paths": 100}
-    portfolio = [{**put, "type": "bermudan", "exercises": 2, "rule": mesh}]
+    bermudan = {**put, "type": "bermudan", "exercises": 2}
+    portfolio = [{**bermudan, "rule": mesh}, bermudan, {**put, "type": "american", "price": 0.03}]
     request = {"market": _MARKET, "portfolio": portfolio, "accuracy": {"relative": 0.5}, "seed": 0}
     return validate(PricingRequest, request)
 

@@ -70,71 +70,80 @@ def _block_mixer(matrix: Array) -> Callable[[Array], Array]:
 
 
 class Correlation:
-    """One correlation for every pair of factors, or a matrix."""
+    """A matrix, or one correlation for each two of the first `size` factors.
 
-    def __init__(self, entries: float | Array) -> None:
-        self._entries = entries
+    Any factors beyond those are independent of everything.
+    """
 
-    def matrix(self, assets: Sequence[int]) -> Array:
+    def __init__(self, entries: float | Array, size: int = 0) -> None:
+        self._entries, self._size = (
+            entries,
+            len(entries) if isinstance(entries, np.ndarray) else size,
+        )
+
+    def matrix(self, factors: Sequence[int]) -> Array:
+        rows = np.array(factors, dtype=np.intp)
+        matrix: Array = 1.0 * (rows == rows[:, np.newaxis])
+        inside = np.flatnonzero(rows < self._size)
+        block = np.ix_(inside, inside)
         if isinstance(self._entries, np.ndarray):
-            return self._entries[np.ix_(assets, assets)]
-        return self._entries + (1 - self._entries) * np.eye(len(assets))
+            matrix[block] = self._entries[np.ix_(rows[inside], rows[inside])]
+        else:
+            matrix[block] = self._entries + (1 - self._entries) * matrix[block]
+        return matrix
 
-    def independent(self, assets: Sequence[int]) -> bool:
-        if len(assets) < 2:
+    def independent(self, factors: Sequence[int]) -> bool:
+        if len(inside := [factor for factor in factors if factor < self._size]) < 2:
             return True
         if isinstance(self._entries, np.ndarray):
-            return bool(np.count_nonzero(self.matrix(assets)) == len(assets))
+            return bool(np.count_nonzero(self.matrix(inside)) == len(inside))
         return self._entries == 0
 
-    def mixer(self, assets: Sequence[int]) -> Callable[[Array], Array]:
-        """Return a function that correlates independent normals of shape (..., assets, lanes).
+    def mixer(self, factors: Sequence[int]) -> Callable[[Array], Array]:
+        """Return a function that correlates independent normals of shape (..., factors, lanes).
 
-        It applies the symmetric square root, so that each normal stays closest to its own asset.
+        It applies the symmetric square root, so that each normal stays closest to its own factor.
         """
-        if self.independent(assets):
+        if self.independent(factors):
             return lambda normals: normals
-        if isinstance(self._entries, np.ndarray):
-            return _block_mixer(self.matrix(assets))
+        if isinstance(self._entries, np.ndarray) or max(factors) >= self._size:
+            return _block_mixer(self.matrix(factors))
         own = np.sqrt(1 - self._entries)
-        common = np.sqrt(max(1 + (len(assets) - 1) * self._entries, 0.0)) - own
+        common = np.sqrt(max(1 + (len(factors) - 1) * self._entries, 0.0)) - own
         return lambda normals: own * normals + common * normals.mean(axis=-2, keepdims=True)
 
+    def with_pairs(self, pairs: Mapping[tuple[int, int], float], size: int) -> "Correlation":
+        """Return it with these pairs set, of which none has a factor beyond the first `size`."""
+        if not pairs:
+            return self
+        matrix = self.matrix(range(size))
+        for (first, second), value in pairs.items():
+            matrix[first, second] = matrix[second, first] = value
+        return Correlation(matrix)
 
-def valid_correlation(
-    entries: float | Array, size: int, terms: MarketTerms, warnings: list[Notice]
-) -> Correlation:
-    """Return it if it is positive semidefinite. If not, repair it on request, or else refuse."""
-    is_matrix, where = isinstance(entries, np.ndarray), _WHERE + "s" * bool(terms.correlations)
-    least = float(np.linalg.eigvalsh(entries)[0] if is_matrix else 1 + (size - 1) * entries)
-    if least >= -_ROUNDING:
-        return Correlation(entries)
-    if not terms.repair_correlation:
-        raise refuse(
-            where,
-            f"is not positive semidefinite: its least eigenvalue is {least:.4g}. "
-            "Set repair_correlation to true to use the nearest valid matrix",
-        )
-    repaired = nearest_correlation(entries) if isinstance(entries, np.ndarray) else 1 / (1 - size)
-    change = float(np.abs(repaired - entries).max())
-    detail = f"The nearest valid correlation was used; the largest change is {change:.4g}."
-    warnings.append(Notice(code="correlation_repaired", detail=detail, pointer=where))
-    return Correlation(repaired)
+    def validated(self, terms: MarketTerms, warnings: list[Notice]) -> "Correlation":
+        """Return it if it is positive semidefinite. If not, repair it on request, or refuse it."""
+        entries, size, where = self._entries, self._size, _WHERE + "s" * bool(terms.correlations)
+        if size < 2:
+            return self
+        is_matrix = isinstance(entries, np.ndarray)
+        least = float(np.linalg.eigvalsh(entries)[0] if is_matrix else 1 + (size - 1) * entries)
+        if least >= -_ROUNDING:
+            return self
+        if not terms.repair_correlation:
+            raise refuse(
+                where,
+                f"is not positive semidefinite: its least eigenvalue is {least:.4g}. "
+                "Set repair_correlation to true to use the nearest valid matrix",
+            )
+        valid = nearest_correlation(entries) if isinstance(entries, np.ndarray) else 1 / (1 - size)
+        change = float(np.abs(valid - entries).max())
+        detail = f"The nearest valid correlation was used; the largest change is {change:.4g}."
+        warnings.append(Notice(code="correlation_repaired", detail=detail, pointer=where))
+        return Correlation(valid, size)
 
 
 def stated_correlation(terms: MarketTerms) -> float | Array:
     """Return the `correlation` field, with the shape of any matrix checked."""
     given = terms.correlation
     return _checked_matrix(given, len(terms.assets)) if isinstance(given, list) else given
-
-
-def with_pairs(
-    entries: float | Array, size: int, pairs: Mapping[tuple[int, int], float]
-) -> float | Array:
-    """Return the entries with the correlations of these pairs of rows set."""
-    if not pairs:
-        return entries
-    matrix = Correlation(entries).matrix(range(size))
-    for (first, second), value in pairs.items():
-        matrix[first, second] = matrix[second, first] = value
-    return matrix

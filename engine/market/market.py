@@ -1,105 +1,76 @@
-"""Today's market, resolved once.
+"""Today's market, resolved once."""
 
-Calendars and day counts end here and in the resolver: all else works in years from today.
-"""
-
+import copy
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
 from datetime import date
+from functools import partial
 
 from engine.core.arrays import Array
-from engine.instruments.claim import Cashflow, Claim
-from engine.market.correlation import Correlation, stated_correlation, valid_correlation, with_pairs
+from engine.instruments.claim import Claim
+from engine.market import correlation as correlations
+from engine.market.clock import Clock, Horizon
+from engine.market.correlation import Correlation
 from engine.market.factors import Factor
-from engine.market.models.asset_model import AssetModel
-from engine.market.terms import Asset, MarketTerms
+from engine.market.terms import MarketTerms
+from engine.market.underlyings import CashDividend, underlyings
 from engine.schema.errors import nearest, quoted, refuse
 from engine.schema.results import Notice
 
-_DAYS_A_YEAR = 365
-_OF_VOLATILITY = ":volatility"
+_OF_VOLATILITY, _OF_RATE = ":volatility", ":rate"
 _HIGH_VOLATILITY = 2.0
 """A volatility above this is more often a slip of the unit than meant."""
 
 
-class Curve(ABC):
-    """Today's discount curve."""
-
-    @abstractmethod
-    def log_factor(self, start: float, end: float) -> float: ...
-
-    def factor(self, start: float, end: float) -> float:
-        """Return the value at `start` of 1 paid at `end`; if that is earlier, with its interest."""
-        return math.exp(self.log_factor(start, end))
-
-    def constant_rate(self) -> float:
-        """Return the one rate of a flat curve, for a pricer that is right under no other."""
-        raise NotImplementedError("this valuation needs a flat curve")
-
-
-@dataclass(frozen=True)
-class FlatCurve(Curve):
-    """One continuously compounded rate for every date."""
-
-    rate: float
-
-    def log_factor(self, start: float, end: float) -> float:
-        return -self.rate * (end - start)
-
-    def constant_rate(self) -> float:
-        return self.rate
-
-
-@dataclass(frozen=True)
-class Underlying:
-    """An asset, with its real-world `drift` if that differs from the risk-neutral one."""
-
-    id: str
-    spot: float
-    drift: float | None
-    model: AssetModel
-    dividends: float | tuple[Cashflow, ...]
-    """A yield, or amounts of cash."""
-
-    @property
-    def dividend_yield(self) -> float:
-        """The yield. Every path and pricer takes growth to be in proportion to the price."""
-        if isinstance(self.dividends, tuple):
-            raise NotImplementedError("this valuation needs dividends that are a yield")
-        return self.dividends
-
-
-def _underlying(terms: Asset, place: int) -> Underlying:
-    if terms.spot is None or terms.model is None:
-        where = f"/market/assets/{place}/{'spot' if terms.spot is None else 'model'}"
-        raise refuse(where, "is required, unless the request has a history of the asset's prices")
-    return Underlying(terms.id, terms.spot, terms.drift, terms.model, terms.dividend_yield)
-
-
 class Market:
-    """The curve, the assets and their correlation. Any `warnings` on the terms are appended."""
+    """The curves, the underlyings and their correlation. Any `warnings` on the terms are appended.
 
-    def __init__(self, terms: MarketTerms, warnings: list[Notice]) -> None:
-        self.discount: Curve = FlatCurve(terms.rate)
-        self.valuation_date = terms.valuation_date
-        self.terms = terms
-        self.assets = [_underlying(asset, place) for place, asset in enumerate(terms.assets)]
+    It values in one `currency`: `discount` is that currency's curve, and paths are risk-neutral
+    for those who count in it. At first that is the market's own, `home`.
+    """
+
+    def __init__(
+        self,
+        terms: MarketTerms,
+        warnings: list[Notice],
+        horizon: float | date | None = None,
+        correlation: Array | None = None,
+    ) -> None:
+        self.terms, self.clock = terms, Clock(terms)
+        self.horizon = Horizon(0.0, None, 0.0) if horizon is None else self.clock.horizon(horizon)
+        self.assets = underlyings(terms, self.clock)
+        self.currency = self.home = len(self.assets) - 1
+        self.discount, self._views = self.assets[self.home].yields, {self.home: self}
+        self.shift_times: tuple[float, ...] = ()
+        """The times at which shocks to curves are held. With only one, all such are parallel."""
         self._places: dict[str, int] = {}
-        for place, asset in enumerate(self.assets):
+        for place, asset in enumerate(self.assets[: self.home]):
             if (first := self._places.setdefault(asset.id, place)) != place:
-                detail = f"{quoted(asset.id)} is already the id of /market/assets/{first}"
-                raise refuse(f"/market/assets/{place}/id", detail)
+                detail = f"{quoted(asset.id)} is already the id of {self.assets[first].pointer}"
+                raise refuse(f"{asset.pointer}/id", detail)
             if asset.model.variance_today > _HIGH_VOLATILITY**2:
                 detail = f"A volatility of {asset.model.variance_today**0.5:.0%} was used as given."
-                where = f"/market/assets/{place}/model"
+                where = f"{asset.pointer}/{'volatility' if self.is_currency(place) else 'model'}"
                 warnings.append(Notice(code="high_volatility", detail=detail, pointer=where))
+            if asset.surface:
+                warnings += asset.surface.calendar_arbitrage(partial(self.forward, place))
         self.factor_pairs = self._factor_pairs()
-        self.correlation = self.price_correlation(stated_correlation(terms), warnings)
+        stated = correlations.stated_correlation(terms) if correlation is None else correlation
+        self.correlation = self.price_correlation(stated, warnings)
+
+    def in_currency(self, currency: int) -> "Market":
+        """Return the same market, valuing in that currency."""
+        if currency not in self._views:
+            view = copy.copy(self)
+            view.currency, view.discount = currency, self.assets[currency].yields
+            self._views[currency] = view
+        return self._views[currency]
 
     def _factor(self, name: str, where: str) -> Factor:
         if name not in self._places and name.endswith(_OF_VOLATILITY):
             return Factor("volatility_scale", self.place(name.removesuffix(_OF_VOLATILITY), where))
+        if name not in self._places and name.endswith(_OF_RATE):
+            raise refuse(where, "names a curve, which does not move in simulated scenarios")
         return Factor("price", self.place(name, where))
 
     def _factor_pairs(self) -> dict[tuple[Factor, Factor], float]:
@@ -118,32 +89,74 @@ class Market:
 
     def price_correlation(self, entries: float | Array, warnings: list[Notice]) -> Correlation:
         """Return the prices' correlation, from these entries and the pairs that the terms set."""
-        size, pairs = len(self.assets), self.factor_pairs.items()
+        pairs, stated = self.factor_pairs.items(), Correlation(entries, len(self.terms.assets))
         rows = {(a.asset, b.asset): value for (a, b), value in pairs if a.kind == b.kind == "price"}
-        return valid_correlation(with_pairs(entries, size, rows), size, self.terms, warnings)
+        return stated.with_pairs(rows, self.home).validated(self.terms, warnings)
 
     def has_asset(self, name: str) -> bool:
         return name in self._places
 
-    def place(self, name: str, where: str) -> int:
-        """Return an asset's index, or refuse the field at `where` that names it."""
-        if name not in self._places:
-            hint = nearest(name, self._places, likeness=0)
-            raise refuse(where, f"no asset is called {quoted(name)}{hint}")
-        return self._places[name]
+    def is_currency(self, asset: int) -> bool:
+        return asset >= len(self.terms.assets)
 
-    def years(self, time: float | date, where: str) -> float:
-        """Return the years from today by ACT/365F, rounded so that 3/50 and 0.06 are equal."""
-        if isinstance(time, date):
-            if self.valuation_date is None:
-                raise refuse(where, "is a date, so market.valuation_date is needed")
-            time = (time - self.valuation_date).days / _DAYS_A_YEAR
-        return snap(time)
+    def place(self, name: str, where: str) -> int:
+        """Return an asset's or another currency's index, or refuse the field that names it."""
+        if name in self._places:
+            return self._places[name]
+        if name == self.terms.currency:
+            raise refuse(where, f"{quoted(name)} is the market's own currency, whose price is 1")
+        hint = nearest(name, self._places, likeness=0)
+        raise refuse(where, f"no asset is called {quoted(name)}{hint}")
+
+    def require_volatility(self, asset: int, reason: str) -> None:
+        """Refuse the market if that is a currency whose volatility it leaves out."""
+        currencies, place = self.terms.currencies, asset - len(self.terms.assets)
+        if 0 <= place < len(currencies) and currencies[place].volatility is None:
+            raise refuse(f"{self.assets[asset].pointer}/volatility", f"is required for {reason}")
 
     def carry(self, asset: int, start: float, end: float) -> float:
-        """Return the log of the price's risk-neutral expected growth between two times."""
-        dividends = self.assets[asset].dividend_yield * (end - start)
-        return -self.discount.log_factor(start, end) - dividends
+        """Return the log of a price's expected growth in its currency, before cash dividends."""
+        underlying = self.assets[asset]
+        rates = self.assets[underlying.currency].yields
+        return underlying.yields.log_factor(start, end) - rates.log_factor(start, end)
+
+    def quanto_drift(self, asset: int) -> float:
+        """Return the drift of a price's Brownian motion, which is 0 in the asset's own currency."""
+        if (own := self.assets[asset].currency) == self.currency:
+            return 0.0
+        _, paid, quoted_in = self.correlation.matrix([asset, self.currency, own])[0]
+        deviations = (math.sqrt(self.assets[c].model.variance_today) for c in (self.currency, own))
+        return float(paid * next(deviations) - quoted_in * next(deviations))
+
+    def dividends(self, asset: int, start: float, end: float) -> Sequence[CashDividend]:
+        """Return the cash dividends after `start`, up to and with `end`."""
+        return [each for each in self.assets[asset].dividends if start < each.time <= end]
+
+    def escrow(self, asset: int, start: float, end: float) -> float:
+        """Return the part of the price at `start` that those dividends will pay out."""
+        paid = self.dividends(asset, start, end)
+        return sum(amount * math.exp(-self.carry(asset, start, time)) for time, amount in paid)
+
+    def forward(self, asset: int, date: float) -> float:
+        """Return today's forward price in the asset's own currency, which is kept above zero."""
+        spot = self.assets[asset].spot
+        return max(spot - self.escrow(asset, 0, date), 1e-12 * spot) * math.exp(
+            self.carry(asset, 0, date)
+        )
+
+    def knots(self, asset: int) -> set[float]:
+        """Return the times at which the rate or the asset's carry changes."""
+        underlying = self.assets[asset]
+        curves = self.discount, underlying.yields, self.assets[underlying.currency].yields
+        return {time for curve in curves for time in curve.knots}
+
+    def grows_in_proportion(self, assets: Sequence[int], end: float) -> bool:
+        """Return whether their growth up to then is free of cash dividends and of quanto drift."""
+        return not any(self.quanto_drift(a) or self.dividends(a, 0, end) for a in assets)
+
+    def has_constant_carry(self, asset: int, end: float) -> bool:
+        """Return whether the carry is one number up to then, in every scenario and stress too."""
+        return min([*self.knots(asset), *self.shift_times[:-1]], default=math.inf) >= end
 
     def is_lognormal(self, assets: tuple[int, ...]) -> bool:
         """Return whether all these assets have a constant volatility."""
@@ -158,8 +171,3 @@ class Market:
     def largest_variance(self, claim: Claim) -> float:
         """Return the largest of its assets' total variances up to its maturity."""
         return max(self.total_variance(a, claim.maturity, claim.volatility) for a in claim.assets)
-
-
-def snap(years: float) -> float:
-    """Round off the last few bits, so that times which differ only by arithmetic are equal."""
-    return round(years, 13)

@@ -92,6 +92,9 @@ class Continued(MarketState):
         self._survivals: dict[BarrierWindow, Array] = {}
         self._totals: dict[Fixings, Array] = {}
 
+    def keeps_todays_drift(self, asset: int) -> bool:
+        return self._past.keeps_todays_drift(asset)
+
     def spot(self, asset: int, time: float) -> Array:
         now = self._past.time
         if (asset, time) not in self._spots:

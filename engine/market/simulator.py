@@ -3,10 +3,11 @@
 The normals are, in order: each motion's last value (the `factors`); the dates between, for assets
 observed on them; and, if extremes are sampled, one a step for each asset with a barrier.
 
-Two things need steps shorter than the gaps between dates. One is a model that is not lognormal.
-The other is extremes that depend on each other: each has its exact law given the dates, but within
-a step they are linked by a Gaussian copula. Then the simulator is `approximate`, and can run the
-same Brownian paths with steps twice as long, which shows the size of the error.
+Three things need steps shorter than the gaps between dates: a model that is not lognormal; a
+barrier on a price with escrowed dividends, which is not lognormal either; and extremes that depend
+on each other, as each has its exact law given the dates, but within a step they are linked by a
+Gaussian copula. Then the simulator is `approximate`, and can run the same Brownian paths with steps
+twice as long, which shows the size of the error.
 """
 
 import math
@@ -20,11 +21,11 @@ from engine.core.arrays import Array
 from engine.core.kernels.bridge import Bridge
 from engine.core.kernels.elementary import log_of, normal_cdf_of
 from engine.instruments.claim import Claim
+from engine.market.clock import JUST_BEFORE, snap
 from engine.market.correlation import Correlation
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
 from engine.market.paths import Leg
-from engine.market.state import MarketState
 
 Motions = dict[int, list[Array]]
 """Each asset's Brownian motions, the price's first: shape (times, lanes), or (2, lanes) for an
@@ -64,16 +65,22 @@ class Simulator:
                 dates.update(between)
                 on_path.update(claim.assets)
             sides.update((w.asset, w.up) for w in claim.barriers if w.start < end and w.end > start)
-        if sides:
-            market.discount.constant_rate()  # A Brownian bridge has a constant drift.
+        watched = {asset for asset, _ in sides}
+        for asset in used:
+            if between := [
+                t for t in self._further_dates(asset, asset in watched) if start < t < end
+            ]:
+                dates.update(between)
+                on_path.add(asset)
         self.assets = sorted(used) if end > start else []
         stepped = [asset for asset in self.assets if not market.assets[asset].model.lognormal]
         self._stochastic = [a for a in stepped if market.assets[a].model.stochastic_variance]
-        self._watched = sorted({asset for asset, _ in sides}) if self.samples_extremes else []
-        self._on_path = sorted(on_path.union(stepped, (asset for asset, _ in sides)))
+        self._watched = sorted(watched) if self.samples_extremes else []
+        self._on_path = sorted(on_path.union(stepped, watched))
         both_sides = len(sides) > len(self._watched)
         linked = both_sides or not correlation.independent(self._watched)
-        self.approximate = bool(stepped) or (self.samples_extremes and linked)
+        escrowed = any(market.dividends(asset, start, math.inf) for asset in watched)
+        self.approximate = bool(stepped) or (linked if self.samples_extremes else escrowed)
         self.times, self._rows = self._grid([start, *sorted(dates), end], step_halvings)
         self._doubled_rows = {time: row // 2 for time, row in self._rows.items()}
         self._bridge = Bridge(self.times)
@@ -90,6 +97,19 @@ class Simulator:
         mixing = 0 if correlation.independent(self.assets) else len(self.assets)
         self.cost_seconds = 1e-9 * self.dimension * (7 + 0.05 * mixing)
         self.cost_seconds += 1e-8 * steps * (len(stepped) + len(self._watched))
+
+    def _further_dates(self, asset: int, watched: bool) -> list[float]:
+        """Return the dates that a barrier needs, since a bridge has one drift and no jump."""
+        if not watched:
+            return []
+        drops = [each.time for each in self.market.assets[asset].dividends]
+        shifts = [self.start + time for time in self.market.shift_times[:-1]]
+        return [
+            *map(
+                snap,
+                (*self.market.knots(asset), *shifts, *drops, *(t - JUST_BEFORE for t in drops)),
+            )
+        ]
 
     def _grid(self, dates: list[float], step_halvings: int) -> tuple[Array, dict[float, int]]:
         """Return the time steps, in pairs between dates if approximate, and each date's row."""
@@ -142,17 +162,6 @@ class Simulator:
             for place, asset in enumerate(self._stochastic):
                 motions[asset].append(own[:, place])
         return motions
-
-    def _from(self, start: MarketState, volatility: float | None = None) -> Evolve:
-        """Return each asset's own model, from that state and at any own `volatility`."""
-
-        def evolve(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
-            variance = start.pricing_variance(asset, volatility)
-            shape = (len(times),) + (1,) * (variance.ndim - 1) + (-1,)
-            shaped = [motion.reshape(shape) for motion in motions]
-            return self.market.assets[asset].model.evolve(times, drifts, shaped, variance)
-
-        return evolve
 
     def _leg(
         self,

@@ -3,23 +3,32 @@
 In every array the last axis runs over lanes (one scenario or path each), or has length 1.
 """
 
-import math
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.elementary import log_of
-from engine.instruments.claim import HOME, BarrierWindow, Cashflow, Fixings
-from engine.market.factors import IMPLIED_VOLATILITY, Factor, FactorKind, Shocks
+from engine.instruments.claim import BarrierWindow, Cashflow, Fixings
+from engine.market.curves import interpolation_weights
+from engine.market.factors import EVERY_SHOCK, IMPLIED_VOLATILITY, Factor, FactorKind, Shocks
 from engine.market.market import Market
 
 ONE = np.ones(1)
+LEAST_SHARE = 1e-12
+"""What is left of a price whose dividends would take all of it, since its logarithm is needed."""
 
 
 def column(values: Iterable[float]) -> Array:
     return np.fromiter(values, np.float64)[:, np.newaxis]
+
+
+def by_date(values: Array, ndim: int) -> Array:
+    """Return `values`, whose first axis runs over dates, with new axes after that up to `ndim`."""
+    return np.expand_dims(values, tuple(range(1, 1 + ndim - values.ndim)))
 
 
 class MarketState(ABC):
@@ -55,25 +64,89 @@ class MarketState(ABC):
     def log_spot(self, asset: int) -> Array:
         return log_of(self.spot(asset, self.time))
 
-    def discount(self, date: float) -> float:
-        """Return the value now of 1 paid on a date; if that has passed, with its interest since."""
-        self.require(self.time, *IMPLIED_VOLATILITY)
+    def in_currency(self, currency: int) -> Self:
+        """Return the same state, valuing in that currency."""
+        if currency == self.market.currency:
+            return self
+        view = copy.copy(self)
+        view.market = self.market.in_currency(currency)
+        return view
+
+    def fx_growth(self, currency: int) -> Array:
+        """Return a currency's exchange rate over today's."""
+        if currency == self.market.home:
+            return ONE
+        return self.spot(currency, self.time) / self.market.assets[currency].spot
+
+    def rate_shift(self, currency: int, dates: Sequence[float] | Array) -> Array | None:
+        """Return any change in the log of the discount factors to these dates: (dates, ...)."""
+        if (shock := self.shock(Factor("rate", currency))) is None:
+            return None
+        waits = np.maximum(np.subtract(dates, self.time), 0.0)
+        return np.tensordot(interpolation_weights(self.market.shift_times, waits), shock, 1)
+
+    def carry_shift(self, asset: int, dates: Sequence[float] | Array) -> Array | None:
+        """Return any change in the log of a price's expected growth to these dates."""
+        if "rate" not in self.shocked:
+            return None
+        rates, yields = (
+            self.rate_shift(c, dates) for c in (self.market.assets[asset].currency, asset)
+        )
+        return yields if rates is None else (0.0 if yields is None else yields) - rates
+
+    def discounts(self, dates: Sequence[float]) -> Array:
+        """Return the value now of 1 paid on each date, or its interest since: (dates, ...)."""
+        self.require(self.time, *EVERY_SHOCK)
+        factors = np.array([self.market.discount.factor(self.time, date) for date in dates])
+        if (shift := self.rate_shift(self.market.currency, dates)) is None:
+            return factors[:, np.newaxis]
+        return by_date(factors, shift.ndim) * np.exp(shift)
+
+    def discount(self, date: float) -> Array | float:
+        if "rate" in self.shocked:
+            return np.asarray(self.discounts([date])[0])
+        self.require(self.time, *EVERY_SHOCK)
         return self.market.discount.factor(self.time, date)
 
+    def carries(self, asset: int, dates: Sequence[float] | Array) -> Array:
+        """Return the log of a price's expected growth to each date, before cash dividends."""
+        logs = np.array([self.market.carry(asset, self.time, date) for date in dates])
+        shift = self.carry_shift(asset, dates)
+        return logs[:, np.newaxis] if shift is None else by_date(logs, shift.ndim) + shift
+
+    def escrows(self, asset: int, dates: Sequence[float] | Array) -> Array:
+        """Return the part of the price now that cash dividends up to each date will pay out."""
+        if not (paid := self.market.dividends(asset, self.time, max(dates))):
+            return np.zeros((len(dates), 1))
+        times, amounts = np.transpose(paid)
+        due = (times <= np.asarray(dates)[:, np.newaxis]) * amounts
+        return np.tensordot(due, np.exp(-self.carries(asset, times)), 1)
+
     def forwards(self, asset: int, dates: Sequence[float]) -> Array:
-        """Return the forward prices for these dates, shape (dates, lanes or 1)."""
-        growth = column(math.exp(self.market.carry(asset, self.time, date)) for date in dates)
-        return growth * self.spot(asset, self.time)
+        """Return the forward prices in the asset's own currency, shape (dates, lanes or 1)."""
+        spot = self.spot(asset, self.time)
+        if self.market.assets[asset].dividends:
+            spot = np.maximum(spot - self.escrows(asset, dates), LEAST_SHARE * spot)
+        return np.exp(self.carries(asset, dates)) * spot
 
     def present_value(self, cashflows: Iterable[Cashflow], weight: float = 1.0) -> Array:
         """Return `weight` times the cashflows' value now, those already paid with interest."""
         total = None
         for flow in cashflows:
-            if flow.currency != HOME:
-                raise NotImplementedError("this valuation has no exchange rates")
             value = weight * self.discount(flow.date) * flow.amount
             total = value if total is None else total + value
         return 0 * ONE if total is None else total
+
+    def held(self, asset: int, since: float) -> Iterator[Cashflow]:
+        yields = self.market.assets[asset].yields  # A yield is reinvested in the asset.
+        for time, amount in self.market.dividends(asset, since, self.time):
+            yield Cashflow(time, amount * yields.factor(time, since) * ONE)
+        yield Cashflow(self.time, yields.factor(self.time, since) * self.spot(asset, self.time))
+
+    def keeps_todays_drift(self, asset: int) -> bool:
+        # A quanto's drift is in proportion to its volatility.
+        quanto = self.shocks_volatility(asset) and self.market.quanto_drift(asset)
+        return not (quanto or "rate" in self.shocked)
 
     def shocks_volatility(self, asset: int) -> bool:
         return any(self.shock(Factor(kind, asset)) is not None for kind in IMPLIED_VOLATILITY)
@@ -155,3 +228,9 @@ class Jumped(Today):
     def __init__(self, market: Market, time: float, shocks: Shocks) -> None:
         super().__init__(market, shocks)
         self.time = time
+
+    def spot(self, asset: int, time: float) -> Array:
+        spot = super().spot(asset, time)
+        if paid := self.market.dividends(asset, 0.0, time):
+            return np.maximum(spot - sum(each.amount for each in paid), LEAST_SHARE * spot)
+        return spot

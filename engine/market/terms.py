@@ -1,11 +1,12 @@
 """The market in a request."""
 
+from datetime import time
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from engine.market.models import AnyModel
-from engine.schema import fields
+from engine.schema import fields, limits
 from engine.schema.fields import AsNumber, DecimalBelow, Name, Price, Rate, Terms, by_shape
 from engine.schema.limits import MAX_ASSETS, MAX_FACTOR_PAIRS
 
@@ -23,6 +24,64 @@ class VolatilityRisk(Terms):
     correlation: fields.Coefficient = Field(0.0, description="With the asset's own price.")
 
 
+CurveTimes = Annotated[list[fields.Time], Field(min_length=1, max_length=limits.MAX_CURVE_TIMES)]
+_Rates = Annotated[list[Rate], Field(max_length=limits.MAX_CURVE_TIMES)]
+_Side = Field(min_length=1, max_length=limits.MAX_SURFACE_SIDE)
+
+
+class CurveTerms(Terms):
+    """A discount curve. The log of the discount factor is linear between its times."""
+
+    times: CurveTimes
+    zero_rates: _Rates | None = Field(None, description="Continuously compounded.")
+    par_yields: _Rates | None = Field(None, description="The coupons of bonds that are worth par.")
+    frequency: Annotated[int, Field(ge=1, le=12), fields.AsWhole] = Field(
+        2, description="Those bonds' coupons a year."
+    )
+
+    @model_validator(mode="after")
+    def _one_rate_a_time(self) -> Self:
+        if (self.zero_rates is None) == (self.par_yields is None):
+            raise fields.faults({"zero_rates": "give either zero_rates or par_yields"})
+        name = "zero_rates" if self.par_yields is None else "par_yields"
+        if (count := len(getattr(self, name))) != len(self.times):
+            raise fields.faults({name: f"has {count} entries for {len(self.times)} times"})
+        if self.par_yields is None and "frequency" in self.model_fields_set:
+            raise fields.faults(
+                {"frequency": "goes with par_yields; zero rates compound continuously"}
+            )
+        return self
+
+
+RateOrCurve = Annotated[
+    Annotated[Rate, Tag("(single)")] | Annotated[CurveTerms, Tag("(object)")],
+    Discriminator(fields.by_object),
+    Field(description="One continuously compounded rate, as a decimal, or a curve."),
+]
+
+
+class SurfaceTerms(Terms):
+    """Implied volatilities. Total variance is linear in strike and in maturity."""
+
+    maturities: Annotated[list[fields.Time], _Side]
+    strikes: Annotated[list[Price], _Side]
+    volatilities: Annotated[list[Annotated[list[fields.Volatility], _Side]], _Side] = Field(
+        description="One row a maturity."
+    )
+
+
+class Dividend(Terms):
+    time: fields.Time = Field(description="When the price drops. One up to today is ignored.")
+    amount: fields.Strike
+
+
+class Currency(Terms):
+    id: Name
+    spot: Price | None = Field(None, description="Units of the market's currency for one of it.")
+    rate: RateOrCurve
+    volatility: fields.Volatility | None = Field(None, description="Of the exchange rate.")
+
+
 class Asset(Terms):
     id: Name
     spot: Price | None = Field(None, description="Required, unless it has a history.")
@@ -32,12 +91,16 @@ class Asset(Terms):
     dividend_yield: Rate = 0.0
     model: AnyModel | None = Field(None, description="Required, unless it has a history.")
     volatility_risk: VolatilityRisk | None = None
+    currency: Name | None = Field(None, description="Default: the market's.")
+    surface: SurfaceTerms | None = None
+    dividends: list[Dividend] = Field([], max_length=limits.MAX_DIVIDENDS, description="Cash.")
 
     @model_validator(mode="after")
     def _gbm_only(self) -> Self:
-        if self.volatility_risk and self.model and not self.model.lognormal:
-            detail = f"applies only under gbm; a {self.model.type} model moves its own volatility"
-            raise fields.faults({"volatility_risk": detail})
+        if self.model and not self.model.lognormal:
+            detail = f"applies only under gbm; a {self.model.type} model has its own volatilities"
+            if given := [name for name in ("volatility_risk", "surface") if getattr(self, name)]:
+                raise fields.faults(dict.fromkeys(given, detail))
         return self
 
 
@@ -69,9 +132,13 @@ Distribution = Annotated[Normal | StudentT, Field(discriminator="type"), fields.
 
 
 class MarketTerms(Terms):
-    rate: Rate = Field(description="Continuously compounded, as a decimal.")
-    valuation_date: fields.Date | None = None
-    assets: list[Asset] = Field(min_length=1, max_length=MAX_ASSETS)
+    rate: RateOrCurve
+    currency: Name = Field("USD", description="That of every figure.")
+    currencies: list[Currency] = Field([], max_length=limits.MAX_CURRENCIES)
+    valuation_date: fields.Moment | None = None
+    close: fields.TimeOfDay = Field(time(16), description="The time of day of a plain date.")
+    calendar: Name | None = Field(None, description='An exchange\'s code, such as "XNYS".')
+    assets: list[Asset] = Field([], max_length=MAX_ASSETS)
     correlation: Annotated[
         Annotated[fields.Coefficient, Tag("(single)")]
         | Annotated[list[_Row], Field(max_length=MAX_ASSETS), Tag("(list)")],
@@ -79,3 +146,8 @@ class MarketTerms(Terms):
     ] = Field(0.0, description="One number for every pair, or a matrix in the order of assets.")
     correlations: list[FactorCorrelation] = Field([], max_length=MAX_FACTOR_PAIRS)
     repair_correlation: fields.Flag = False
+
+    @property
+    def ids(self) -> list[str]:
+        """The assets' and then the other currencies', each at its index in the resolved market."""
+        return [each.id for each in self.assets] + [each.id for each in self.currencies]

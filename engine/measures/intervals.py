@@ -36,6 +36,7 @@ class Noise(NamedTuple):
 class Biases(NamedTuple):
     """A measure's biases, by source. `grid` is that of the sketch's bins."""
 
+    pricers: Bias
     tables: Bias
     grid: Bias
     steps: Bias
@@ -162,7 +163,8 @@ def _biases(measure: AnyMeasure, sketches: LossSketches, noise: Noise, fit: Bias
     if sketches.inner:
         inner = Bias(*map(max, inner, inner_bias(measure, sketches, sketches.inner)))
     early_stop = _signed_bias(measure, sketches, sketches.early_stop_bias)
-    return Biases(Bias(tables, tables), grid, steps, inner, early_stop, fit)
+    pricers = figures.sensitivity(measure, sketches.pooled, sketches.common.pricer_bias)
+    return Biases(Bias(pricers, pricers), Bias(tables, tables), grid, steps, inner, early_stop, fit)
 
 
 def interval(measure: AnyMeasure, sketches: LossSketches) -> Interval:

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date, datetime, time
 from typing import Annotated, Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from engine.schema.errors import nearest, quoted
 from engine.schema.limits import MAX_FIXINGS, MAX_YEARS
 
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}", re.ASCII)
+_ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}([T ]\d{2}:\d{2}.*)?", re.ASCII)
+_TIME_OF_DAY = re.compile(r"\d{2}:\d{2}(:\d{2})?", re.ASCII)
 _OTHER_DATE = re.compile(r"\d{1,4}[/.-]\d{1,2}[/.-]\d{1,4}.*", re.ASCII)
 _DAYS = re.compile(r"(\d+\.?\d*|\.\d+) ?d", re.ASCII | re.IGNORECASE)
 _WITH_UNIT = re.compile(r"[\d.]+ ?[a-z]+", re.ASCII | re.IGNORECASE)
@@ -107,20 +108,36 @@ def _read_flag(value: Any) -> bool:
     return flag
 
 
-def _read_date(value: Any) -> date:
-    if isinstance(value, date) and not isinstance(value, datetime):
-        return value
+def _read_moment(value: Any) -> date:
+    """Return a date, or a `datetime` if it has a time of day other than midnight."""
     text = value.strip() if isinstance(value, str) else ""
     if _ISO_DATE.fullmatch(text):
-        return date.fromisoformat(text)
+        value = datetime.fromisoformat(text)
+    if isinstance(value, datetime):
+        return value if value.time() != time() else value.date()
+    if isinstance(value, date):
+        return value
     fault = "is ambiguous: day or month may come first" if "/" in text else "is not an ISO date"
     raise ValueError(f"{quoted(value)} {fault}. Write a date as YYYY-MM-DD")
+
+
+def day_of(moment: date) -> date:
+    """Return the date without any time of day."""
+    return moment.date() if isinstance(moment, datetime) else moment
+
+
+def _read_time_of_day(value: Any) -> time:
+    if isinstance(value, time) and not value.tzinfo:
+        return value
+    if not (isinstance(value, str) and _TIME_OF_DAY.fullmatch(value.strip())):
+        raise ValueError(f'{quoted(value)} is not a time of day; write it as in "16:00"')
+    return time.fromisoformat(value.strip())
 
 
 def _read_time(value: Any) -> float | date:
     """Return a number of years or a date, or raise `ValueError`."""
     if isinstance(value, date) or (isinstance(value, str) and _OTHER_DATE.fullmatch(value.strip())):
-        return _read_date(value)
+        return _read_moment(value)
     if isinstance(value, str) and _WITH_UNIT.fullmatch(value.strip()):
         raise ValueError(
             f"{quoted(value)} is not a time; write a number of years, a date as YYYY-MM-DD, "
@@ -135,10 +152,19 @@ def _read_time(value: Any) -> float | date:
     return years
 
 
+class TradingDays(float):
+    """A horizon that was given in trading days. As a number it is years of 252 of them."""
+
+    @property
+    def days(self) -> float:
+        return round(self * TRADING_DAYS, 9)
+
+
 def _read_horizon(value: Any) -> float | date:
     if isinstance(value, str) and (days := _DAYS.fullmatch(value.strip())):
-        return _read_time(float(days[1]) / TRADING_DAYS)
-    return _read_time(value)
+        _read_time(years := float(days[1]) / TRADING_DAYS)
+        return TradingDays(years)
+    return value if isinstance(value, TradingDays) else _read_time(value)
 
 
 @dataclass(frozen=True)
@@ -170,8 +196,13 @@ def by_shape(value: Any) -> str:
     return "(list)" if isinstance(value, list | tuple | np.ndarray) else "(single)"
 
 
+def by_object(value: Any) -> str:
+    """Return the tag of an object or a single value, as `by_shape` does for a list."""
+    return "(object)" if isinstance(value, dict | BaseModel) else "(single)"
+
+
 def _time_text(value: float | date) -> float | str:
-    return value.isoformat() if isinstance(value, date) else value
+    return value.isoformat() if isinstance(value, date) else float(value)
 
 
 AsNumber = BeforeValidator(read_number)
@@ -181,6 +212,7 @@ AsTagged = BeforeValidator(_read_tag)
 
 _YEARS = {"type": "number", "minimum": -MAX_YEARS, "maximum": MAX_YEARS, "description": "Years"}
 _DATE = {"type": "string", "format": "date"}
+_MOMENT = {"type": "string", "format": "date-time"}
 _IN_DAYS = {"type": "string", "pattern": r"^[0-9]+(\.[0-9]+)?d$", "description": "Trading days"}
 
 Number = Annotated[float, Field(ge=-1e30, le=1e30), AsNumber]
@@ -192,18 +224,31 @@ Rate = Annotated[float, AsNumber, DecimalBelow(1)]
 Volatility = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(MAX_VOLATILITY)]
 Flag = Annotated[bool, BeforeValidator(_read_flag)]
 Name = Annotated[str, Field(min_length=1, max_length=256)]
-Date = Annotated[date, BeforeValidator(_read_date)]
+Date = Annotated[date, BeforeValidator(lambda value: day_of(_read_moment(value)))]
+Moment = Annotated[
+    date,
+    pydantic.PlainValidator(_read_moment),
+    pydantic.PlainSerializer(_time_text, when_used="json"),
+    pydantic.WithJsonSchema({"anyOf": [_DATE, _MOMENT]}),
+]
+TimeOfDay = Annotated[
+    time,
+    BeforeValidator(_read_time_of_day),
+    pydantic.WithJsonSchema(
+        {"type": "string", "pattern": "^([01][0-9]|2[0-3]):[0-5][0-9](:[0-5][0-9])?$"}
+    ),
+]
 Time = Annotated[
     float | date,
     pydantic.PlainValidator(_read_time),
     pydantic.PlainSerializer(_time_text),
-    pydantic.WithJsonSchema({"anyOf": [_YEARS, _DATE]}),
+    pydantic.WithJsonSchema({"anyOf": [_YEARS, _DATE, _MOMENT]}),
 ]
 Horizon = Annotated[
     float | date,
     pydantic.PlainValidator(_read_horizon),
     pydantic.PlainSerializer(_time_text),
-    pydantic.WithJsonSchema({"anyOf": [_YEARS, _DATE, _IN_DAYS]}),
+    pydantic.WithJsonSchema({"anyOf": [_YEARS, _DATE, _MOMENT, _IN_DAYS]}),
 ]
 Schedule = Annotated[
     Annotated[int, Field(ge=0, le=MAX_FIXINGS), AsWhole, Tag("(single)")]

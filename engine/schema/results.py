@@ -1,6 +1,6 @@
 """What a job returns. Money is in the portfolio's own unit, and a loss is positive."""
 
-from datetime import date
+import datetime
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
@@ -120,7 +120,7 @@ class ExerciseRuleReport(Figures):
 
 
 class DatedLoss(Figures):
-    date: date
+    date: datetime.date
     loss: float
 
 
@@ -143,13 +143,18 @@ class HistoryReport(Figures):
     """The part of a history that was used, and what was taken from it."""
 
     method: str
-    first_date: date
-    last_date: date
+    first_date: datetime.date
+    last_date: datetime.date
     scenarios: int = Field(description="Under `fitted`, the daily changes that were fitted to.")
     dates_dropped: int = Field(description="The dates that some needed series lacks.")
     worst: list[DatedLoss] = Field(description="The ten worst scenarios, by their last dates.")
     assets: list[AssetUsed]
     correlation: list[list[float]] | None = Field(None, description="Under `fitted`.")
+
+
+class HorizonUsed(Figures):
+    years: float = Field(description="By which the positions age.")
+    date: datetime.date | None = Field(None, description="If the market has a valuation date.")
 
 
 class Outcome(Figures):
@@ -162,6 +167,7 @@ class Outcome(Figures):
 
 
 class RiskResult(Outcome):
+    horizon: HorizonUsed | None = None
     portfolio_value: float
     portfolio_value_standard_error: float = Field(0.0, description="0 unless it was simulated.")
     measures: list[MeasureResult]
@@ -179,6 +185,8 @@ class PositionPrice(Bounded):
     converged: bool
     valuation: Literal["closed_form", "simulation", "discretised", "trained_rule"]
     exercise: dict[str, Any] | None = None
+    volatility: float | None = Field(None, description="That an option was valued at, under GBM.")
+    years: float | None = Field(None, description="To its maturity.")
 
 
 class PricingResult(Outcome):

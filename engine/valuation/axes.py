@@ -33,6 +33,7 @@ class Axis(NamedTuple):
     def of(cls, factor: Factor, found: Range, smoothness: float) -> "Axis":
         """Return the axis that covers a factor's range."""
         assert factor.kind != "volatility_shift"
+        assert factor.kind != "rate"
         even = _EVEN_STUDENT_DEVIATIONS if found.degrees_of_freedom else _EVEN_DEVIATIONS
         warp = even * found.deviation if found.fat_tailed else None
         return cls(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core.arrays import Array
 from engine.core.kernels import milstein
 from engine.core.kernels.random import Stream
@@ -17,12 +17,16 @@ from engine.valuation.milstein import Milstein
 
 
 class Bundle:
-    """Holdings with the same assets, volatility, route and dates, to be valued at one `time`."""
+    """Holdings with the same assets, volatility, route, currency and dates, valued at one `time`.
+
+    Its values are at today's exchange rate.
+    """
 
     def __init__(
         self, market: Market, holdings: Sequence[Holding], time: float, step_halvings: int = 0
     ) -> None:
         holdings[0].require(time)
+        market = market.in_currency(holdings[0].currency)
         self.market, self.holdings, self._time = market, holdings, time
         self._halvings = step_halvings
         self._claims = claims = [holding.claim for holding in holdings]
@@ -71,6 +75,7 @@ class Bundle:
                 return np.array(np.broadcast_arrays(np.zeros(lanes), *parts)[1:])
             return sum(parts, np.zeros(lanes))
 
+        starts = [start.in_currency(self.market.currency) for start in starts]
         if self._milstein:
             return self._milstein.values(value, starts, normals, stream)
         own = self._claims[0].volatility
@@ -86,5 +91,7 @@ def bundled(
     for holding in holdings:
         claim = holding.claim
         future = tuple(sorted({date for date in claim.dates if date > time}))
-        alike[claim.assets, claim.volatility, holding.route, future].append(holding)
+        alike[claim.assets, claim.volatility, holding.route, holding.currency, future].append(
+            holding
+        )
     return [Bundle(market, same, time, step_halvings) for same in alike.values()]

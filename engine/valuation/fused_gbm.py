@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices, Words
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import exp, flat, normal_cdf_of, quick_exp, to_bits
@@ -42,7 +42,12 @@ _Payoff = tuple[float, float, float, float, float, float]
 
 def is_fused(market: Market, holding: Holding) -> bool:
     """Return whether these kernels can simulate it."""
-    return isinstance(holding.claim, Terminal) and market.is_lognormal(holding.claim.assets)
+    claim, home = holding.claim, market.in_currency(market.home)
+    if not (isinstance(claim, Terminal) and holding.currency == market.home):
+        return False
+    return market.is_lognormal(claim.assets) and home.grows_in_proportion(
+        claim.assets, claim.maturity
+    )
 
 
 def is_exactly_fused(market: Market, holding: Holding) -> bool:

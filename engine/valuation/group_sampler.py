@@ -57,7 +57,7 @@ class GroupSampler:
         value = np.full((2, REPLICATES), np.nansum(self._known_today))
         for place, bundle in enumerate(self.unpriced_bundles):
             value += revalue(bundle, today, 1, (*key, place), range(paths)).replicates[:, 0, 0]
-        return value / today.discount(self.group.horizon)
+        return value / self.group.market.discount.factor(0, self.group.horizon)
 
     def from_today(self, normals: Array) -> MarketState:
         """Return the states at the end of the `control_path`."""

@@ -12,7 +12,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from engine.book.book import Holding, netted
+from engine.book.holdings import Holding, netted
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import flat, log_of
 from engine.instruments.claim import BarrierWindow, Fixings, State
@@ -39,19 +39,25 @@ def _price_range(
 ) -> Range:
     """Return the log price's range over scenarios and risk-neutral paths at that volatility."""
     market, real = scenarios.market, scenarios.range(Factor("price", asset), date, reach)
-    forward = math.log(market.assets[asset].spot) + market.carry(asset, 0, date)
+    forward = math.log(market.forward(asset, date))
     neutral = log_price_range(market.assets[asset].model, forward, date, reach, volatility or 0)
     low, high = min(real.low, neutral.low), max(real.high, neutral.high)
     return real._replace(low=low, high=high, deviation=max(real.deviation, neutral.deviation))
 
 
 class Group:
-    """Holdings with one `state`, whose axes cover as much as `reach` normal deviations each way."""
+    """Holdings with one `state` and currency, whose axes cover `reach` normal deviations each way.
+
+    Its value is at today's exchange rate.
+    """
 
     def __init__(
         self, scenarios: FactorRanges, state: State, holdings: list[Holding], reach: float
     ) -> None:
-        self.market, self.horizon = scenarios.market, scenarios.end
+        self.market, self.horizon = (
+            scenarios.market.in_currency(holdings[0].currency),
+            scenarios.end,
+        )
         self.state, self.holdings, self._scenarios, self._reach = state, holdings, scenarios, reach
         self._volatilities = {a: f for a in state.assets if (f := _volatility_factor(scenarios, a))}
         self.dimensions = len(state.assets) + len(self._volatilities) + (state.fixings is not None)
@@ -112,8 +118,11 @@ class Group:
         share, half = math.sqrt(max(variance - self.lag**2, 0.0)), (price.high - price.low) / 2
         centre = (1 - self.lag) * math.log(self.market.assets[fixings.asset].spot)
         convexity = 0.0 if fixings.geometric else min(half**2 * elapsed.var() / 2, half)
-        low, high = centre - share * half - 1e-7, centre + share * half + convexity + 1e-7
-        deviation = max(share * price.deviation, 1e-8)
+        spot = self.market.assets[fixings.asset].spot
+        drop = -math.log1p(-min(self.market.escrow(fixings.asset, 0, self.horizon) / spot, 0.9))
+        reach = share * half + drop + 1e-7
+        low, high = centre - reach, centre + reach + convexity
+        deviation = max(share * price.deviation, drop / 2, 1e-8)
         warp = (
             price.warp * deviation / price.deviation
             if price.warp and price.degrees_of_freedom
@@ -159,6 +168,9 @@ class Nodes(MarketState):
         logs = self._values.items()
         scales = {Factor(k, a): np.exp(at) for (k, a), at in logs if k == "volatility_scale"}
         super().__init__(group.market, group.horizon, scales)
+
+    def fx_growth(self, currency: int) -> Array:
+        return ONE
 
     def log_spot(self, asset: int) -> Array:
         return self._values["price", asset]
@@ -214,7 +226,10 @@ def grouped(
         if state.knock_out and not _reachable(scenarios, state.knock_out, claim.volatility):
             state = state._replace(knock_out=None)
         mixed = _mixes_volatilities(scenarios, holding)
-        alike[state, "any" if mixed else claim.volatility].append(holding)
+        # The paths that anchor a fit must escrow the same dividends for all of its claims.
+        escrowed = [len(scenarios.market.dividends(a, 0, claim.maturity)) for a in claim.assets]
+        paths = "any" if mixed else (claim.volatility, *escrowed)
+        alike[state, (holding.currency, paths)].append(holding)
     groups = [Group(scenarios, state, same, reach) for (state, _), same in alike.items()]
     rest += [h for group in groups if group.dimensions > MOST_DIMENSIONS for h in group.holdings]
     return [group for group in groups if group.dimensions <= MOST_DIMENSIONS], rest

@@ -2,7 +2,8 @@
 
 A unit is a run of rows in the fused kernels, or a bundle; its holdings share their paths. Its
 sample is a gain: the cashflows valued at the horizon, less today's value accrued to then. Where
-today's value is unknown, the cashflows of control paths that start today stand in for it.
+today's value is unknown, the cashflows of control paths that start today stand in for it. A gain
+accrues in its own currency, and is then converted at the scenario's exchange rate.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from itertools import groupby
 
 import numpy as np
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices
 from engine.core.kernels import milstein
 from engine.core.kernels.elementary import fill_quantiles, flat
@@ -79,7 +80,7 @@ class BookSampler:
         today = known_today(market, [h for bundle in self.bundles for h in bundle.holdings])
         self.centres = np.array([part.sum() for part in np.split(today, np.cumsum(counts))[:-1]])
         """Each bundle's value today, accrued to the horizon, or NaN."""
-        self.centres /= market.discount.factor(0, horizon)
+        self.centres /= [bundle.market.discount.factor(0, horizon) for bundle in self.bundles]
         self.sizes = np.append(self._by_run(fused_gbm.sizes(self.terms)), [np.nan] * len(counts))
         self._jumps = self._by_run(fused_gbm.jumps(self.terms)) > 0
         self._shares = np.append(self.run_lengths, counts) / positions
@@ -155,6 +156,7 @@ class ScenarioSampler:
                 value, *from_today = bundle.values(starts, normals, stream, doubled_step=doubled)
                 value -= sum(from_today) / len(from_today) if from_today else centre
                 gains[part] += value / len(futures)
+            gains[part] *= starts[0].fx_growth(bundle.market.currency)
         return gains
 
     def _bundle_mean(

@@ -11,10 +11,10 @@ from engine.core.kernels.milstein import LIMIT_LEVEL, REFINEMENT, THINNING, step
 from engine.core.kernels.random import Stream
 from engine.instruments.claim import Claim
 from engine.instruments.terminal import Terminal
-from engine.market.factors import IMPLIED_VOLATILITY
+from engine.market.factors import EVERY_SHOCK
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
-from engine.market.models.pricing_model import PricingModel
+from engine.market.models.pricing_model import PricingModel, under_shifted_rates
 from engine.market.paths import Continued, Leg
 from engine.market.state import MarketState
 
@@ -47,7 +47,7 @@ class Milstein:
 
     def path(self, start: MarketState, normals: Array, level: int, drawn_at: int) -> MarketState:
         """Return the path at `level`, from normals for the model of level `drawn_at`."""
-        start.require(self._start, *IMPLIED_VOLATILITY)
+        start.require(self._start, *EVERY_SHOCK)
         model, dates = self.model(drawn_at), self._dates
         motions, between = model.motions(normals), (len(model.times) - 1) // (len(dates) - 1)
         stride = max(between // (self._steps * REFINEMENT**level), 1)
@@ -62,7 +62,8 @@ class Milstein:
             by_gap = logs.reshape(len(dates) - 1, -1, *logs.shape[1:]).sum(axis=1)
             log_growth = np.insert(by_gap.cumsum(axis=0), 0, 0.0, axis=0)
             log_growth += model.drifts(asset)[::between].reshape(by_date)
-            return Track.of_constant_variance(dates, log_growth, variance)
+            unshifted = Track.of_constant_variance(dates, log_growth, variance)
+            return under_shifted_rates(unshifted, start, asset, dates)
 
         return Continued(start, Leg(model.end, self._rows, track))
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core import rounds
 from engine.core.arrays import Array
 from engine.core.codec import record
@@ -132,7 +132,7 @@ def revalue(
                 total += (values * weights).reshape(shape).sum(axis=-1)
     if not bundle.approximate:
         sums[1] = sums[0]
-    return BundleSums(sums, weight)
+    return BundleSums(sums * column.fx_growth(bundle.market.currency), weight)
 
 
 @record

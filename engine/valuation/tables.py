@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices, Mask
 from engine.core.kernels import splines
 from engine.core.kernels.elementary import flat
@@ -16,7 +16,7 @@ from engine.market.market import Market
 from engine.market.scenarios.scenario_model import FactorRanges
 from engine.market.state import MarketState
 from engine.pricers.closed_forms import LINEAR, formula_for
-from engine.valuation.exact import ExactBook
+from engine.valuation.exact import ExactBook, formula_of
 from engine.valuation.groups import Group, Nodes, grouped
 
 HALVING_GAIN = 8
@@ -49,7 +49,16 @@ class Lookup:
 
     @cached_property
     def _place(self) -> tuple[Array, Array]:
-        return self._group.coordinates(self._state, self._lanes)
+        points, alive = self._group.coordinates(self._state, self._lanes)
+        return points, self._converted(alive)
+
+    def _converted(self, factors: Array) -> Array:
+        market = self._group.market
+        return (
+            factors
+            if market.currency == market.home
+            else factors * self._state.fx_growth(market.currency)
+        )
 
     @property
     def outside(self) -> Mask:
@@ -61,7 +70,7 @@ class Lookup:
         group, tables, slope = self._group, self._tables, float(extrapolate)
         if group.dimensions == len(layers) == 1 and not group.axes[0].warp:
             # The commonest case is spared the passes that make coordinates.
-            axis, alive = group.axes[0], group.alive(self._state, self._lanes)
+            axis, alive = group.axes[0], self._converted(group.alive(self._state, self._lanes))
             points = flat(self._state.log_spot(axis.asset), out.shape)
             splines.add_curve(tables[layers[0]], (axis.low, axis.high), points, alive, slope, out)
         else:
@@ -108,9 +117,12 @@ def _brought_forward(market: Market, holding: Holding) -> Holding:
     """Return a linear claim as the shares and cash that it is worth at the horizon."""
     claim, horizon = holding.claim, holding.horizon
     assert isinstance(claim, Terminal)
-    growth = math.exp(market.carry(claim.assets[0], horizon, claim.maturity))
-    weight = holding.weight * market.discount.factor(horizon, claim.maturity)
-    now = Terminal(claim.assets, horizon, None, shares=claim.shares * growth, cash=claim.cash)
+    shares = claim.shares * math.exp(market.carry(claim.assets[0], horizon, claim.maturity))
+    cash = claim.cash - shares * market.escrow(claim.assets[0], horizon, claim.maturity)
+    weight = holding.weight * market.in_currency(holding.currency).discount.factor(
+        horizon, claim.maturity
+    )
+    now = Terminal(claim.assets, horizon, None, shares=shares, cash=cash)
     return holding._replace(claim=now, weight=weight)
 
 
@@ -122,7 +134,7 @@ def worth_tabulating(
     for holding in exact:
         if holding.claim.maturity <= ranges.end:
             rest.append(holding)
-        elif formula_for(ranges.market, holding.claim) is LINEAR:
+        elif formula_of(ranges.market, holding) is LINEAR:
             rest.append(_brought_forward(ranges.market, holding))
         else:
             live.append(holding)
@@ -168,7 +180,8 @@ def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
     best: tuple[Array | None, float] = None, 0.0
     while (nodes := capped(wanted, most, _MOST_ON_AN_AXIS)) == wanted or needed:
         states = Nodes(group, [flat(points, nodes) for points in group.grid(nodes)])
-        values = book.total(states, math.prod(nodes)).reshape(nodes)
+        own_errors = np.zeros(nodes)
+        values = book.total(states, own_errors.size, own_errors.reshape(-1)).reshape(nodes)
         likely, near = likelihood(group, nodes), likelihood(group, nodes, flat_within=_FULL_WEIGHT)
         move = _root_mean_square(values - np.average(values, weights=likely), likely)
         allowed = tolerance * move + 1e-13 * float((near * np.abs(values)).max())
@@ -181,10 +194,12 @@ def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
             table = splines.through(values, group.dimensions)
             if layered:
                 # B-splines are positive, so coefficients that bound the misses give a bound.
-                envelope = np.pad(maximum_filter(misses.sum(axis=0), 3), 1, mode="edge")
+                envelope = np.pad(
+                    maximum_filter(misses.sum(axis=0) + own_errors, 3), 1, mode="edge"
+                )
                 best = np.array([table, envelope]), 0.0
             else:
-                best = table[np.newaxis], sum(errors)
+                best = table[np.newaxis], sum(errors) + float((near * own_errors).max())
         if sum(errors) <= allowed or nodes != wanted:
             break
         pairs = zip(nodes, errors, strict=True)

@@ -1,15 +1,14 @@
 """Markets and claims that no request can state yet: each is valued rightly, or raises."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 import pytest
 from scipy.special import ndtri
 
-from engine import InvalidRequest, RiskRequest, estimate
-from engine.book.book import Book
+from engine import RiskRequest, estimate
 from engine.book.narrow_spreads import narrow_spreads
 from engine.core.kernels.random import Stream
 from engine.instruments.claim import Cashflow, Claim, State
@@ -21,7 +20,7 @@ from engine.jobs.risk.historical_blocks import scenario_model
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.riskless import is_riskless
 from engine.jobs.risk.setting import resolve
-from engine.market import market as markets
+from engine.market.clock import snap
 from engine.market.factors import Factor
 from engine.market.models.asset_model import AssetModel, Track
 from engine.market.paths import Continued
@@ -32,7 +31,7 @@ from engine.valuation.exact import ExactBook
 from tests.engine.support import METHODS, assert_holds
 from tests.ordinary_inputs import DOWN_OUT, PUT, STOCK, asset, black_scholes, request
 
-HORIZON = markets.snap(10 / 252)
+HORIZON = snap(10 / 252)
 VAR = [{"type": "var", "level": 0.99}]
 AMERICAN = {**PUT, "type": "american"}
 
@@ -46,13 +45,13 @@ def resolved(*positions, **changes):
     return Portfolio(resolve(RiskRequest(**request(*positions, **changes))))
 
 
-def put_var(to_horizon, after, rate_to_horizon=0.03, rate_after=0.03):
-    """The 99% VaR of the long put, from the variances and rates before and after the horizon."""
-    left, whole = 0.25 - HORIZON, rate_to_horizon * HORIZON + rate_after * (0.25 - HORIZON)
-    today = black_scholes(-1, 100, 95, 0.25, whole / 0.25, math.sqrt((to_horizon + after) / 0.25))
-    growth = rate_to_horizon * HORIZON - to_horizon / 2 + math.sqrt(to_horizon) * ndtri(0.99)
+def put_var(to_horizon, after):
+    """The 99% VaR of the long put, from the variances before and after the horizon."""
+    left = 0.25 - HORIZON
+    today = black_scholes(-1, 100, 95, 0.25, volatility=math.sqrt((to_horizon + after) / 0.25))
+    growth = 0.03 * HORIZON - to_horizon / 2 + math.sqrt(to_horizon) * ndtri(0.99)
     return today - black_scholes(
-        -1, 100 * math.exp(growth), 95, left, rate_after, (after / left) ** 0.5
+        -1, 100 * math.exp(growth), 95, left, volatility=(after / left) ** 0.5
     )
 
 
@@ -106,51 +105,18 @@ def test_a_third_model_gets_a_trained_rule_on_its_own_paths():
     assert resolve(with_third_model(request(AMERICAN))).book.positions[0].claim.rule
 
 
-class SteppedCurve(markets.Curve):
-    """The rate is 3% up to the horizon, and 30% after it."""
-
-    def __init__(self, rate):
-        self._rate = rate
-
-    def log_factor(self, start, end):
-        return -self._rate * (end - start) - 0.27 * (max(end, HORIZON) - max(start, HORIZON))
-
-
-@pytest.mark.parametrize("valuation", ["auto", "simulation", "discretised"])
-def test_a_european_is_right_under_a_sloped_curve(monkeypatch, valuation):
-    monkeypatch.setattr(markets, "FlatCurve", SteppedCurve)
-    (found,) = estimate({**simulated(PUT, relative=0.01), "valuation": valuation}).measures
-    assert_holds(found, put_var(0.04 * HORIZON, 0.04 * (0.25 - HORIZON), rate_after=0.3))
-
-
-@pytest.mark.parametrize("position", [AMERICAN, DOWN_OUT, {**DOWN_OUT, "monitoring_start": 0.1}])
-@pytest.mark.parametrize("valuation", ["auto", "simulation"])
-def test_what_needs_a_flat_curve_raises_under_a_sloped_one(monkeypatch, position, valuation):
-    monkeypatch.setattr(markets, "FlatCurve", SteppedCurve)
-    with pytest.raises(NotImplementedError, match="flat curve"):
-        estimate(request(position, valuation=valuation))
-
-
-@pytest.mark.parametrize("position", [STOCK, PUT, AMERICAN])
-def test_cash_dividends_are_not_taken_for_a_yield(position):
-    terms = RiskRequest(**request(position))
-    market = markets.Market(terms.market, [])
-    market.assets[0] = replace(market.assets[0], dividends=(Cashflow(0.1, np.ones(1)),))
-    with pytest.raises(NotImplementedError, match="dividends"):
-        Book(terms, market, HORIZON, [])
-
-
 def shocking(monkeypatch, kind):
     class Shocked(DiffusionScenarios):
         def states(self, normals, *, doubled_step=False):
-            today = Today(self.market)
-            leg = self._leg(normals, self._from(today))
-            return Continued(today, leg, {Factor(kind, 0): np.full(normals.shape[1], 0.01)})
+            leg = super().states(normals)._leg
+            return Continued(
+                Today(self.market), leg, {Factor(kind, 0): np.full(normals.shape[1], 0.01)}
+            )
 
     monkeypatch.setattr(portfolios, "DiffusionScenarios", Shocked)
 
 
-@pytest.mark.parametrize("kind", ["volatility_shift", "rate"])
+@pytest.mark.parametrize("kind", ["volatility_shift", "spread"])
 @pytest.mark.parametrize("method", METHODS)
 def test_no_method_ignores_a_shock_that_it_has_no_term_for(monkeypatch, kind, method):
     shocking(monkeypatch, kind)
@@ -159,7 +125,7 @@ def test_no_method_ignores_a_shock_that_it_has_no_term_for(monkeypatch, kind, me
 
 
 def test_each_shortcut_looks_at_the_shocks_itself(monkeypatch):
-    shocking(monkeypatch, "rate")
+    shocking(monkeypatch, "spread")
     portfolio = resolved(PUT, valuation="simulation")
     model, market, holdings = portfolio.scenario_model(0), portfolio.market, portfolio.holdings
     state = model.states(np.zeros((model.dimension, 1)))
@@ -172,7 +138,7 @@ def test_each_shortcut_looks_at_the_shocks_itself(monkeypatch):
         lambda: state.discount(1.0),
         lambda: estimate(request(STOCK, {**STOCK, "quantity": -1})),
     ):
-        with pytest.raises(NotImplementedError, match="rate"):
+        with pytest.raises(NotImplementedError, match="spread"):
             value()
 
 
@@ -213,11 +179,10 @@ class Coupons(Claim):
     """Pays the price on each of its dates."""
 
     paid_on: tuple[float, ...]
-    currency: int = 0
     dates = property(lambda self: self.paid_on)
 
     def cashflows(self, path):
-        return (Cashflow(date, path.spot(0, date), self.currency) for date in self.paid_on)
+        return (Cashflow(date, path.spot(0, date)) for date in self.paid_on)
 
 
 def holding(monkeypatch, claim):
@@ -246,16 +211,9 @@ def test_a_claim_that_misstates_its_state_raises(monkeypatch):
         estimate(request(PUT))
 
 
-@pytest.mark.parametrize(
-    ("claim", "words"),
-    [
-        (Coupons((0,), 1.0, None, (1.0,), currency=1), "exchange"),
-        (Terminal((), 1.0, None), "assets"),
-    ],
-)
-def test_another_currency_or_no_asset_raises(monkeypatch, claim, words):
-    holding(monkeypatch, claim)
-    with pytest.raises(NotImplementedError, match=words):
+def test_a_claim_with_no_asset_raises(monkeypatch):
+    holding(monkeypatch, Terminal((), 1.0, None))
+    with pytest.raises(NotImplementedError, match="assets"):
         estimate(request(PUT))
 
 
@@ -275,8 +233,3 @@ def test_the_callers_scenarios_are_bridged_at_the_variances_that_come_with_them(
     survival = state.survival(portfolio.holdings[0].claim.window._replace(end=model.end)).mean()
     truth = 1 - math.exp(-2 * math.log(100 / 98) * math.log(101 / 98) / (0.01 * HORIZON))
     assert survival == pytest.approx(truth, abs=4 * math.sqrt(truth * (1 - truth) / count))
-
-
-def test_a_calendar_is_refused_by_name():
-    with pytest.raises(InvalidRequest, match="/market/calendar"):
-        estimate(request(PUT, market={"calendar": "XNYS"}))

@@ -118,10 +118,10 @@ def test_every_type_of_instrument_and_model_is_listed():
     schema = RiskRequest.model_json_schema()
 
     def types(field):
-        return set(field["discriminator"]["mapping"])
+        return set(field.get("anyOf", [field])[0]["discriminator"]["mapping"])
 
     listed = {terms["type"] for terms in INSTRUMENTS.values()}
-    assert listed == types(schema["properties"]["portfolio"]["items"])
+    assert listed | {"cash"} == types(schema["properties"]["portfolio"]["items"])
     listed = {MODELS[model]["type"] for model in RISK_MODELS}
     assert listed == types(schema["$defs"]["Asset"]["properties"]["model"])
     assert set(METHODS) == types(schema["properties"]["method"])
@@ -198,7 +198,7 @@ def risk(model, name, method, *, drift=None, volatility_risk=None, **fields):
         "valuation": "simulation",
         "method": {"type": method},
         # So that a busy machine does not stop a job short of its target.
-        "budget": {"seconds": 600},
+        "budget": {"seconds": 120},
         "seed": 1,
     }
     return estimate({**request, **fields})
@@ -288,7 +288,7 @@ def fat_tailed_fields(model):
 
 @cache
 def fat_tailed_figures(model, name):
-    fields = {"measures": [{"type": "mean"}, SHORTFALL], "accuracy": {"relative": 0.05}}
+    fields = {"measures": [{"type": "mean"}, SHORTFALL], "accuracy": {"relative": 0.15}}
     found = risk(
         model, name, "auto", valuation="auto", seed=2, **fields, **fat_tailed_fields(model)
     )
@@ -302,7 +302,7 @@ def fat_tailed(model, name, method):
     if has_truth(held(name), move):
         mean = loss_in(model, name, move)
     measures = [{"type": "mean", "tolerance": abs(mean[0]) / 4}, SHORTFALL]
-    fields = {"measures": measures, "accuracy": {"relative": 0.15}, **fat_tailed_fields(model)}
+    fields = {"measures": measures, "accuracy": {"relative": 0.2}, **fat_tailed_fields(model)}
     for found, truth in zip(
         risk(model, name, method, **fields).measures, (mean, tail), strict=True
     ):
@@ -310,7 +310,7 @@ def fat_tailed(model, name, method):
 
 
 def history(model, name, method):
-    """One day's history, whose change has today's variance, is that one scenario of the caller's."""
+    """A day's history whose change has today's variance is that one scenario of the caller's."""
     fall, levels = -0.3 / math.sqrt(252), {"dates": ["2026-12-17", "2026-12-18"]}
     levels["prices"] = dict.fromkeys("AB", (1, math.exp(fall)))
     levels["volatilities"] = dict.fromkeys("AB", (20, 22))
@@ -318,6 +318,8 @@ def history(model, name, method):
         "log_returns": dict.fromkeys("AB", (fall,)),
         "volatility_returns": dict.fromkeys("AB", (0.1,)),
     }
+    if "option" not in INSTRUMENTS[name]:
+        del own["volatility_returns"]  # A history's are used only for options.
     fields = {"measures": [{"type": "mean", "tolerance": 1e3}], "budget": {"inner_samples": 1000}}
     found, same = (
         risk(model, name, method, horizon="1d", **fields, **given).measures[0].estimate

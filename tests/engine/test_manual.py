@@ -12,7 +12,7 @@ from engine.schema import methods
 ROOT = Path(__file__).parents[2]
 PAGES = [
     ROOT / "README.md",
-    *(ROOT / "docs" / f"{name}.md" for name in ("requests", "methods", "scenarios")),
+    *(ROOT / "docs" / f"{name}.md" for name in ("requests", "market", "methods", "scenarios")),
 ]
 
 

@@ -1,9 +1,14 @@
 """The examples and the tables in the service's two pages are true."""
 
+import json
 import re
 import subprocess
 
+import pytest
+
+import engine
 from benchmarks.service_harness import ROOT, environment
+from service.kinds import FIRST_EXAMPLE
 from service.settings import Settings
 
 HTTP = (ROOT / "docs" / "http.md").read_text(encoding="utf-8")
@@ -25,7 +30,9 @@ def test_the_curl_example_runs(service, program):
 def test_the_client_example_runs(service, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec(example("python", service), {})
-    assert re.fullmatch(r"succeeded 5\d{3}\.\d+\n", capsys.readouterr().out)
+    status, var = capsys.readouterr().out.split()
+    (here, *_) = engine.estimate(json.loads(FIRST_EXAMPLE.read_bytes())).measures
+    assert (status, float(var)) == ("succeeded", pytest.approx(here.estimate, rel=0.03))
 
 
 def test_every_setting_and_metric_is_listed(service):

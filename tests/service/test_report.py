@@ -71,6 +71,16 @@ def test_a_callers_text_is_shown_as_text(page, service):
     expect(page.locator("script")).to_have_count(0)
 
 
+def test_a_backtest_s_report_plots_the_losses_and_lists_the_exceptions(page, service):
+    losses = {"2026-12-15": 1, "2026-12-16": 7.5, "2026-12-17": -2}
+    series = [{"date": day, "var": 5, "loss": loss} for day, loss in losses.items()]
+    request, wait = {"level": 0.99, "series": series}, {"Prefer": "wait=60"}
+    job = service.submit(request, "/v1/backtests", headers=wait)
+    page.goto(f"{service.url}/v1/jobs/{job['id']}/report")
+    assert page.get_by_alt_text("exceptions marked").evaluate("image => image.naturalWidth")
+    assert page.locator(".listing td").all_inner_texts() == ["2026-12-16", "5", "7.5"]
+
+
 def report(request):
     request = read_request(RiskRequest, request)
     return render(request, engine.estimate(request))

@@ -191,7 +191,10 @@ class Fitter(ABC):
                 training.sums = training.sums + sums if item.start and training.sums else sums
                 training.trained_on = item.design, halvings
                 training.paths = item.start + item.count
-        centres = np.sum([training.centres for training in self.trainings], axis=0)
+        centres: dict[int, Array] = {}
+        for training in self.trainings:
+            currency = self.problem.groups[training.group].market.currency
+            centres[currency] = centres.get(currency, 0.0) + training.centres
         return Fit([training.tables for training in self.trainings], centres, self.smoothed)
 
     def _finish(self, training: Training, centring: TrainingSums) -> None:

@@ -167,7 +167,13 @@ class SplineFitter(Fitter):
             volatilities = math.prod(
                 n for n, axis in pairs if axis.kind not in ("price", "average")
             )
-            return GridDesign(nodes, math.prod(nodes), volatilities)
+            maturity = group.holdings[0].claim.maturity
+            escrowed = any(
+                group.market.dividends(a, group.horizon, maturity) for a in group.state.assets
+            )
+            return GridDesign(
+                nodes, math.prod(nodes), math.prod(nodes) if escrowed else volatilities
+            )
         if group.dimensions == 1:
             knots = 2 * math.ceil(_KNOTS / 2 * (REPLICATES * samples) ** _KNOT_EXPONENT) + 1
             nodes = (max(nodes[0], knots),)

@@ -15,7 +15,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from engine.book.windows import Window
 from engine.core.arrays import Array
 from engine.core.codec import record
-from engine.core.kernels.elementary import exp_of
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
 from engine.core.rounds import batches, run_within
 from engine.jobs.backtest.tabulated import TabulatedLosses, scenario_seconds
@@ -86,8 +85,8 @@ class BookBacktest:
         )
 
     def _states(self, changes: Array) -> Jumped:
-        shocks = dict(zip(self.history.factors, exp_of(changes), strict=True))
-        return Jumped(self.portfolio.market, self.portfolio.horizon, shocks)
+        market = self.portfolio.market
+        return Jumped(market, self.portfolio.horizon, self.history.shocks(market, changes))
 
     def _listed_var(self, days: slice) -> Array:
         book, window = self.portfolio.built(TabulatedLosses), self.terms.window
@@ -97,7 +96,8 @@ class BookBacktest:
             losses = book.exact(self._states(changes), changes.shape[1])
             return np.partition(sliding_window_view(losses, window), rank, axis=1)[:, rank]
         changes = filtered(sliding_window_view(changes, window, axis=1), self.terms.decay)
-        scenarios, lanes = self._states(changes.reshape(len(changes), -1)), changes[0].size
+        lanes = math.prod(changes.shape[1:])
+        scenarios = self._states(changes.reshape(len(changes), lanes))
         return book.order_statistic(
             scenarios, book.approximate(scenarios, lanes).reshape(-1, window), rank
         )
@@ -114,7 +114,9 @@ class BookBacktest:
         """Return today's book under the scenarios of the window before that day."""
         setting, window = self.portfolio.setting, Window(self.history, day)
         if self.terms.method != "fitted":
-            listed = window.scenarios(1, rescaled=self.terms.method == "filtered")
+            listed = window.scenarios(
+                self.portfolio.market, 1, rescaled=self.terms.method == "filtered"
+            )
             return Portfolio(replace(setting, scenario_list=listed, window=None))
         law = window.law(self.portfolio.market, setting.law.degrees_of_freedom, [])
         return Portfolio(replace(setting, law=law, window=None))
@@ -122,7 +124,7 @@ class BookBacktest:
     def _fitted_var(self, day: int) -> tuple[Array, int]:
         """Return VaR between its bounds, and its scenarios, which double until those are narrow."""
         portfolio, goal, tail = self.portfolio, self.portfolio.goal, 1 - self.level
-        book, claims = portfolio.built(TabulatedLosses), [h.claim for h in portfolio.holdings]
+        book, claims = portfolio.built(TabulatedLosses), portfolio.book.observed
         law = self._on_day(day).setting.law
         model = DiffusionScenarios(portfolio.market, law, claims, portfolio.horizon, 0)
         most = min(self._allowed / (self._scenario_seconds + model.cost_seconds), _MOST_SCENARIOS)
@@ -146,18 +148,21 @@ class BookBacktest:
 
     def _by_closed_forms(self, days: range) -> Days:
         book, changes = self.portfolio.built(TabulatedLosses), self.history.changes
-        losses = book.exact(self._states(changes[:, days.start : days.stop]), len(days))
+        errors = np.full(len(days), self.portfolio.pricer_error)
+        losses = book.exact(self._states(changes[:, days.start : days.stop]), len(days), errors)
         if self.terms.method == "fitted":
             bounds, counts = zip(*map(self._fitted_var, days), strict=True)
-            return Days(np.transpose(bounds), losses, 0 * losses, sum(counts))
-        size = max(min(_LANES, _ELEMENTS // len(changes)) // self.terms.window, 1)
+            return Days(np.transpose(bounds), losses, errors, sum(counts))
+        size = max(min(_LANES, _ELEMENTS // (1 + len(changes))) // self.terms.window, 1)
         var = np.concatenate([*map(self._listed_var, batches(len(days), size, days.start))])
-        return Days(np.tile(var, (3, 1)), losses, 0 * losses, len(days) * self.terms.window)
+        # The pricers' errors in the realised scenarios stand for those in VaR's.
+        bounds = var + np.array([[-1], [0], [1]]) * errors.max()
+        return Days(bounds, losses, errors, len(days) * self.terms.window)
 
     def _realised(self, days: range) -> HistoricalSimulation:
         """Return the losses under these days' own changes, each averaged over any bridges."""
         setting, window = self.portfolio.setting, Window(self.history, days.stop, len(days))
-        listed = window.scenarios(1, rescaled=False)
+        listed = window.scenarios(self.portfolio.market, 1, rescaled=False)
         listed = listed._replace(bridge_variances=Window(self.history, days.start).price_variances)
         # Only the losses are wanted, and no accuracy of their mean would bound each of them.
         request = setting.request.model_copy(

@@ -48,7 +48,9 @@ class _HistoricalRanges:
             centre = max(math.sqrt(asset.model.variance_today), 1e-4)
             low, high = centre * math.exp(-half), centre * math.exp(half)
             return Range(low, high, centre, (high - centre) / _DEVIATIONS)
-        centre = math.log(asset.spot) if factor.kind == "price" else 0.0
+        centre = (
+            math.log(self.market.forward(factor.asset, date)) if factor.kind == "price" else 0.0
+        )
         half = self._largest.get(factor, _STATED_RANGE)
         return Range(centre - half, centre + half, centre, half / _DEVIATIONS)
 
@@ -63,7 +65,10 @@ class TabulatedLosses:
         assert portfolio.setting.window
         market, horizon, holdings = portfolio.market, portfolio.horizon, portfolio.holdings
         ranges = _HistoricalRanges(portfolio, portfolio.setting.window.history)
-        groups, rest = worth_tabulating(ranges, holdings, reach=1.0)
+        # A table has no axis for a curve.
+        groups, rest = (
+            ([], holdings) if market.shift_times else worth_tabulating(ranges, holdings, 1.0)
+        )
         self._tables, self._error = [], portfolio.rounding
         for group in groups:
             table, error = tabulate(group, _TOLERANCE)
@@ -75,8 +80,8 @@ class TabulatedLosses:
         self._rest, self._whole = (ExactBook(market, each, horizon) for each in (rest, holdings))
         self._value = float(portfolio.today.sum())
 
-    def exact(self, scenarios: MarketState, lanes: int) -> Array:
-        return self._value - self._whole.total(scenarios, lanes)
+    def exact(self, scenarios: MarketState, lanes: int, errors: Array | None = None) -> Array:
+        return self._value - self._whole.total(scenarios, lanes, errors)
 
     def _exact_in(self, scenarios: MarketState, lanes: Indices) -> Array:
         return self.exact(scenarios.take(lanes), len(lanes)) if len(lanes) else np.zeros(0)
@@ -107,4 +112,5 @@ def scenario_seconds(factors: Sequence[Factor], portfolio: Portfolio) -> float:
     stateless = sum(
         holding.claim.state(portfolio.horizon) is None for holding in portfolio.holdings
     )
+    stateless = len(portfolio.holdings) if portfolio.market.shift_times else stateless
     return 2e-8 * (1 + len(factors)) + 5e-8 * stateless

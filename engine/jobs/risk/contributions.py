@@ -117,13 +117,13 @@ def contribution_block(portfolio: Portfolio, plan: ContributionPlan, batch: int)
         tail = tail_weights(totals, weights, beyond, within)
         share[:] = _thinned(_centred(tail, gap) if beyond else tail, sizes.revalued, offset)
     valuer = part_valuer(portfolio, sampling.setup.choice.step_halvings, by_part=True)
-    today = valuer.today(key, sizes.today_paths, beside_gains=True).replicates[0, :, 0].mean(-1)
-    moments, sums = np.array([shares, shares * gaps]), np.zeros((2, len(shares), len(today)))
+    today = key, sizes.today_paths
+    moments, sums = np.array([shares, shares * gaps]), np.zeros((2, len(shares), len(valuer.names)))
     for start, span in zip(starts, np.split(moments, len(starts), axis=2), strict=True):
         if len(chosen := np.flatnonzero(span[0].any(axis=0))):
             scenarios = model.scenarios(source.draw(start, size)[0].take(chosen, axis=1))
-            losses = valuer.nested_losses(scenarios, len(chosen), sizes.samples, stream)
-            sums += span[:, :, chosen] @ (losses.T + today)
+            losses = valuer.nested_losses(scenarios, len(chosen), sizes.samples, stream, today)
+            sums += span[:, :, chosen] @ losses.T
     return np.dstack([(moments * gaps).sum(axis=2), sums])
 
 

@@ -38,7 +38,7 @@ def fixed_volatility_block(portfolio: Portfolio, assets: list[int], bundle: int 
     """Return the losses from a rise and a fall, of one bundle or else of all the closed forms."""
     shocked = Today(portfolio.market, {Factor("volatility_scale", a): _SCALES for a in assets})
     if bundle is None:
-        return exact_losses(portfolio, shocked, len(_SCALES))
+        return np.asarray(exact_losses(portfolio, shocked, len(_SCALES))[0])
     key, paths = (portfolio.goal.seed, "fixed volatility", bundle), range(_PATHS)
     sums = revalue(portfolio.unpriced_bundles(0)[bundle], shocked, len(_SCALES), key, paths)
     values = sums.replicates[0, 0].mean(axis=-1)
@@ -64,7 +64,9 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     rise, fall = (_outcome(loss, portfolio.rounding) for loss in losses)
     names = ", ".join(quoted(portfolio.market.assets[a].id) for a in assets[:_ASSETS_NAMED])
     names += f" and {len(assets) - _ASSETS_NAMED} more" * (len(assets) > _ASSETS_NAMED)
-    remedy, where = "each asset a volatility_risk", f"/market/assets/{assets[0]}"
+    remedy, where = "each asset a volatility_risk", portfolio.market.assets[assets[0]].pointer
+    if portfolio.market.is_currency(assets[0]):
+        remedy = "scenarios or a history in which it moves"
     if portfolio.request.history:
         remedy, where = "history.volatilities or volatility_proxies", "/history"
     elif portfolio.request.scenarios:

@@ -17,6 +17,7 @@ import numpy as np
 from engine.core.arrays import Indices, Mask
 from engine.core.kernels.sobol import REPLICATES, power_of_two
 from engine.core.rounds import Round, Rounds, block_seconds, essential_seconds, gather, require
+from engine.instruments.exercisable import Exercisable
 from engine.jobs.risk import historical_blocks
 from engine.jobs.risk.contributions import reconciled, tail_weights
 from engine.jobs.risk.historical_blocks import HistoricalBlock, HistoricalSizes, scenario_model
@@ -26,6 +27,7 @@ from engine.jobs.risk.portfolio import Portfolio
 from engine.measures import figures
 from engine.measures.replicates import critical_value, standard_error
 from engine.measures.scenario_losses import ScenarioLosses
+from engine.pricers.exercise.shifted_rates import FEW_CURVES
 from engine.schema.measures import ValueAtRisk
 from engine.schema.results import Checkpoint, Interim, MeasureResult, Notice
 from engine.valuation.revaluation import MOST_STEP_HALVINGS, PATH_GROWTH, path_payoffs, path_seconds
@@ -37,7 +39,7 @@ _LEAST_PATHS, _MOST_PATHS = 16, 2**22
 _MOST_LOSSES = 2**22
 _LEAST_LANES, _MOST_LANES = 16, 2**13
 """A block draws its inner paths once for all its lanes, and its bridges for a whole range."""
-_FEW_IN_TAIL = 10
+_FEW_IN_TAIL, _CURVE_SECONDS = 10, 2e-4
 
 
 class _LaneCost(NamedTuple):
@@ -58,6 +60,9 @@ class HistoricalSimulation:
         self.portfolio, self.goal = portfolio, portfolio.goal
         assert portfolio.setting.scenario_list
         self.probabilities = portfolio.setting.scenario_list.probabilities
+        shifted = any(factor.kind == "rate" for factor in portfolio.setting.scenario_list.shocks)
+        early = (isinstance(holding.claim, Exercisable) for holding in portfolio.holdings)
+        self._interpolates_curves = shifted and any(early)
         self._reported = list(self.goal.measures)
         """The measures whose scenarios must be valued well: a history's worst dates count too."""
         if portfolio.setting.window:
@@ -90,6 +95,7 @@ class HistoricalSimulation:
         lanes = min(_MOST_LANES, aim / cost.outer_seconds)
         step, seconds = max(int(lanes / (len(wanted) * each)), 1), cost.seconds(sizes.paths)
         most = max(block_seconds(wanted.sum() * seconds) / seconds, _LEAST_LANES)
+        most = FEW_CURVES / 2 if sizes.few_curves else most
         places = np.arange(wanted.size).reshape(wanted.shape)
         for start in range(0, count, step):
             span = slice(start * each, (start + step) * each)
@@ -110,6 +116,7 @@ class HistoricalSimulation:
             return None
         blocks, places = zip(*self._blocks(sizes, wanted), strict=True)
         task, seconds = historical_blocks.historical_block, lanes * cost.seconds(sizes.paths)
+        seconds += lanes * _CURVE_SECONDS * len(self.portfolio.holdings) * sizes.few_curves
         interim = None if first else Interim(measures=self.results)
         summaries = yield from gather(Round(task, blocks, sizes, seconds, first, interim=interim))
         if summaries is None:
@@ -141,7 +148,13 @@ class HistoricalSimulation:
             sizes = replace(sizes, bridges=PATH_GROWTH * sizes.bridges)
         if ("paths" in causes and sizes.paths < _MOST_PATHS) or sizes.paths < _LEAST_PATHS:
             sizes = replace(sizes, paths=PATH_GROWTH * sizes.paths)
-        if "steps" in causes and sizes.step_halvings < MOST_STEP_HALVINGS:
+        if "steps" not in causes:
+            return sizes
+        if self._interpolates_curves and not sizes.few_curves:
+            return replace(sizes, few_curves=True)
+        valuer = part_valuer(self.portfolio, sizes.step_halvings, by_part=False)
+        stepped = any(each.approximate for each in valuer.horizon_bundles + valuer.unpriced_bundles)
+        if stepped and sizes.step_halvings < MOST_STEP_HALVINGS:
             sizes = replace(sizes, step_halvings=sizes.step_halvings + 1)
         return sizes
 
@@ -156,9 +169,10 @@ class HistoricalSimulation:
             self.checkpoints.append(Checkpoint.of(self.scenarios, self.inner_samples, self.results))
             if (sizes := self._next_sizes()) == self.sizes:
                 return
-            if replace(sizes, paths=self.sizes.paths) != self.sizes:
-                losses = yield from self._revalue(replace(sizes, paths=first), None)
-            if losses and sizes.paths > first:
+            screening = replace(sizes, paths=first, few_curves=False)
+            if screening != replace(self.sizes, paths=first, few_curves=False):
+                losses = yield from self._revalue(screening, None)
+            if losses and sizes != screening:
                 losses = yield from self._revalue(sizes, losses)
 
     def add_contributions(self) -> Rounds[None]:

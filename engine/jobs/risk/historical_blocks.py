@@ -24,6 +24,8 @@ class HistoricalSizes:
     bridges: int
     paths: int
     step_halvings: int = 0
+    few_curves: bool = False
+    """Whether blocks are so small that early exercise is solved on each scenario's own curves."""
 
 
 @record
@@ -42,7 +44,7 @@ class HistoricalBlock:
 
 @record
 class HistoricalLosses:
-    """A block's losses, their standard errors and step biases (3, lanes); and today's value."""
+    """A block's losses, their standard errors and biases (3, lanes); and today's value."""
 
     found: Array
     value: float
@@ -51,7 +53,7 @@ class HistoricalLosses:
 
 def _scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
     """Return the bridges' model. Its steps' error goes unmeasured, so they are halved once more."""
-    claims = [holding.claim for holding in portfolio.book.holdings]
+    claims = portfolio.book.observed
     return HistoricalScenarios(portfolio.market, claims, portfolio.horizon, step_halvings + 1)
 
 
@@ -80,10 +82,10 @@ def historical_block(
     valuer = part_valuer(portfolio, sizes.step_halvings, by_part=False)
     key = (portfolio.goal.seed, "own")
     states, lanes = _states(portfolio, sizes, block, block.chosen), len(block.chosen)
-    replicates, unseen = valuer.losses(states, lanes, key, sizes.paths)
+    replicates, unseen, pricer_errors = valuer.losses(states, lanes, key, sizes.paths)
     losses, value = replicates[:, 0], valuer.today(key, sizes.paths).replicates[0, 0, 0]
     errors = np.hypot(standard_error(losses[0]), unseen)
-    found = [losses[0].mean(axis=-1), errors, step_bias(losses)]
+    found = [losses[0].mean(axis=-1), errors, step_bias(losses) + pricer_errors]
     return HistoricalLosses(np.array(found), float(value.mean()), float(standard_error(value)))
 
 

@@ -23,7 +23,7 @@ def history_warnings(window: Window) -> list[Notice]:
 def assets_used(setting: Setting, window: Window) -> list[AssetUsed]:
     """Return each asset as it was valued, with what the window says of it."""
     risks, used = {} if setting.scenario_list else setting.law.volatility_risks, []
-    for place, asset in enumerate(setting.book.market.assets):
+    for place, asset in enumerate(setting.book.market.assets[:-1]):
         risk = VolatilityRiskUsed(**risks[place].model_dump()) if place in risks else None
         given = {"id": asset.id, "spot": asset.spot, "model": asset.model.model_dump()}
         used.append(
@@ -34,7 +34,7 @@ def assets_used(setting: Setting, window: Window) -> list[AssetUsed]:
 
 def history_report(setting: Setting, window: Window, losses: Array | None) -> HistoryReport:
     """Return the report, given each scenario's loss, or None if the history was fitted."""
-    assets, worst, correlation = len(setting.book.market.assets), [], None
+    assets, worst, correlation = setting.book.market.home, [], None
     if losses is not None:
         ends, order = window.dates[-len(losses) :], np.argsort(-losses, kind="stable")
         worst = [DatedLoss(date=ends[row], loss=losses[row]) for row in order[:WORST_DATES]]

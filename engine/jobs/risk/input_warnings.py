@@ -2,18 +2,36 @@
 
 from collections.abc import Iterator
 
+from engine.book.book import Book
 from engine.book.requests import RiskRequest
 from engine.measures.figures import tails
 from engine.schema.errors import pointer
+from engine.schema.fields import TradingDays
 from engine.schema.results import Notice
 
+_SHORT_DATED = 30 / 365
 _LARGE_RETURN = 3.0
 """A return from this up is more often a percentage or a price than meant."""
 
 
-def input_warnings(request: RiskRequest) -> Iterator[Notice]:
+def _calendar_warnings(request: RiskRequest, book: Book) -> Iterator[Notice]:
+    if not isinstance(request.horizon, TradingDays) or request.market.calendar:
+        return
+    soon = book.horizon + _SHORT_DATED
+    if request.market.valuation_date and any(
+        h.claim.is_option and h.claim.maturity < soon for h in book.positions
+    ):
+        detail = (
+            "A trading day was taken as 1/252 of a year, which misstates the decay of options that "
+            "expire soon, most of all over a weekend. Give market.calendar to count the days."
+        )
+        yield Notice(code="no_calendar", detail=detail, pointer="/horizon")
+
+
+def input_warnings(request: RiskRequest, book: Book) -> Iterator[Notice]:
+    yield from _calendar_warnings(request, book)
     horizon = request.horizon
-    if isinstance(horizon, float) and horizon.is_integer():
+    if type(horizon) is float and horizon.is_integer():
         detail = f'It was read in years. For trading days, write "{horizon:g}d".'
         yield Notice(code="long_horizon", detail=detail, pointer="/horizon")
     largest = {

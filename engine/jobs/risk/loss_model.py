@@ -42,6 +42,11 @@ class PortfolioLosses:
         return self._portfolio.direct_book(tuple(index for index, table in tables if table is None))
 
     @property
+    def has_layers(self) -> bool:
+        setup = self._setup
+        return bool(setup.fit) or setup.precomputed.has_error_layers or not self._book.exact
+
+    @property
     def cost_seconds(self) -> float:
         precomputed, fit = self._setup.precomputed, self._setup.fit
         axes = sum((table.ndim - 1) ** 2 for table in precomputed.tables if table is not None)
@@ -56,8 +61,10 @@ class PortfolioLosses:
         portfolio, setup, first = self._portfolio, self._setup, np.zeros(1, dtype=np.intp)
         # Linear claims were brought forward on today's curve.
         scenarios.require(portfolio.horizon, "volatility_scale")
-        exact = self._book.total(scenarios, lanes)
         bias = np.zeros(lanes * (Layer.WITH_BIAS in layers))
+        exact = self._book.total(scenarios, lanes, bias if len(bias) else None)
+        for currency, value in setup.precomputed.foreign_values.items():
+            exact += value * portfolio.currency_gain(scenarios, currency)
         for group, table in zip(portfolio.exact_groups, setup.precomputed.tables, strict=True):
             if table is not None:
                 lookup = Lookup(group, table, scenarios, lanes)
@@ -73,5 +80,6 @@ class PortfolioLosses:
                     # Holding one layer constant shows how much rests on extrapolation.
                     lookup.add(row, gain, extrapolate=layer != Layer.WITH_BIAS)
             for row, gain in zip(rows, gains, strict=True):
-                gain -= fit.centres[row].repeat(lanes // len(row))
+                for currency, centres in fit.centres.items():
+                    gain -= centres[row].repeat(lanes // len(row)) * scenarios.fx_growth(currency)
         return [portfolio.loss_per_gain * gain + setup.precomputed.offset for gain in gains]

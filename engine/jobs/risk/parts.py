@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from engine.book.book import Holding
+from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES
@@ -31,6 +31,8 @@ class Values(NamedTuple):
     """Its shape is (usual and doubled step, parts, lanes, replicates or 1)."""
     unseen: Array
     """For each lane, a further standard error of the parts' sum."""
+    pricer_errors: Array | float = 0.0
+    """For each lane, a bound on what the pricers' own errors add to that sum."""
 
 
 def part_names(portfolio: Portfolio) -> list[str]:
@@ -57,10 +59,11 @@ class PartValuer:
         exact = [h for h in self._holdings if not h.is_simulated(horizon)]
         self._exact, self._exact_parts = ExactBook(market, exact, horizon), self._parts(exact)
         self.exact_seconds = self._exact.cost_seconds + 5e-9 * len(self._holdings) * by_part
-        known = known_today(market, self._holdings)
+        self._errors_today = np.zeros(len(self._holdings))
+        known = known_today(market, self._holdings, self._errors_today)
         self.unpriced_bundles = bundled(market, unpriced(self._holdings, known), 0.0, step_halvings)
         self._known = np.nan_to_num(known)
-        self.today = lru_cache(maxsize=2)(self._today)
+        self.today = lru_cache(maxsize=2 + len(market.terms.currencies))(self._today)
 
     def _parts(self, holdings: Sequence[Holding]) -> Indices:
         return self._places[[holding.position for holding in holdings]]
@@ -74,9 +77,11 @@ class PartValuer:
     def _sampler(self) -> BookSampler:
         return self._portfolio.book_sampler(self._simulated, ModelChoice(self._step_halvings))
 
-    def _exact_values(self, scenarios: MarketState, lanes: int) -> Array:
+    def _exact_values(
+        self, scenarios: MarketState, lanes: int, errors: Array | None = None
+    ) -> Array:
         if not self._by_part:
-            return self._exact.total(scenarios, lanes)[np.newaxis]
+            return self._exact.total(scenarios, lanes, errors)[np.newaxis]
         values = np.zeros((len(self.names), lanes))
         self._exact.add_by_part(scenarios, self._exact_parts, values)
         return values
@@ -93,6 +98,8 @@ class PartValuer:
         replicates = REPLICATES if self.unpriced_bundles or self._simulated else 1
         values, unseen = np.zeros((2, len(self.names), lanes, replicates)), np.zeros(lanes)
         for bundle in self.horizon_bundles if state.time else self.unpriced_bundles:
+            if not factor(bundle.holdings[0]):
+                continue
             first = bundle.holdings[0].position
             sums = revalue(bundle, state, lanes, (*key, first), range(paths), apart=self._by_part)
             unseen = np.hypot(unseen, sums.unseen(bundle, self._portfolio.goal.confidence)[0])
@@ -101,10 +108,22 @@ class PartValuer:
                 values[:, part] += mean
         return Values(values, unseen)
 
-    def _today(self, key: Key, paths: int, *, beside_gains: bool = False) -> Values:
-        """Return today's values or, `beside_gains`, what they add to `nested_losses`."""
-        factor = self._portfolio.today_factor if beside_gains else _whole
-        values, unseen = self._on_shared_paths(Today(self._portfolio.market), 1, key, paths, factor)
+    def _today(
+        self, key: Key, paths: int, *, beside_gains: bool = False, currency: int | None = None
+    ) -> Values:
+        """Return today's values, what they add to gains, or those simulated in a `currency`."""
+        factor, horizon = (
+            self._portfolio.today_factor if beside_gains else _whole,
+            self._portfolio.horizon,
+        )
+
+        def in_currency(holding: Holding) -> float:
+            return float(holding.currency == currency and holding.is_simulated(horizon))
+
+        factor = factor if currency is None else in_currency
+        values, unseen, _ = self._on_shared_paths(
+            Today(self._portfolio.market), 1, key, paths, factor
+        )
         amounts = self._known * [*map(factor, self._holdings)]
         known = np.bincount(self._parts(self._holdings), amounts, len(self.names))
         return Values(values + known[:, np.newaxis, np.newaxis], unseen)
@@ -113,15 +132,26 @@ class PartValuer:
         """Return the losses along paths that the scenarios share with each other and with today."""
         today = self.today(key, paths)
         later = self._on_shared_paths(scenarios, lanes, key, paths, _whole)
-        values = later.replicates + self._exact_values(scenarios, lanes)[:, :, np.newaxis]
+        errors = np.full(lanes, self._errors_today.sum())
+        values = later.replicates + self._exact_values(scenarios, lanes, errors)[:, :, np.newaxis]
         losses = today.replicates + self._portfolio.loss_per_gain * values
-        return Values(losses, np.hypot(today.unseen, later.unseen))
+        return Values(losses, np.hypot(today.unseen, later.unseen), errors)
 
     def nested_losses(
-        self, scenarios: MarketState, lanes: int, samples: int, stream: Stream
+        self,
+        scenarios: MarketState,
+        lanes: int,
+        samples: int,
+        stream: Stream,
+        today: tuple[Key, int],
     ) -> Array:
-        """Return the losses from fresh inner samples, shape (parts, lanes), less today's part."""
-        losses = self._portfolio.loss_per_gain * self._exact_values(scenarios, lanes)
+        """Return the losses, (parts, lanes), from fresh samples and `today`'s key and paths."""
+        portfolio, gains = self._portfolio, self._exact_values(scenarios, lanes)
+        for currency in sorted({h.currency for h in self._simulated} - {portfolio.market.home}):
+            values = self.today(*today, currency=currency).replicates[0].mean(axis=-1)
+            gains += values * portfolio.currency_gain(scenarios, currency)
+        losses = portfolio.loss_per_gain * gains
+        losses += self.today(*today, beside_gains=True).replicates[0].mean(axis=-1)
         if self._simulated:
             inner = self._sampler.given(scenarios, lanes)
             controls = self._sampler.controls(FROM_TODAY)

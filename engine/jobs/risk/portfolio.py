@@ -5,6 +5,9 @@ accrued to then. A gain has a risk-neutral mean of zero, so for the parts that a
 can be sampled without knowing today's value. The loss is then
 
     loss_per_gain * gain - funding * value today.
+
+A simulated part that pays in a foreign currency is sampled as a gain in that currency. The rest of
+its gain is that of its value today, held as cash there.
 """
 
 import math
@@ -14,7 +17,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from engine.book.book import Holding, netted
+from engine.book.holdings import Holding, netted
 from engine.core.arrays import Array
 from engine.core.rounds import Rounds, T
 from engine.estimators.problem import ModelChoice, Precomputed, Setup
@@ -23,6 +26,7 @@ from engine.jobs.risk.precomputed import precompute
 from engine.jobs.risk.setting import Setting
 from engine.market.scenarios.diffusion import DiffusionScenarios
 from engine.market.scenarios.scenario_model import ScenarioModel
+from engine.market.state import MarketState
 from engine.measures.goal import Goal
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import ExactBook, known_today, unpriced
@@ -73,6 +77,11 @@ class Portfolio:
         """Return the factor on its value today in the loss. A simulated gain has the rest."""
         return -self.funding if holding.is_simulated(self.horizon) else 1.0
 
+    def currency_gain(self, scenarios: MarketState, currency: int) -> Array:
+        """Return the gain on cash in that currency that is worth 1 today."""
+        accrual = self.market.in_currency(currency).discount.factor(self.horizon, 0)
+        return accrual * scenarios.fx_growth(currency) - self.accrual
+
     @cached_property
     def holdings(self) -> list[Holding]:
         return netted(self.book.holdings)
@@ -87,9 +96,19 @@ class Portfolio:
         return max(sum(holding.route != "closed_form" for holding in self.book.positions), 1)
 
     @cached_property
+    def _today(self) -> tuple[Array, Array]:
+        errors = np.zeros(len(self.holdings))
+        return known_today(self.market, self.holdings, errors), errors
+
+    @property
     def today(self) -> Array:
         """Each holding's value, or NaN where only simulation can give it."""
-        return known_today(self.market, self.holdings)
+        return self._today[0]
+
+    @property
+    def pricer_error(self) -> float:
+        """A bound on the error of those values together."""
+        return float(self._today[1].sum())
 
     @cached_property
     def rounding(self) -> float:
@@ -98,7 +117,7 @@ class Portfolio:
         return _ROUNDING * (values + _TYPICAL_MOVE * sum(spots)) + 1e-100
 
     def _scenario_model(self, step_halvings: int) -> ScenarioModel:
-        claims = [holding.claim for holding in self.book.holdings]
+        claims = self.book.observed
         return DiffusionScenarios(
             self.market, self.setting.law, claims, self.horizon, step_halvings
         )

@@ -1,6 +1,7 @@
 """What a portfolio works out before any scenario: its value today, and its closed-form tables."""
 
 import math
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES, power_of_two
 from engine.core.rounds import Round, Rounds, essential_seconds, gather_items, item_task, pack
 from engine.estimators.problem import Precomputed
+from engine.market.factors import Factor
 from engine.market.state import Today
 from engine.measures.loss_sketches import CommonErrors
 from engine.measures.replicates import standard_error
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _BUDGET_SHARE, _PATH_GROWTH = 0.05, 8
 """Today's value may take this share of the inner samples, and so many times more paths a step."""
+_FX_REACH = 3.5
 _TABLE_SHARE = 1e-3
 """The share of the relative accuracy that a table may be off by at first."""
 
@@ -36,6 +39,14 @@ def today_block(portfolio: "Portfolio", _: None, item: PathRange) -> BundleSums:
     bundle = portfolio.unpriced_bundles(item.step_halvings)[item.bundle]
     key = (portfolio.goal.seed, "today", item.bundle)
     return revaluation.revalue(bundle, Today(portfolio.market), 1, key, item.paths)
+
+
+def _large_fx_gain(portfolio: "Portfolio", currency: int) -> float:
+    """Return about the most that cash in a currency gains or loses in the scenarios that matter."""
+    found = portfolio.scenario_model(0).range(
+        Factor("price", currency), portfolio.horizon, _FX_REACH
+    )
+    return math.expm1(min((found.high - found.low) / 2, 10))
 
 
 def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[Precomputed | None]:
@@ -62,19 +73,28 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     if not in_time:
         return None
 
-    known = np.nan_to_num(portfolio.today)
+    known, home = np.nan_to_num(portfolio.today), portfolio.market.home
     factors = [*map(portfolio.today_factor, portfolio.holdings)]
+    foreign: dict[int, float] = defaultdict(float)
+    for holding, amount in zip(portfolio.holdings, known.tolist(), strict=True):
+        if holding.currency != home and holding.is_simulated(portfolio.horizon):
+            foreign[holding.currency] += amount
     value, in_loss, unseen = np.zeros(REPLICATES), np.zeros((2, REPLICATES)), []
+    at_fx_risk = np.zeros((2, REPLICATES))
     for estimate in estimates:
         assert estimate.sums
-        factor = portfolio.today_factor(estimate.bundle.holdings[0])
-        replicates = estimate.sums.replicates
-        value, in_loss = value + replicates[0, 0, 0], in_loss + factor * replicates[:, 0, 0]
+        holding, replicates = estimate.bundle.holdings[0], estimate.sums.replicates[:, 0, 0]
+        factor = portfolio.today_factor(holding)
+        value, in_loss = value + replicates[0], in_loss + factor * replicates
         unseen.append(factor * estimate.sums.unseen(estimate.bundle, goal.confidence).item())
+        if holding.currency != home and holding.is_simulated(portfolio.horizon):
+            foreign[holding.currency] += float(replicates[0].mean())
+            at_fx_risk += _large_fx_gain(portfolio, holding.currency) * replicates
     errors = CommonErrors(
         table_bias=abs(portfolio.loss_per_gain) * sum(error for _, error in tables),
-        step_bias=float(revaluation.step_bias(in_loss)),
-        today=math.hypot(standard_error(in_loss[0]), *unseen),
+        step_bias=float(revaluation.step_bias(in_loss) + revaluation.step_bias(at_fx_risk)),
+        pricer_bias=portfolio.pricer_error,
+        today=math.hypot(standard_error(in_loss[0]) + standard_error(at_fx_risk[0]), *unseen),
         narrow_spreads=narrow_spreads(portfolio.scenario_model(0), portfolio.holdings),
     )
     return Precomputed(
@@ -84,4 +104,5 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
         value_error=float(standard_error(value)),
         errors=errors,
         inner_samples=spent / portfolio.simulated_positions,
+        foreign_values=dict(foreign),
     )

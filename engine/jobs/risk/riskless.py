@@ -6,19 +6,23 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from engine.book.book import Holding, netted
+from engine.book.holdings import Holding, netted
 from engine.core.kernels.random import Stream
 from engine.instruments.terminal import Terminal
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import formula_for
 from engine.valuation.bundles import bundled
-from engine.valuation.exact import ExactBook
+from engine.valuation.exact import ExactBook, formula_of
 
 
 def _exposures(portfolio: Portfolio, holding: Holding) -> Iterator[tuple[Hashable, float]]:
     """Yield the amounts of distinct uncertain things, with calls written as puts and shares."""
     market, horizon = portfolio.market, portfolio.horizon
+    plain = market.grows_in_proportion(holding.claim.assets, holding.claim.maturity)
+    if holding.currency != market.home or not plain:
+        yield (holding.claim, holding.currency), holding.weight
+        return
     for weight, claim in holding.claim.pieces():
         amount = weight * holding.weight
         still = not any(map(portfolio.scenario_model(0).moves, claim.assets))
@@ -38,8 +42,8 @@ def _exposures(portfolio: Portfolio, holding: Holding) -> Iterator[tuple[Hashabl
             yield ("hinge", option), amount * claim.hinge
             yield ("step", option), amount * claim.step
         until = min(claim.maturity, horizon)
-        dividends = market.assets[claim.assets[0]].dividend_yield * (claim.maturity - until)
-        yield ("shares", claim.assets, until), amount * shares * math.exp(-dividends)
+        left = market.assets[claim.assets[0]].yields.factor(until, claim.maturity)
+        yield ("shares", claim.assets, until), amount * shares * left
 
 
 def _cancel(portfolio: Portfolio, holdings: list[Holding]) -> bool:
@@ -63,11 +67,12 @@ def _value(portfolio: Portfolio, state: MarketState) -> float:
     market, exact, rest = portfolio.market, list[Holding](), list[Holding]()
     pieces = (piece for holding in portfolio.holdings for piece in holding.pieces())
     for piece in netted(piece._replace(route="simulation") for piece in pieces):
-        known = piece.claim.maturity <= state.time or formula_for(market, piece.claim)
+        known = piece.claim.maturity <= state.time or formula_of(market, piece)
         (exact if known else rest).append(piece)
     value = float(ExactBook(market, exact, state.time).total(state, 1)[0])
     for bundle in bundled(market, rest, state.time):
-        value += float(bundle.values([state], np.zeros((bundle.dimension, 1)), Stream(0))[0][0])
+        (sample,) = bundle.values([state], np.zeros((bundle.dimension, 1)), Stream(0))
+        value += float((sample * state.fx_growth(bundle.market.currency))[0])
     return value
 
 

@@ -3,11 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from engine.book import shocks
 from engine.book.book import Book
 from engine.book.history import DailyChanges, SortedHistory
+from engine.book.rate_shifts import shift_times
 from engine.book.requests import RiskRequest
 from engine.book.windows import Window, completed_market
 from engine.market.factors import Shocks
@@ -15,8 +14,7 @@ from engine.market.market import Market
 from engine.market.scenarios.historical import ScenarioList
 from engine.market.scenarios.law import Law, stated_law
 from engine.schema.errors import refuse
-from engine.schema.fields import TRADING_DAYS
-from engine.schema.limits import MAX_HORIZON_YEARS, MAX_PATH_POINTS
+from engine.schema.limits import MAX_PATH_POINTS
 from engine.schema.results import Notice
 
 
@@ -48,14 +46,8 @@ def _check_path_points(book: Book) -> None:
         )
 
 
-def _days_of_history(request: RiskRequest, window: Window, warnings: list[Notice]) -> int:
+def _days_of_history(exact: float, window: Window, warnings: list[Notice]) -> int:
     """Return how many daily changes make a scenario: the trading days to the horizon."""
-    if isinstance(request.horizon, float):
-        exact = request.horizon * TRADING_DAYS
-    else:
-        assert request.market.valuation_date
-        ends = np.array([request.market.valuation_date, request.horizon], "datetime64[D]") + 1
-        exact = float(np.busday_count(*ends))
     days, changes = max(round(exact), 1), window.changes.shape[1]
     if days > changes:
         detail = f"has {changes} daily changes to use, too few for a horizon of {days} days"
@@ -68,31 +60,33 @@ def _days_of_history(request: RiskRequest, window: Window, warnings: list[Notice
 
 def resolve(request: RiskRequest) -> Setting:
     """Return the request resolved, or raise `InvalidRequest`."""
-    terms, window, warnings = request.market, None, list[Notice]()
+    terms, warnings = request.market, list[Notice]()
+    window: Window | None = None
     if request.history:
         history = SortedHistory(request.history)
         changes = DailyChanges(history, terms, request.portfolio)
         window = Window(changes, changes.changes.shape[1])
         terms = completed_market(terms, history, window)
-    market = Market(terms, warnings)
-    horizon = market.years(request.horizon, "/horizon")
-    if not 1e-9 <= horizon <= MAX_HORIZON_YEARS:
-        limit = f"up to the limit of {MAX_HORIZON_YEARS} years"
-        raise refuse("/horizon", f'must be after today, {limit}; for trading days write "10d"')
-    book = Book(request, market, horizon, warnings)
-    _check_path_points(book)
-    stresses, listed = shocks.stresses(request.stress or [], book), None
     freedom, method = (
         request.distribution.degrees_of_freedom,
-        window and window.history.terms.method,
+        request.history and request.history.method,
     )
+    fitted = window and method == "fitted" and "correlation" not in terms.model_fields_set
+    correlation = window.price_correlation(len(terms.ids)) if window and fitted else None
+    market = Market(terms, warnings, request.horizon, correlation)
+    market.shift_times = shift_times(request, market)
+    book = Book(request, market, warnings)
+    _check_path_points(book)
+    stresses, listed = shocks.stresses(request.stress or [], book), None
     make_law = window.law if window and method == "fitted" else stated_law
     law = make_law(market, freedom, warnings)
     if request.scenarios:
         listed = shocks.scenario_list(request.scenarios, book, warnings)
     elif window and method != "fitted":
-        days = _days_of_history(request, window, warnings)
-        listed = window.scenarios(days, rescaled=method == "filtered")
+        days = _days_of_history(market.horizon.trading_days, window, warnings)
+        listed = window.scenarios(market, days, rescaled=method == "filtered")
+    for asset in {a for claim in book.observed for a in claim.assets} if listed is None else ():
+        market.require_volatility(asset, "simulated scenarios")
     if listed and freedom:
         detail = "It was not used: only simulated scenarios, and a fitted history's, have one."
         warnings.append(Notice(code="distribution_unused", detail=detail, pointer="/distribution"))

@@ -179,6 +179,7 @@ def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
     warnings = setting.warnings + (history_warnings(window) if window else [])
     warnings += [*found.warnings, *_shortfalls(request, found)]
     return RiskResult(
+        horizon=results.HorizonUsed(years=portfolio.horizon, date=portfolio.market.horizon.date),
         portfolio_value=found.value,
         portfolio_value_standard_error=found.value_error,
         measures=found.measures,
@@ -188,7 +189,7 @@ def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
             scenarios=found.scenarios, inner_samples=math.ceil(found.inner_samples - 1e-6)
         ),
         seed=portfolio.goal.seed,
-        warnings=condensed([*input_warnings(request), *warnings]),
+        warnings=condensed([*input_warnings(request, portfolio.book), *warnings]),
         histogram=found.histogram,
         convergence=found.checkpoints,
         stress=found.stress,

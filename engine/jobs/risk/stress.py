@@ -10,6 +10,7 @@ from engine.market.state import Today
 from engine.measures.replicates import critical_value, standard_error
 from engine.schema.results import StressLoss
 from engine.valuation import revaluation
+from engine.valuation.bundles import Bundle
 from engine.valuation.exact import ExactBook
 from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
 
@@ -26,10 +27,15 @@ def _shocked(portfolio: Portfolio) -> tuple[Today, int]:
 
 
 def exact_losses(portfolio: Portfolio, shocked: Today, lanes: int) -> Array:
-    """Return what the holdings with a closed form lose from lane 0 to each of the others."""
+    """Return what the holdings with a closed form lose from lane 0 to each of the others.
+
+    The result has a second row, of bounds on the pricers' errors.
+    """
     known = [portfolio.holdings[row] for row in np.flatnonzero(~np.isnan(portfolio.today))]
-    values = ExactBook(portfolio.market, known, 0.0).total(shocked, lanes)
-    return np.asarray(values[0] - values[1:])
+    errors = np.zeros(lanes)
+    values = ExactBook(portfolio.market, known, 0.0).total(shocked, lanes, errors)
+    # A stress that leaves the value as it is leaves its error too.
+    return np.array([values[0] - values[1:], (errors[0] + errors[1:]) * (values[1:] != values[0])])
 
 
 @block_task
@@ -42,6 +48,12 @@ def simulated_stress_block(portfolio: Portfolio, _: None, item: PathRange) -> Bu
     bundle = portfolio.unpriced_bundles(item.step_halvings)[item.bundle]
     key = (portfolio.goal.seed, "stress", item.bundle)
     return revaluation.revalue(bundle, *_shocked(portfolio), key, item.paths)
+
+
+def _factors_of(bundle: Bundle) -> set[int]:
+    """Return the assets and the currencies that the bundle's value depends on."""
+    assets, market = bundle.holdings[0].claim.assets, bundle.market
+    return {*assets, market.currency, *(market.assets[asset].currency for asset in assets)}
 
 
 def _losses(estimate: BundleEstimate, confidence: float) -> tuple[Array, Array]:
@@ -57,14 +69,14 @@ def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressL
     """Return the losses and the inner samples spent. `room`'s seconds are for a first estimate."""
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
     cost = 1e-5 * len(portfolio.holdings)
-    (exact,) = yield from require(Round(exact_stress_block, [None], None, cost))
+    ((exact, pricer_errors),) = yield from require(Round(exact_stress_block, [None], None, cost))
     shocked, states = {factor.asset for factor in portfolio.setting.stresses}, len(names) + 1
     bundles = enumerate(portfolio.unpriced_bundles(_HALVINGS))
-    moved = {i: each for i, each in bundles if shocked.intersection(each.holdings[0].claim.assets)}
+    moved = {i: each for i, each in bundles if shocked & _factors_of(each)}
     allowed = room.inner_samples * portfolio.simulated_positions
     paths = revaluation.first_paths(list(moved.values()), states, room.seconds, allowed)
     estimates = [BundleEstimate(i, portfolio.unpriced_bundles, paths, _HALVINGS) for i in moved]
-    losses, margins, spent = exact, np.zeros(len(names)), 0
+    losses, margins, spent = exact, 0 * exact, 0
     while due := sum(each.payoffs_due(states) for each in estimates):
         if spent and spent + due > allowed:
             break
@@ -85,6 +97,6 @@ def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressL
                 estimate.add_paths(_MOST_PATHS)
             if (short & ~noisy).any():
                 estimate.halve_steps()
-    rows = zip(names, losses.tolist(), margins.tolist(), strict=True)
+    rows = zip(names, losses.tolist(), (margins + pricer_errors).tolist(), strict=True)
     found = [StressLoss(name=n, estimate=at, lower=at - by, upper=at + by) for n, at, by in rows]
     return found, spent / portfolio.simulated_positions

@@ -15,6 +15,7 @@ from scipy.special import ndtr
 from engine.core.arrays import Array
 from engine.instruments.claim import Claim, with_options
 from engine.market.directions import Directions
+from engine.market.dividends import dropped
 from engine.market.factors import Factor
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
@@ -26,6 +27,7 @@ from engine.market.scenarios.volatility import VolatilityFactors
 from engine.market.simulator import Simulator
 from engine.market.state import ONE, MarketState, Today
 
+_MOST_WIDENING = 4
 _OWN_LOADING = 0.85
 """An asset that rests at least this much on its own factor needs no other direction (heuristic)."""
 
@@ -43,19 +45,40 @@ class DiffusionScenarios(Simulator):
         self._student = student_scale(law.degrees_of_freedom) if law.degrees_of_freedom else None
         further = len(self._moving) + bool(self._student)
         super().__init__(market, claims, 0.0, horizon, step_halvings, law.correlation, further)
-        self._volatilities = VolatilityFactors(law, self.assets, sorted(self._moving), horizon)
+        years = horizon * market.horizon.variance_ratio
+        self._volatilities = VolatilityFactors(law, self.assets, sorted(self._moving), years)
         self._volatility_rows = slice(self.factors - further, self.factors - bool(self._student))
+
+    def _further_dates(self, asset: int, watched: bool) -> list[float]:
+        drops = [each.time for each in self.market.assets[asset].dividends]
+        return drops + super()._further_dates(asset, watched)
 
     def log_growth(self, asset: int, date: float) -> float:
         drift = self.market.assets[asset].drift
         return self.market.carry(asset, 0.0, date) if drift is None else drift * date
 
     def states(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
+        ratio = self.market.horizon.variance_ratio
         scale = self._student.of(normals[self.factors - 1]) if self._student else None
 
         def evolve(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
-            model = self._law.models[asset]
-            return model.evolve(times, drifts, motions, model.variance_today * ONE, scale)
+            model, underlying = self._law.models[asset], self.market.assets[asset]
+            if ratio != 1:
+                motions = [math.sqrt(ratio) * motion for motion in motions]
+            if underlying.drift is None and (quanto := self.market.quanto_drift(asset)):
+                drift = quanto * ratio * times[:, np.newaxis] / (1.0 if scale is None else scale)
+                motions = [motions[0] + drift, *motions[1:]]
+            track = model.evolve(ratio * times, drifts, motions, model.variance_today * ONE, scale)
+            if paid := self.market.dividends(asset, 0.0, self.end):
+                prices = underlying.spot * np.exp(
+                    track.log_growth[np.searchsorted(times, [t for t, _ in paid])]
+                )
+                return dropped(
+                    track,
+                    times,
+                    [(t, amount / at) for (t, amount), at in zip(paid, prices, strict=True)],
+                )
+            return track
 
         last, shocks = self._last_values(normals), {}
         if self._moving:
@@ -64,15 +87,22 @@ class DiffusionScenarios(Simulator):
         return Continued(Today(self.market), leg, shocks)
 
     def _log_mean(self, asset: int, date: float) -> float:
-        return math.log(self.market.assets[asset].spot) + self.log_growth(asset, date)
+        excess = self.log_growth(asset, date) - self.market.carry(asset, 0.0, date)
+        return math.log(self.market.forward(asset, date)) + excess
 
     def _normal_range(self, factor: Factor, date: float, reach: float) -> Range:
-        model = self._law.models[factor.asset]
+        model, years = self._law.models[factor.asset], date * self.market.horizon.variance_ratio
         if factor.kind == "price":
-            return log_price_range(model, self._log_mean(factor.asset, date), date, reach)
+            # A dividend that is yet to drop leaves what remains more variable.
+            spot, paid = (
+                self.market.assets[factor.asset].spot,
+                self.market.escrow(factor.asset, 0, date),
+            )
+            wider = reach * min(spot / max(spot - paid, 1e-300), _MOST_WIDENING)
+            return log_price_range(model, self._log_mean(factor.asset, date), years, wider)
         if factor.kind == "volatility_scale":
             return self._volatilities.range(factor.asset, reach)
-        volatilities = partial(model.volatility_range, date)
+        volatilities = partial(model.volatility_range, years)
         (low, high), centre, above = volatilities(reach), volatilities(0)[0], volatilities(1)[1]
         return Range(low, max(high, low + 1e-7), centre, max(above - centre, 1e-8))
 
@@ -80,14 +110,21 @@ class DiffusionScenarios(Simulator):
         usual = self._normal_range(factor, date, reach)
         if not self._student:
             return usual
-        low, high = self._normal_range(factor, date, self._student.reach(reach))[:2]
+        stretch = self._student.reach(reach) / reach
+        if self._law.models[factor.asset].lognormal:
+            low, high = self._normal_range(factor, date, stretch * reach)[:2]
+        else:
+            # The usual range already allows for the volatility running high.
+            low, high = (usual.centre + stretch * (end - usual.centre) for end in usual[:2])
+            low = max(low, 0.0) if factor.kind == "volatility" else low
         return Range(low, high, usual.centre, usual.deviation, True, self._law.degrees_of_freedom)
 
     def moves_implied_volatility(self, asset: int) -> bool:
         return asset in self._moving
 
     def probability(self, asset: int, date: float, low: float, high: float) -> float:
-        deviation = max(math.sqrt(self._law.models[asset].total_variance(date)), 1e-100)
+        years = date * self.market.horizon.variance_ratio
+        deviation = max(math.sqrt(self._law.models[asset].total_variance(years)), 1e-100)
         ends = (np.log([low, high]) - self._log_mean(asset, date)) / deviation + deviation / 2
         below = [*map(self._student.below, ends)] if self._student else ndtr(ends)
         return float(below[1] - below[0])

@@ -7,12 +7,13 @@ import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.instruments.claim import Claim
+from engine.market.dividends import dropped
 from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
 from engine.market.paths import Continued
 from engine.market.simulator import Simulator
-from engine.market.state import Jumped, MarketState, Today
+from engine.market.state import ONE, Jumped, MarketState, Today
 
 
 class ScenarioList(NamedTuple):
@@ -38,18 +39,28 @@ class HistoricalScenarios(Simulator):
 
     def states(self, scenarios: ScenarioList, rows: Indices, bridges: Array) -> MarketState:
         """Return the scenarios at `rows`, given normals of shape (dimension - factors, rows)."""
-        shocks = {factor: values[rows] for factor, values in scenarios.shocks.items()}
+        shocks = {factor: values[..., rows] for factor, values in scenarios.shocks.items()}
 
         if not self.needs_bridges:
             return Jumped(self.market, self.end, shocks)
 
         def pinned(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
-            variance = np.full(1, scenarios.bridge_variances[asset])
+            underlying, growth = self.market.assets[asset], shocks.get(Factor("price", asset), ONE)
+            variance = (
+                ONE
+                * scenarios.bridge_variances.get(asset, 0.0)
+                * self.market.horizon.variance_ratio
+            )
             # The factors are zero, so the motion ends where it began.
-            line = np.outer(times / self.end, np.log(shocks[Factor("price", asset)]))
-            logs = np.sqrt(variance) * motions[0] + line
-            today = np.full((len(times), 1), self.market.assets[asset].model.variance_today)
-            return Track.of_constant_variance(times, logs, variance)._replace(variance=today)
+            logs = np.sqrt(variance) * motions[0] + np.outer(times / self.end, np.log(growth))
+            today = np.full((len(times), 1), underlying.model.variance_today)
+            track = Track.of_constant_variance(times, logs, variance)._replace(variance=today)
+            paid, price = self.market.dividends(asset, 0.0, self.end), underlying.spot * growth
+            return (
+                dropped(track, times, [(time, amount / price) for time, amount in paid])
+                if paid
+                else track
+            )
 
         normals = np.vstack([np.zeros((self.factors, len(rows))), bridges])
         return Continued(Today(self.market), self._leg(normals, pinned), shocks)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.market.correlation import Correlation, valid_correlation, with_pairs
+from engine.market.correlation import Correlation
 from engine.market.factors import Factor
 from engine.market.market import Market
 from engine.market.models.asset_model import AssetModel
@@ -66,7 +66,7 @@ def law_of(
     if not pairs:
         return Law(models, correlation, risks, None, degrees_of_freedom)
     joint, rows = _joint_matrix(correlation.matrix(range(size)), risks), size + len(risks)
-    correlation = valid_correlation(with_pairs(joint, rows, pairs), rows, market.terms, warnings)
+    correlation = Correlation(joint).with_pairs(pairs, rows).validated(market.terms, warnings)
     return Law(models, correlation, risks, volatility_rows, degrees_of_freedom)
 
 

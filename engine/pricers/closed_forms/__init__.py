@@ -3,12 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from engine.core.arrays import Array
 from engine.instruments.asian import AsianClaim
 from engine.instruments.barrier import BarrierClaim
 from engine.instruments.claim import Claim
+from engine.instruments.delivery import Delivery
 from engine.instruments.exercisable import Exercisable
-from engine.instruments.terminal import Terminal
+from engine.instruments.terminal import Held, Terminal
 from engine.market.market import Market
 from engine.market.models.gbm import Gbm
 from engine.market.models.heston import Heston
@@ -19,34 +22,48 @@ from engine.pricers.closed_forms import american, asian, barrier, black_scholes,
 class Formula(NamedTuple):
     """A closed form, and its cost for one claim in one scenario."""
 
-    values: Callable[[Sequence[Any], MarketState], Array]
+    values: Callable[[Sequence[Any], MarketState], Array | tuple[Array, Array]]
     """Returns the values of live claims on the same assets, shape (claims, lanes or 1)."""
     cost_seconds: float
+    exact: bool = True
+    """If not, `values` also returns bounds on their errors."""
 
 
 LINEAR = Formula(black_scholes.linear_values, 2e-9)
+_HELD = Formula(
+    lambda claims, state: np.tile(state.spot(claims[0].assets[0], state.time), (len(claims), 1)),
+    1e-9,
+)
+_NOTHING = Formula(lambda claims, state: np.zeros((len(claims), 1)), 0.0)
 _BLACK_SCHOLES = Formula(black_scholes.values, 1e-8)
 _BARRIER = Formula(barrier.values, 2e-7)
 _ASIAN = Formula(asian.geometric_values, 3e-8)
-_GRID = Formula(american.values, 2.5e-8)
-_HESTON = Formula(heston.values, 2e-6)
-_HESTON_NEAR_ZERO = Formula(heston.values, 3e-5)
+_EARLY_EXERCISE = Formula(american.values, 6e-8, exact=False)
+_HESTON = Formula(heston.values, 2e-6, exact=False)
+_HESTON_NEAR_ZERO = Formula(heston.values, 3e-5, exact=False)
 """Where the variance reaches zero, the integrand decays slowly."""
 
 
 def formula_for(market: Market, claim: Claim) -> Formula | None:
-    """Return the closed form for a claim under its asset's model, if there is one."""
-    match claim, market.assets[claim.assets[0]].model:
-        case Terminal(hinge=0, step=0), _:
+    """Return the closed form for a claim that pays in the market's currency, if there is one."""
+    asset = claim.assets[0]
+    match claim, market.assets[asset].model, market.quanto_drift(asset):
+        case Held(), _, _:
+            return _HELD
+        case Terminal(hinge=0, step=0), _, 0:
             return LINEAR
-        case Terminal(), Gbm():
+        case Terminal(), Gbm(), _:
             return _BLACK_SCHOLES
-        case Terminal(), Heston() as model:
+        case Terminal(), Heston() as model, 0:
             return _HESTON if 2 * model.kappa * model.theta >= model.xi**2 else _HESTON_NEAR_ZERO
-        case BarrierClaim(), Gbm():
-            return _BARRIER
-        case AsianClaim() as average, Gbm() if average.fixings.geometric:
-            return _ASIAN
-        case Exercisable(rule=None), _:
-            return _GRID
-    return None
+        case Exercisable(rule=None), _, _:
+            return _EARLY_EXERCISE
+        case Delivery(), _, _:
+            return _NOTHING
+    if not (
+        market.is_lognormal(claim.assets) and market.grows_in_proportion([asset], claim.maturity)
+    ):
+        return None
+    if isinstance(claim, BarrierClaim) and market.has_constant_carry(asset, claim.maturity):
+        return _BARRIER
+    return _ASIAN if isinstance(claim, AsianClaim) and claim.fixings.geometric else None

@@ -7,23 +7,31 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.instruments.exercisable import Exercisable
-from engine.market.factors import IMPLIED_VOLATILITY
+from engine.market.factors import EVERY_SHOCK
 from engine.market.state import MarketState
+from engine.pricers.closed_forms.black_scholes import volatilities
 from engine.pricers.exercise.optimal import OptimalHolder, stacked
 
 
-def values(claims: Sequence[Exercisable], state: MarketState) -> Array:
+def values(claims: Sequence[Exercisable], state: MarketState) -> tuple[Array, Array]:
+    """Return the values and bounds on their errors, each of shape (claims, lanes or 1)."""
     asset, now = claims[0].assets[0], state.time
-    state.require(now, *IMPLIED_VOLATILITY)
-    spot, shocked = state.spot(asset, now), state.shocks_volatility(asset)
-    prices = cache(lambda dates: stacked(state, asset, dates))
-    rows = []
-    for claim in claims:
+    state.require(now, *EVERY_SHOCK)
+    # A shock moves the exercise region at the horizon, which `value` has already allowed for.
+    shocked = state.shocks_volatility(asset) or "rate" in state.shocked
+    prices, spots, rows = (
+        cache(lambda dates: stacked(state, asset, dates)),
+        state.spot(asset, now),
+        [],
+    )
+    for claim, volatility in zip(claims, volatilities(claims, state), strict=True):
         holder = claim.holder
         assert isinstance(holder, OptimalHolder)
-        volatility = state.implied_volatility(asset, np.full(1, holder.volatility))
-        value = holder.value(now, spot, volatility if shocked else None)
-        # A shock to volatility moves the exercise region now; `value` has already allowed for that.
-        looks = tuple(t for t in holder.looks if t < now or (t == now and not shocked))
-        rows.append(holder.settled(prices(looks), value, now) if looks else value)
-    return np.array(np.broadcast_arrays(*rows))
+        value, error = holder.value(state, volatility)
+        dates = holder.decisions if now else ()
+        dates = dates[:-1] if shocked and now in dates else dates
+        rows.append((holder.settled(prices(dates), spots, value) if dates else value, error))
+    found = np.empty((2, len(rows), max(len(value) for value, _ in rows)))
+    for place, (value, error) in enumerate(rows):
+        found[0, place], found[1, place] = value, error
+    return found[0], found[1]

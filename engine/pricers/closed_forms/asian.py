@@ -9,7 +9,8 @@ from engine.core.arrays import Array
 from engine.instruments.asian import AsianClaim
 from engine.instruments.claim import Fixings
 from engine.market.state import MarketState
-from engine.pricers.closed_forms.black_scholes import black, discounts, volatilities
+from engine.pricers.black import black
+from engine.pricers.closed_forms.black_scholes import discounts, volatilities
 
 
 def geometric_values(claims: Sequence[AsianClaim], state: MarketState) -> Array:
@@ -21,7 +22,7 @@ def geometric_values(claims: Sequence[AsianClaim], state: MarketState) -> Array:
         """Return the sum of logs' mean at no volatility, and its drag and variance at 100%."""
         seen = tuple(time for time in fixings.times if time <= now)
         rest = fixings.times[len(seen) :]
-        mean = len(rest) * log_spot + sum(state.market.carry(asset, now, time) for time in rest)
+        mean = len(rest) * log_spot + state.carries(asset, rest).sum(axis=0)
         if seen:
             mean = mean + state.total(fixings._replace(times=seen))
         years = np.array(rest) - now

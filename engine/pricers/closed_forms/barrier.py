@@ -1,4 +1,4 @@
-"""Barrier options under GBM, by the reflection principle.
+"""Barrier options under GBM with a constant carry, by the reflection principle.
 
 A knock-out is the payoff on the live side of the barrier, less the same from the spot mirrored
 in the barrier. If monitoring starts later, that value is integrated over the price at the start.
@@ -58,10 +58,10 @@ def _starting_later(
     claim: BarrierClaim, state: MarketState, position: Array, volatility: Array, terms: Array
 ) -> Array:
     """Return `_knock_out` for a barrier that is not yet monitored, by Gauss-Legendre quadrature."""
-    market, now, asset, start = state.market, state.time, claim.assets[0], claim.window.start
+    now, start = state.time, claim.window.start
+    before, whole = state.carries(claim.assets[0], [start, claim.maturity])
     spread = volatility * np.sqrt(start - now)
-    centre = position + market.carry(asset, now, start) - spread**2 / 2
-    carry = np.array(market.carry(asset, start, claim.maturity))
+    centre = position + before - spread**2 / 2
     deviation = volatility * np.sqrt(max(claim.maturity - start, 1e-20))
     # Panels that end at the barrier and the strike, where the integrand bends.
     bends = [-centre / spread, (np.log(max(terms[0], 1e-100)) - centre) / spread]
@@ -71,15 +71,14 @@ def _starting_later(
     total = np.zeros(edges.shape[1:])
     for middle, width in zip(edges[:-1] + half, half, strict=True):
         z = middle + width * _NODES[:, np.newaxis]
-        later = _knock_out(centre + spread * z, carry, deviation, terms)
+        later = _knock_out(centre + spread * z, whole - before, deviation, terms)
         total += width * (_WEIGHTS @ (np.exp(-z * z / 2) * later))
     result: Array = total / np.sqrt(2 * np.pi)
     return result
 
 
 def values(claims: Sequence[BarrierClaim], state: MarketState) -> Array:
-    market, asset, now = state.market, claims[0].assets[0], state.time
-    market.discount.constant_rate()  # The reflection principle needs a constant drift.
+    asset, now = claims[0].assets[0], state.time
     level = column([claim.window.level for claim in claims])
     position = np.log(state.spot(asset, now) / level)
     volatility = np.maximum(volatilities(claims, state), 1e-8)
@@ -87,7 +86,7 @@ def values(claims: Sequence[BarrierClaim], state: MarketState) -> Array:
         (c.vanilla.strike / c.window.level, c.vanilla.sign, 2.0 * c.window.up - 1) for c in claims
     ]
     terms = np.array(rows).T[:, :, np.newaxis]
-    carry = column([market.carry(asset, now, claim.maturity) for claim in claims])
+    carry = state.carries(asset, [claim.maturity for claim in claims])
     deviation = volatility * np.sqrt(column([claim.maturity - now for claim in claims]))
     out = _knock_out(position, carry, deviation, terms)
     for row, claim in enumerate(claims):

@@ -15,8 +15,9 @@ from engine.core.arrays import Array, Mask
 from engine.instruments.terminal import Terminal
 from engine.market.models.heston import Heston
 from engine.market.state import MarketState
+from engine.pricers.black import black
 from engine.pricers.closed_forms import black_scholes
-from engine.pricers.closed_forms.black_scholes import black, discounts, forwards, option_terms
+from engine.pricers.closed_forms.black_scholes import discounts, forwards, option_terms
 
 Complex = NDArray[np.complex128]
 # These sizes and tolerances are heuristic choices.
@@ -116,12 +117,18 @@ class _Integral:
         by_lane: Array = total[self._places] if self.on_grid else total
         return by_lane.T.reshape(2, len(self.strikes), -1) / np.pi
 
-    def value(self) -> Array:
-        """Return the integrals, shaped like `total`, halving the step up to a limit on points."""
+    def value(self) -> tuple[Array, Array]:
+        """Return the integrals, shaped like `total`, and bounds on the call's and digital's errors.
+
+        The step is halved up to a limit on points.
+        """
         moneyness = max(self.logs.max() - self.strikes.min(), self.strikes.max() - self.logs.min())
         step = 2 * np.pi / (min(moneyness, _MAX_MONEYNESS) + _DEVIATIONS * np.sqrt(self.control))
         most = _MAX_POINTS if self.lanes <= _TABLE_LANES else _MAX_TABLE_POINTS
         count = min(int(self.cutoff() / step) + 1, most // 4)  # Leaves room for two halvings.
+        end = np.array([step * count])
+        constant, slope = _exponents(self.model, self.years, end)
+        cut_off = np.exp(constant.real + slope.real * self.variances.min())[0] / np.pi
         trapezoid = self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
         value: Array = step * trapezoid
         while count < most:
@@ -129,10 +136,11 @@ class _Integral:
             change, value, step, count = np.abs(finer - value).max(), finer, step / 2, 2 * count
             if change < _TOLERANCE:
                 break
-        return value
+        return value, change + cut_off * np.array([1 / max(end[0], 1), 1.0])
 
 
-def values(claims: Sequence[Terminal], state: MarketState) -> Array:
+def values(claims: Sequence[Terminal], state: MarketState) -> tuple[Array, Array]:
+    """Return the values and bounds on their errors, each of shape (claims, lanes or 1)."""
     asset, now = claims[0].assets[0], state.time
     model = state.market.assets[asset].model
     assert isinstance(model, Heston)
@@ -141,7 +149,7 @@ def values(claims: Sequence[Terminal], state: MarketState) -> Array:
     for row, claim in enumerate(claims):
         by_maturity[claim.maturity].append(row)
     out = black_scholes.linear_part(claims, forward)
-    unit = state.market.assets[asset].spot
+    errors, unit = np.zeros(out.shape), state.market.assets[asset].spot
     for maturity, rows in by_maturity.items():
         terms, level = option_terms([claims[row] for row in rows]), forward[rows[0]]
         strike, sign, hinge, step = terms.T[:, :, np.newaxis]
@@ -152,8 +160,11 @@ def values(claims: Sequence[Terminal], state: MarketState) -> Array:
         near = np.where(np.abs(strikes) < _FURTHEST, strikes, 0.0)
         usable = np.where(np.abs(logs) < _FURTHEST, logs, 0.0)
         integral = _Integral(model, maturity - now, usable, variance[0], near)
-        hinges, steps = integral.value() * inside
+        found, (hinge_error, step_error) = integral.value()
+        hinges, steps = found * inside
         ratio = np.exp((logs - near[:, np.newaxis]) / 2)
         out[rows] += black(forward[rows], np.sqrt([[integral.control]]), terms)
         out[rows] += ratio * (hinge * strike * hinges + step * sign * steps)
-    return discounts(claims, state) * out
+        errors[rows] = ratio * (np.abs(hinge) * strike * hinge_error + np.abs(step) * step_error)
+    factors = discounts(claims, state)
+    return factors * out, factors * errors

@@ -5,6 +5,7 @@ It has no drift term, so the scheme is stable down to zero volatility and exact 
 in the price. Steps are TR-BDF2, which damps the kink that each exercise date leaves. Within a step,
 exercise is imposed by Brennan and Schwartz's sweep; under a negative rate the exercise region has
 two ends, and a sweep from each side is needed. The grid is doubled until two results agree.
+Curves and escrowed dividends change only what exercise pays, as a function of time.
 """
 
 import math
@@ -16,6 +17,7 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import flat
+from engine.pricers.exercise.rates import Rates
 
 _GAMMA = 2 - math.sqrt(2)  # TR-BDF2's split of a step, at which both stages have one matrix.
 # The rest are heuristic. `benchmarks.exercise_prices` checks the Americans' prices that result.
@@ -30,17 +32,35 @@ _KINKED_DRIFT, _KINKED_FACTOR = 16, 4  # Past a drift of so many deviations, err
 _ERROR_STRIDE = 16  # The nodes that share one error bound.
 
 
-class Put(NamedTuple):
-    """A put with a strike of 1, which has `years` to run."""
+_SETTLED_DEVIATIONS = 7
+"""Once the price has drifted up by so many deviations, the put has been exercised or never is."""
 
-    rate: float
-    dividend_yield: float
+
+class Put(NamedTuple):
+    """A put with a strike of 1."""
+
+    rates: Rates
     volatility: float
-    years: float
     continuous: bool
     """Whether it may be exercised at any time, or only on `dates` and at maturity."""
     dates: tuple[float, ...]
     """From now, in order, before maturity. The exercise region is found for each."""
+    drops: tuple[tuple[float, float], ...] = ()
+    """The times and the amounts, in strikes, of cash dividends. The spot is net of them."""
+    is_call: bool = False
+    """Whether it stands for a call, whose strike is the spot here."""
+
+    @property
+    def years(self) -> float:
+        return self.rates.maturity
+
+    def escrow(self, times: Array) -> Array:
+        """Return the value at each time of the dividends after it."""
+        total, side = np.zeros(len(times)), -1 if self.is_call else 1
+        for time, amount in self.drops:
+            carries = np.subtract(*self.rates.at(np.append(times, time)))
+            total += (times < time - 1e-12) * amount * np.exp(side * (carries[:-1] - carries[-1]))
+        return total
 
 
 class Table(NamedTuple):
@@ -53,10 +73,10 @@ class Table(NamedTuple):
     errors: Array
     """Bounds on the error from every `_ERROR_STRIDE`th spot upward: the change on last doubling."""
 
-    def error(self, spot: float) -> float:
-        """Return a bound on the error of the value at this spot."""
-        place = int(np.searchsorted(self.spots, spot)) // _ERROR_STRIDE
-        return float(self.errors[max(place - 1, 0)])
+    def error(self, spots: Array) -> Array:
+        """Return a bound on the error of the value at each spot."""
+        places = np.searchsorted(self.spots[_ERROR_STRIDE::_ERROR_STRIDE], spots)
+        return self.errors[np.maximum(places - 1, 0)]
 
     def at(self, spots: Array) -> Array:
         """Return the interpolated values, in the shape of `spots`."""
@@ -129,10 +149,13 @@ def _boundary(nodes: Array, premium: Array, inside: int, way: int, power: float)
 
 @kernel
 def _roll_back(
-    terms: tuple[float, float, float], continuous: bool, nodes: Array, taus: Array, regions: Array
+    terms: tuple[float, bool, bool], payoffs: Array, nodes: Array, taus: Array, regions: Array
 ) -> Array:
-    """Return U now, stepping through times to maturity `taus`, and fill in the NaN `regions`."""
-    rate, dividend_yield, variance = terms
+    """Return U now, stepping through times to maturity `taus`, and fill in the NaN `regions`.
+
+    At each stage of each step, exercise pays cash less shares times F: `payoffs` is (steps, 2, 2).
+    """
+    variance, continuous, two_ended = terms
     size = len(nodes)
     below, above, values = np.zeros(size), np.zeros(size), np.maximum(1 - nodes, 0.0)
     for i in range(1, size - 1):
@@ -144,8 +167,7 @@ def _roll_back(
         years = taus[k] - taus[k - 1]
         step = _GAMMA / 2 * years
         for second in range(2):
-            tau = taus[k] if second else taus[k - 1] + _GAMMA * years
-            cash, shares = math.exp(rate * tau), math.exp(dividend_yield * tau)
+            cash, shares = payoffs[k - 1, second]
             for i in range(size):
                 payoff[i] = cash - shares * nodes[i]
             if second:
@@ -158,7 +180,7 @@ def _roll_back(
                     known[i] = values[i] + step * (pull + above[i] * (values[i + 1] - values[i]))
             out, least = values if second else stage, payoff if continuous else floor
             _sweep(below, above, step, known, least, out)
-            if continuous and rate < 0:
+            if continuous and two_ended:
                 down, up = above[::-1].copy(), below[::-1].copy()
                 _sweep(down, up, step, known[::-1].copy(), least[::-1].copy(), mirrored)
                 for i in range(size):
@@ -171,9 +193,10 @@ def _roll_back(
             regions[k, 0], regions[k, 1] = 1.0, -1.0
             if last >= 0:
                 power = 0.5 if continuous else 1.0  # Smooth pasting makes the premium quadratic.
-                premium, to_spot = values - payoff, shares / cash
-                regions[k, 0] = to_spot * _boundary(nodes, premium, first, -1, power)
-                regions[k, 1] = min(to_spot * _boundary(nodes, premium, last, 1, power), 1.0)
+                premium = values - payoff
+                regions[k, 0] = _boundary(nodes, premium, first, -1, power)
+                highest = _boundary(nodes, premium, last, 1, power)
+                regions[k, 1] = min(highest, cash / shares) if shares > 0 else np.inf
             if k < len(taus) - 1:
                 for i in range(size):
                     values[i] = max(values[i], payoff[i])
@@ -183,10 +206,13 @@ def _roll_back(
 def _forwards(put: Put, density: int) -> Array:
     """Return nodes that are dense at the strike, and wherever the exercise boundary will pass."""
     deviation = max(put.volatility * math.sqrt(put.years), 1e-7)
-    drift = (put.rate - put.dividend_yield) * put.years
-    starts = [0.0]
-    if put.rate * put.dividend_yield > 0 and abs(put.rate) < abs(put.dividend_yield):
-        starts.append(max(math.log(put.rate / put.dividend_yield), _LOWEST_ZONE))
+    interest, yields, starts = put.rates.interest[-1], put.rates.yields[-1], [0.0]
+    drift = interest - yields
+    if interest * yields > 0 and abs(interest) < abs(yields):
+        starts.append(max(math.log(interest / yields), _LOWEST_ZONE))
+    if put.drops:
+        net = math.log(max(1 - sum(amount for _, amount in put.drops), 0.1))
+        starts += [side * net * (-1 if put.is_call else 1) for side in (0.5, 1.0)]
     width = min(deviation, _WIDEST_ZONE)
     swept = max(width, abs(drift) / _DRIFT_WIDTHS)
     boundaries = [(at + min(drift, 0), at + max(drift, 0), swept) for at in starts]
@@ -201,13 +227,14 @@ def _forwards(put: Put, density: int) -> Array:
 def _times_to_maturity(put: Put, density: int) -> tuple[Array, Array]:
     """Return the steps' ends in years, closest after a kink, and the place of each date."""
     stops = put.years - np.array([put.years, *put.dates[::-1], *(0.0,) * (0.0 not in put.dates)])
-    if put.continuous:
+    smooth = put.continuous and not put.drops
+    if smooth:
         counts = np.ceil(_STEPS * density * np.diff(np.sqrt(stops / put.years)))
     else:
         counts = density * np.ceil(_STEPS / 2 * np.sqrt(np.diff(stops) / put.years))
     places = np.concatenate([[0.0], np.cumsum(np.maximum(counts, 1))])
     steps = np.arange(places[-1] + 1)
-    if put.continuous:
+    if smooth:
         taus = np.interp(steps, places, np.sqrt(stops)) ** 2
     else:
         whole = np.arange(len(stops))
@@ -221,15 +248,44 @@ def _solve_once(put: Put, density: int) -> Table:
     taus, places = _times_to_maturity(put, density)
     regions, rows = np.zeros((len(taus), 2)), places.astype(np.intp)
     regions[rows] = np.nan
-    terms = (float(put.rate), float(put.dividend_yield), float(put.volatility) ** 2)
-    values = _roll_back(terms, put.continuous, forwards, taus, regions)
-    spots = forwards * math.exp((put.dividend_yield - put.rate) * put.years)
-    return Table(spots, values * math.exp(-put.rate * put.years), regions[rows], np.zeros(0))
+    stages = np.column_stack([taus[:-1] + _GAMMA * np.diff(taus), taus[1:]]).ravel()
+    ends, times = put.rates.at(put.years), put.years - stages
+    accruals = np.exp(np.column_stack(ends) - np.column_stack(put.rates.at(times)))
+    payoffs = accruals.copy()
+    payoffs[:, int(put.is_call)] *= 1 - put.escrow(times)
+    two_ended = bool(put.drops) or any(rate < 0 for rate, _ in put.rates.forwards())
+    terms = (float(put.volatility) ** 2, put.continuous, two_ended)
+    values = _roll_back(terms, payoffs.reshape(-1, 2, 2), forwards, taus, regions)
+    cash, shares = accruals[2 * rows - 1].T
+    spots, regions = (
+        forwards * np.exp(ends[1] - ends[0]),
+        regions[rows] * (shares / cash)[:, np.newaxis],
+    )
+    return Table(spots, values * np.exp(-ends[0]), regions, np.zeros(0))
 
 
-@lru_cache(maxsize=1024)  # Options that differ only in their strikes share a table.
+def _settled(put: Put) -> Table | None:
+    """Return the table of an American whose price drifts away so fast that its life is short.
+
+    A grid for its whole life could not resolve the little that it is worth near the strike.
+    """
+    least = min(rate - dividend_yield for rate, dividend_yield in put.rates.forwards())
+    drift = least - put.volatility**2 / 2
+    if not put.continuous or put.drops or drift <= 0 or min(put.rates.forwards())[0] <= 0:
+        return None
+    life = max((_SETTLED_DEVIATIONS * put.volatility / drift) ** 2, 1e-9)
+    if 2 * life > put.years:
+        return None
+    times = np.array([*(time for time in put.rates.times if time < life), life])
+    table = solve(Put(Rates.of_arrays(times, *put.rates.at(times)), put.volatility, True, (0.0,)))
+    return table._replace(regions=table.regions.repeat(len(put.dates), axis=0))
+
+
+@lru_cache(maxsize=4096)  # Options that differ only in their strikes share a table.
 def solve(put: Put) -> Table:
     """Return the first table that agrees with one half as dense, or else the densest."""
+    if short_lived := _settled(put):
+        return short_lived
     # An option with little time value is held to a tolerance in proportion.
     share = put.volatility * math.sqrt(put.years) / _FULL_DEVIATION
     tolerance = _TOLERANCE * min(max(share, _LEAST_SHARE), 1.0)
@@ -241,7 +297,7 @@ def solve(put: Put) -> Table:
         if (change <= tolerance * sizes).all():
             break
     # With too little volatility to smooth the kinks, the error no longer falls regularly.
-    drift = abs(put.rate - put.dividend_yield) * math.sqrt(put.years)
+    drift = abs(put.rates.interest[-1] - put.rates.yields[-1]) / math.sqrt(put.years)
     factor = _KINKED_FACTOR if drift > _KINKED_DRIFT * put.volatility else 1
     above = np.maximum.accumulate(change[::-1])[::-1] * factor + 1e-9
     errors = np.interp(table.spots[::_ERROR_STRIDE], coarse.spots, above)

@@ -37,6 +37,7 @@ class Hedge:
         if not problem.summed:
             softmax = problem.softmax(before, time)
             units = units * softmax / softmax.sum(axis=0)
+        before, after = problem.net(date - 1, before), problem.net(date, after)
         innovations = after[:size] * np.exp(-problem.carries[date]) - before[:size]
         moves = [(units * innovations).sum(axis=0)]
         if problem.stochastic:

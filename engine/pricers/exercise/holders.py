@@ -2,33 +2,42 @@
 
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable, Right
-from engine.market.market import Market, snap
+from engine.market.clock import JUST_BEFORE, snap
+from engine.market.market import Market
 from engine.pricers.exercise.optimal import OptimalHolder
+from engine.pricers.exercise.rates import Rates
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 from engine.pricers.exercise.trained import Fault, TrainedHolder, checked_spec
 from engine.schema.rules import MAX_RULE_DATES, MAX_RULE_STEPS, PricingRule
 
-AMERICAN_DATES = 48  # Heuristic: under a rule, an American has so many dates after today.
+AMERICAN_DATES = 48  # Heuristic: under a rule, an American has so many even dates after today.
 _DEFAULT_RULE = PricingRule(type="longstaff_schwartz")
 
 
 def _never_exercised_early(market: Market, right: Right) -> bool:
     """Return whether what exercise gives up earns at least what it gets, at every price."""
-    rate = market.discount.constant_rate()
-    dividend_yield = market.assets[right.underlying.assets[0]].dividend_yield
-    if right.sign > 0:
-        return dividend_yield <= min(rate, 0.0)
-    return rate <= min(dividend_yield, 0.0) or not right.strike
+    asset = right.underlying.assets[0]
+    if right.sign < 0 and not right.strike:
+        return True
+    if market.shift_times or not market.grows_in_proportion([asset], right.maturity):
+        return False
+    rates = Rates.of(market, asset, right.maturity)
+    return (rates if right.sign < 0 else rates.exchanged()).never_pay
 
 
 def problem_for(market: Market, right: Right, fault: Fault) -> StoppingProblem:
     """Return the problem that a rule is trained on, in which an American is a Bermudan."""
     if right.continuous:
         times = {snap(right.maturity * step / AMERICAN_DATES) for step in range(AMERICAN_DATES)}
+        paid = market.dividends(right.underlying.assets[0], JUST_BEFORE, right.maturity)
+        times |= {snap(time - JUST_BEFORE) for time, _ in paid}
         right = right._replace(exercises=tuple(sorted({*times, right.maturity})), continuous=False)
     if len(right.exercises) > MAX_RULE_DATES:
         detail = f"has more dates than the limit of {MAX_RULE_DATES} for a trained rule"
         raise fault("exercises", detail)
+    assets = right.underlying.assets
+    if any(market.quanto_drift(asset) and not market.is_lognormal((asset,)) for asset in assets):
+        raise fault("quanto", "with early exercise needs gbm assets")
     problem = StoppingProblem(market, right)
     if problem.steps * problem.rows > MAX_RULE_STEPS:
         need = f"takes {problem.steps} time steps of {problem.rows} prices and variances to reach"

@@ -49,8 +49,11 @@ class LongstaffSchwartz:
 
     def __init__(self, problem: StoppingProblem, count: int, seed: int) -> None:
         self._problem, self.hedge = problem, Hedge(problem)
-        yields = [problem.market.assets[asset].dividend_yield for asset in problem.assets]
-        self._yields = (np.array(yields) - np.mean(yields)) / (np.ptp(yields) or 1.0)
+        yields = [-problem.market.carry(asset, 0, 1.0) for asset in problem.assets]
+        spread = np.ptp(yields)
+        self._yields = (
+            (np.array(yields) - np.mean(yields)) / spread if spread else np.zeros(len(yields))
+        )
         basket = problem.size > 1 and problem.summed
         self._variance_matters = bool(problem.stochastic or basket or np.ptp(problem.variances))
         self._coefficients: dict[int, Array] = {}

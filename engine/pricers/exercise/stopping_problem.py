@@ -19,7 +19,7 @@ from engine.instruments.claim import Path
 from engine.instruments.exercisable import Right
 from engine.market.market import Market
 from engine.market.models.gbm import lognormal_growth
-from engine.market.state import ONE
+from engine.market.state import LEAST_SHARE, ONE, column
 
 # These numbers are heuristic choices. The batch sizes also fix which normals a path gets.
 _STEP_SHARE = 0.25  # Of a model's longest step.
@@ -77,7 +77,25 @@ class StoppingProblem:
     def carries(self) -> Array:
         """Return the log of each price's expected growth into each date: (dates, assets, 1)."""
         spans = zip((0.0, *self.times), self.times, strict=False)
-        return np.array([[[self.market.carry(a, *span)] for a in self.assets] for span in spans])
+        own = np.array([[[self.market.carry(a, *span)] for a in self.assets] for span in spans])
+        quantos = column(map(self.market.quanto_drift, self.assets)) * np.sqrt(self.variances)
+        return np.asarray(own + np.multiply.outer(self.gaps, quantos))
+
+    @cached_property
+    def escrows(self) -> Array | None:
+        """Return what dividends make of each row, today and on each date: (1 + dates, rows, 1)."""
+        if not any(self.market.dividends(asset, 0, self.times[-1]) for asset in self.assets):
+            return None
+        found = np.zeros((1 + len(self.times), self.rows, 1))
+        for row, time in zip(found, (0.0, *self.times), strict=True):
+            row[: self.size, 0] = [self.market.escrow(a, time, self.times[-1]) for a in self.assets]
+        return found
+
+    def net(self, date: int, states: Array) -> Array:
+        """Return the states on `date`, or today for -1, less the dividends still to come."""
+        if self.escrows is None:
+            return states
+        return np.asarray(np.maximum(states - self.escrows[date + 1], LEAST_SHARE * states))
 
     @cached_property
     def correlation(self) -> Array:
@@ -148,9 +166,13 @@ class StoppingProblem:
 
         `doubled_step` follows the same Brownian path in half as many time steps.
         """
-        years, lanes = self.gaps[date], states.shape[1]
-        if not (years and lanes):
+        if not (self.gaps[date] and states.shape[1]):
             return states
+        grown = self._grown(date, self.net(date - 1, states), stream, doubled_step)
+        return grown if self.escrows is None else grown + self.escrows[date + 1]
+
+    def _grown(self, date: int, states: Array, stream: Stream, doubled_step: bool) -> Array:
+        years, lanes = self.gaps[date], states.shape[1]
         if not self.stepped:
             normals = self.mix(stream.normals(self.size, lanes))
             return states * exp_of(self.log_growth(date, normals))
@@ -173,6 +195,11 @@ class StoppingProblem:
         for place, (asset, model) in enumerate(zip(self.assets, self._models, strict=True)):
             row, keep = own_rows.get(place), [0, -1] if model.lognormal else slice(None)
             carry = np.array([self.market.carry(asset, times[0], time) for time in times[keep]])
+            carry += (
+                self.market.quanto_drift(asset)
+                * self.variances[place] ** 0.5
+                * (times[keep] - times[0])
+            )
             used = [motions[keep, each] for each in (place, row) if each is not None]
             track = model.evolve(
                 times[keep], carry, used, states[row] if row else self.variances[place]

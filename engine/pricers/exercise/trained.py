@@ -5,13 +5,15 @@ it for itself, once. No test path is ever drawn from a training stream.
 """
 
 import threading
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Mask
 from engine.core.codec import record
-from engine.instruments.claim import Cashflow, Path
+from engine.instruments.claim import Cashflow, Path, Shares
 from engine.pricers.exercise.hedge import Hedge
 from engine.pricers.exercise.longstaff_schwartz import LongstaffSchwartz
 from engine.pricers.exercise.mesh import Mesh, mesh_cost_seconds
@@ -65,6 +67,8 @@ def checked_spec(problem: StoppingProblem, terms: RuleTerms, fault: Fault) -> Ru
     """Return the rule that `terms` ask for, or raise a `fault` on one of their fields."""
     if terms.type == "mesh" and problem.stepped:
         raise fault("type", "a mesh needs GBM assets; use longstaff_schwartz")
+    if terms.type == "mesh" and problem.escrows is not None:
+        raise fault("type", "a mesh needs assets with no cash dividends; use longstaff_schwartz")
     if terms.training_paths is None:
         return _default_spec(problem, terms.type)
     most = _most_paths_in_memory(problem)
@@ -101,20 +105,33 @@ class TrainedHolder:
         assert isinstance(rule, LongstaffSchwartz)
         return rule.hedge
 
-    def cashflows(self, path: Path) -> Iterator[Cashflow]:
-        """Yield each date's proceeds, less the hedge's gains after the horizon (of mean zero)."""
+    def _exercises(self, path: Path) -> Iterator[tuple[int, Array, Mask, Array]]:
+        """Yield each date with its states, the lanes still alive, and what exercise pays them."""
         problem, rule, alive = self.problem, self.rule(self.spec), np.ones(1, dtype=np.bool_)
-        states: Array = np.empty(0)
-        for date, discount in enumerate(problem.discounts):
+        for date in range(len(problem.times)):
             # Dates up to the horizon are decided once a scenario, not once an inner path.
             *rows, alive = np.broadcast_arrays(*problem.observed(path, date), alive)
-            before, states = states, np.array(rows).reshape(len(rows), -1)
+            states = np.array(rows).reshape(len(rows), -1)
             payoff = problem.payoff(states) * alive.ravel()
             if date < problem.last and len(lanes := np.flatnonzero(payoff)):
                 payoff[lanes] *= rule.stops(date, states.take(lanes, axis=1), payoff[lanes])
-            earned = payoff.reshape(alive.shape)
-            if date and problem.times[date - 1] > self._horizon:
-                gains = self.hedge.gains(date, before, states).reshape(alive.shape)
-                earned = earned - alive * gains / discount
-            yield Cashflow(problem.times[date], earned)
+            yield date, states, alive, payoff.reshape(alive.shape)
             alive = alive & (payoff == 0).reshape(alive.shape)
+
+    def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        """Yield each date's proceeds, less the hedge's gains after the horizon (of mean zero)."""
+        problem, before = self.problem, np.empty(0)
+        hedged = all(map(path.keeps_todays_drift, problem.assets))
+        for date, states, alive, earned in self._exercises(path):
+            if hedged and date and problem.times[date - 1] > self._horizon:
+                gains = self.hedge.gains(date, before, states).reshape(alive.shape)
+                earned = earned - alive * gains / problem.discounts[date]
+            yield Cashflow(problem.times[date], earned)
+            before = states
+
+    def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
+        right = self.problem.right
+        for date, _, _, earned in islice(self._exercises(path), bisect_left(self.dates, before)):
+            yield from right.underlying.delivered(
+                path, self.dates[date], np.where(earned > 0, right.sign, 0.0)
+            )

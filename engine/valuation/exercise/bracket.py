@@ -11,7 +11,8 @@ import math
 from itertools import pairwise
 from typing import Any, Literal, Protocol
 
-from engine.book.book import Book, Holding
+from engine.book.book import Book
+from engine.book.holdings import Holding
 from engine.book.requests import Request
 from engine.core.codec import record
 from engine.core.kernels.random import Stream

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.pricers.exercise.optimal import OptimalHolder
+from engine.pricers.exercise.one_asset import OneAssetOption
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 
 # These are heuristic choices, so under Heston the allowance is not a proven bound.
@@ -19,11 +19,15 @@ _VOLATILITY_FACTORS, _SAFETY = (0.5, 1.5), 2
 
 def _premiums(problem: StoppingProblem, volatility: float, spots: Array) -> tuple[Array, float]:
     """Return the American less the Bermudan at each spot, and the grids' error at the first."""
-    right = problem.right._replace(volatility=volatility)
-    american = OptimalHolder(problem.market, right._replace(continuous=True), 0.0)
-    bermudan = OptimalHolder(problem.market, right._replace(continuous=False), 0.0)
-    error = american.error(spots[0]) + bermudan.error(spots[0])
-    return np.maximum(american.value(0.0, spots) - bermudan.value(0.0, spots), 0.0), error
+    american, bermudan = (
+        OneAssetOption.of(problem.market, problem.right._replace(continuous=continuous)).held(
+            0.0, spots, np.full(1, volatility)
+        )
+        for continuous in (True, False)
+    )
+    intrinsic = problem.payoff(spots[np.newaxis])
+    premiums = np.maximum(american[0], intrinsic) - np.maximum(bermudan[0], intrinsic)
+    return np.maximum(premiums, 0.0), float(american[1][0] + bermudan[1][0])
 
 
 def continuous_premium(problem: StoppingProblem) -> tuple[float, float]:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from engine.book.book import Book, Holding
+from engine.book.book import Book
+from engine.book.holdings import Holding
 from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, require
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable
@@ -71,14 +72,13 @@ def _early_notices(book: Book) -> Iterator[Notice]:
         holder = claim.holder if isinstance(claim, Exercisable) else None
         if not isinstance(holder, OptimalHolder):
             continue
-        spot = book.market.assets[holder.asset].spot
-        if holder.exercises_today(spot):
-            detail = (
-                "Exercise today is optimal, so it is taken to be exercised: from then on it is "
-                "cash, and adds no risk."
+        if 0.0 in holder.decisions:
+            becomes = (
+                "the shares and the strike" if holder.right.physical else "cash, and adds no risk"
             )
+            detail = f"Exercise today is optimal, so from today it is taken to be {becomes}."
             yield Notice(code="exercised_today", detail=detail, pointer=where)
-        elif holder.right.continuous and holder.within_reach(spot, _LIKELY):
+        elif holder.right.continuous and not holder.right.physical and holder.within_reach(_LIKELY):
             detail = (
                 "It may well be exercised by the horizon. That is decided once a trading day, "
                 "and it is then cash; exercise within the day would give other figures."
@@ -108,7 +108,7 @@ def rule_reports(
         detail = (
             f"It is valued{standing_in} under a trained {rule} rule. Optimal exercise would change "
             f"its value today by up to {gap:.3g}, which the bounds do not include. The rule is "
-            "not trained again for a stress or a shifted volatility."
+            "not trained again for a stress, or for a shifted volatility or curve."
         )
         reports.append(ExerciseRuleReport(pointer=where, rule=rule, duality_gap=gap))
         notices.append(Notice(code="trained_rule", detail=detail, pointer=where))

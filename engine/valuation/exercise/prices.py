@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
-from engine.book.book import Book, Holding
+import numpy as np
+
+from engine.book.book import Book
+from engine.book.holdings import Holding
 from engine.book.requests import Request
 from engine.core.rounds import Rounds
 from engine.instruments.exercisable import Exercisable
@@ -15,13 +18,14 @@ from engine.valuation.exercise.bracket import PrimalDual, bound_block, trained_h
 _NEGLIGIBLE = 1e-8  # Heuristic: an error below this share of the spot or strike has converged.
 
 
-def _from_grid(book: Book, holding: Holding, relative: float, name: str) -> PositionPrice:
+def _when_optimal(book: Book, holding: Holding, relative: float, name: str) -> PositionPrice:
     claim, weight = holding.claim, holding.weight
     assert isinstance(claim, Exercisable)
     holder = claim.holder
     assert isinstance(holder, OptimalHolder)
-    spot = Today(book.market).spot(holder.asset, 0.0)
-    value, error = float(holder.value(0.0, spot)[0]), holder.error(spot[0])
+    today = Today(book.market.in_currency(holding.currency))
+    spot = today.spot(holder.asset, 0.0)
+    value, error = (float(each[0]) for each in holder.value(today, np.full(1, holder.volatility)))
     least = float(holder.intrinsic(spot)[0]) if holder.looks else 0.0
     lower, upper = sorted((weight * max(value - error, least), weight * (value + error)))
     return PositionPrice(
@@ -44,5 +48,5 @@ def exercise_prices(
     prices = {each.holding.position: each.price(name(each.holding.position)) for each in ruled}
     for holding in book.positions:
         if isinstance(holding.claim, Exercisable) and (position := holding.position) not in prices:
-            prices[position] = _from_grid(book, holding, request.relative, name(position))
+            prices[position] = _when_optimal(book, holding, request.relative, name(position))
     return prices, [each.spent.samples for each in ruled]

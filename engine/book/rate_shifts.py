@@ -1,0 +1,70 @@
+"""Shifts of zero rates, as the shocks that market states hold.
+
+A shift is interpolated as a curve is: time times shift is linear between its times. So a request's
+shifts can all be held, exactly, at the union of their times.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from engine.book.requests import RiskRequest
+from engine.book.scenario_terms import OwnScenarios, Stress
+from engine.core.arrays import Array
+from engine.market.curves import interpolation_weights
+from engine.market.factors import Factor
+from engine.market.market import Market
+from engine.market.underlyings import currency_place
+from engine.schema.errors import pointer, refuse
+from engine.schema.limits import MAX_CURVE_TIMES
+
+_PARALLEL = [1.0]
+"""With one time, whichever it is, a shift is the same at every time."""
+
+
+def as_shock(market: Market, times: Sequence[float], shifts: Array) -> Array:
+    """Return the shock from shifts of shape (times, lanes)."""
+    return -(interpolation_weights(times, market.shift_times) * times) @ shifts
+
+
+def _times(terms: OwnScenarios | Stress, market: Market, where: str) -> list[float]:
+    return (
+        market.clock.times(terms.rate_times, f"{where}/rate_times")
+        if terms.rate_times
+        else _PARALLEL
+    )
+
+
+def shift_times(request: RiskRequest, market: Market) -> tuple[float, ...]:
+    """Return the union of the times at which the request shifts curves, or none if it does not."""
+    stated: dict[str, OwnScenarios | Stress | None] = {"/scenarios": request.scenarios}
+    stated |= {f"/stress/{place}": stress for place, stress in enumerate(request.stress or [])}
+    grids = [
+        _times(each, market, where) for where, each in stated.items() if each and each.rate_shifts
+    ]
+    if request.history and request.history.method != "fitted":
+        grids += [curve.times for curve in request.history.rates.values()]
+    times = sorted({time for grid in grids if len(grid) > 1 for time in grid})
+    if len(times) > MAX_CURVE_TIMES:
+        raise refuse(
+            "/stress", f"shifts rates at {len(times)} times, over the limit of {MAX_CURVE_TIMES}"
+        )
+    return tuple(times or _PARALLEL * bool(grids))
+
+
+def rate_shocks(
+    terms: OwnScenarios | Stress, market: Market, *path: str | int
+) -> Iterator[tuple[Factor, Array, str]]:
+    """Yield each currency's shock, with one lane for each scenario, and its pointer."""
+    times = _times(terms, market, pointer(*path))
+    for name, stated in terms.rate_shifts.items():
+        where = pointer(*path, "rate_shifts", name)
+        factor = Factor("rate", currency_place(market.terms, name, where))
+        rows = stated if isinstance(terms, OwnScenarios) and isinstance(stated, list) else [stated]
+        shifts = np.empty((len(times), len(rows)))
+        for lane, row in enumerate(rows):
+            if isinstance(row, list) and (terms.rate_times is None or len(row) != len(times)):
+                detail = f"has {len(row)} entries for {len(terms.rate_times or [])} rate_times"
+                raise refuse(where + f"/{lane}" * isinstance(terms, OwnScenarios), detail)
+            shifts[:, lane] = row
+        yield factor, as_shock(market, times, shifts), where

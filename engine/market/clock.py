@@ -1,0 +1,94 @@
+"""Dates, times of day and trading days, as years from the valuation date.
+
+Calendars and day counts end here: all else works in years of 365 days.
+"""
+
+import math
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.market.calendars import Calendar
+from engine.market.terms import MarketTerms
+from engine.schema.errors import refuse
+from engine.schema.fields import TRADING_DAYS, TradingDays, day_of
+from engine.schema.limits import MAX_HORIZON_YEARS
+
+_YEAR = timedelta(days=365)
+JUST_BEFORE = 1e-8
+"""The years, a third of a second, by which a time comes before an ex-dividend date."""
+
+
+def snap(years: float) -> float:
+    """Round off the last few bits, so that times which differ only by arithmetic are equal."""
+    return round(years, 13)
+
+
+class Horizon(NamedTuple):
+    years: float
+    """By which positions age."""
+    date: date | None
+    trading_days: float
+    variance_ratio: float = 1.0
+    """The years of variance by which prices move, over `years`."""
+
+
+class Clock:
+    def __init__(self, terms: MarketTerms) -> None:
+        self.today, self._close = terms.valuation_date, terms.close
+        self._calendar = Calendar(terms.calendar) if terms.calendar else None
+
+    def _moment(self, time: date) -> datetime:
+        return time if isinstance(time, datetime) else datetime.combine(time, self._close)
+
+    def years(self, time: float | date, where: str) -> float:
+        """Return the years from now by ACT/365F. A plain date is at the market's close."""
+        if not isinstance(time, date):
+            return snap(time)
+        if self.today is None:
+            raise refuse(where, "is a date, so market.valuation_date is needed")
+        now, then = self._moment(self.today), self._moment(time)
+        if then.tzinfo and not now.tzinfo:
+            detail = "has a time zone, so market.valuation_date needs a time of day with one too"
+            raise refuse(where, detail)
+        return snap((then.replace(tzinfo=then.tzinfo or now.tzinfo) - now) / _YEAR)
+
+    def times(self, times: list[float | date], where: str) -> list[float]:
+        """Return the years to each, or refuse unless they are in the future and increase."""
+        years = [self.years(time, f"{where}/{place}") for place, time in enumerate(times)]
+        for place, (before, after) in enumerate(zip([0.0, *years], years, strict=False)):
+            if after <= before:
+                raise refuse(
+                    f"{where}/{place}", f"must be after {'the one before' if place else 'today'}"
+                )
+        return years
+
+    def _on_calendar(self, calendar: Calendar, days: float) -> Horizon:
+        if self.today is None:
+            raise refuse("/market/valuation_date", "is required, to count days on the calendar")
+        if not days.is_integer():
+            raise refuse("/horizon", "must be a whole number of days, to count on the calendar")
+        end = calendar.after(day_of(self.today), int(days))
+        years = snap((end - day_of(self.today)) / _YEAR)
+        return Horizon(years, end, days, days / TRADING_DAYS / years)
+
+    def horizon(self, time: float | date) -> Horizon:
+        """Return a request's horizon, or refuse it."""
+        years = self.years(time, "/horizon")
+        if not 1e-9 <= years <= MAX_HORIZON_YEARS:
+            limit = f"up to the limit of {MAX_HORIZON_YEARS} years"
+            raise refuse("/horizon", f'must be after today, {limit}; for trading days write "10d"')
+        if isinstance(time, TradingDays) and self._calendar:
+            return self._on_calendar(self._calendar, time.days)
+        if self.today is None or self.today.year > date.max.year - MAX_HORIZON_YEARS - 2:
+            return Horizon(years, None, years * TRADING_DAYS)
+        if not isinstance(time, date):
+            end = day_of(self.today) + timedelta(days=math.floor(years * _YEAR.days + 0.5))
+            return Horizon(years, end, years * TRADING_DAYS)
+        ends = day_of(self.today), day_of(time)
+        if self._calendar:
+            return Horizon(years, ends[1], self._calendar.between(*ends))
+        return Horizon(
+            years, ends[1], float(np.busday_count(*(np.array(ends, "datetime64[D]") + 1)))
+        )

@@ -1,0 +1,98 @@
+"""Discount curves. The log of the discount factor is linear between times, from 0 today, and the
+last forward rate goes on.
+"""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.market.clock import Clock
+from engine.market.terms import CurveTerms
+from engine.schema.errors import refuse
+
+_NEWTON_STEPS = 50
+_MOST_FORWARD = 2.0
+"""A forward rate of this size comes only from a slip in one of the rates around it."""
+
+
+class Curve:
+    """A curve with these continuously compounded `forwards` up to each of `times`."""
+
+    def __init__(self, times: Sequence[float], forwards: Sequence[float]) -> None:
+        pairs = zip(times, forwards, forwards[1:], strict=False)
+        bends = [(time, after) for time, before, after in pairs if abs(after - before) > 1e-12]
+        self.knots = tuple(time for time, _ in bends)
+        """The times at which the forward rate changes."""
+        self._starts, self._forwards = (0.0, *self.knots), (forwards[0], *(f for _, f in bends))
+        spans = np.diff(self._starts) * self._forwards[:-1]
+        self._logs: list[float] = (-np.cumsum([0.0, *spans])).tolist()
+
+    @classmethod
+    def flat(cls, rate: float) -> "Curve":
+        return cls([1.0], [rate])
+
+    def _log(self, time: float) -> float:
+        cell = bisect_left(self.knots, time)
+        return self._logs[cell] - self._forwards[cell] * (time - self._starts[cell])
+
+    def log_factor(self, start: float, end: float) -> float:
+        if not self.knots:
+            return -self._forwards[0] * (end - start)
+        return self._log(end) - self._log(start)
+
+    def factor(self, start: float, end: float) -> float:
+        """Return the value at `start` of 1 paid at `end`; if that is earlier, with its interest."""
+        return math.exp(self.log_factor(start, end))
+
+
+def interpolation_weights(times: Sequence[float], at: Sequence[float] | Array) -> Array:
+    """Return the matrix, (at, times), from log discount factors at `times` to those `at` others."""
+    ends, wanted = np.array([0.0, *times]), np.asarray(at, dtype=np.float64)
+    cells = np.clip(np.searchsorted(ends, wanted), 1, len(times))
+    share = (wanted - ends[cells - 1]) / (ends[cells] - ends[cells - 1])
+    weights, rows = np.zeros((len(wanted), len(ends))), np.arange(len(wanted))
+    weights[rows, cells - 1], weights[rows, cells] = 1 - share, share
+    return weights[:, 1:]
+
+
+def _bootstrapped(times: list[float], yields: list[float], frequency: int, where: str) -> Array:
+    """Return the log discount factors at which a bond to each time, with that coupon, is worth par.
+
+    Coupons roll back from the maturity, and a short first period accrues its length.
+    """
+    logs = np.zeros(len(times))
+    for place, (time, coupon) in enumerate(zip(times, yields, strict=True)):
+        dates = time - np.arange(math.ceil(time * frequency - 1e-9))[::-1] / frequency
+        amounts = coupon * np.diff(dates, prepend=0.0) + (dates == time)
+        weights = interpolation_weights(times[: place + 1], dates)
+        logs[place] = -coupon * time
+        for _ in range(_NEWTON_STEPS):
+            values = amounts * np.exp(np.clip(weights @ logs[: place + 1], -300, 300))
+            if abs(values.sum() - 1) < 1e-14:
+                break
+            logs[place] -= np.clip((values.sum() - 1) / max(values @ weights[:, -1], 1e-300), -1, 1)
+        if abs(values.sum() - 1) > 1e-10:
+            raise refuse(
+                f"{where}/{place}", "no discount factor fits it, given the yields before it"
+            )
+    return logs
+
+
+def curve_of(terms: float | CurveTerms, clock: Clock, where: str) -> Curve:
+    """Return the curve that the field at `where` states, or refuse it."""
+    if not isinstance(terms, CurveTerms):
+        return Curve.flat(terms)
+    times = clock.times(terms.times, f"{where}/times")
+    where += "/zero_rates" if terms.par_yields is None else "/par_yields"
+    if terms.par_yields is None:
+        logs = -np.array(terms.zero_rates) * times
+    else:
+        logs = _bootstrapped(times, terms.par_yields, terms.frequency, where)
+    forwards = -np.diff(logs, prepend=0.0) / np.diff(times, prepend=0.0)
+    for place in np.flatnonzero(np.abs(forwards) > _MOST_FORWARD)[:1]:
+        detail = f"implies a forward rate of {forwards[place]:.0%}, over the limit of 200%"
+        raise refuse(f"{where}/{place}", detail)
+    return Curve(times, forwards.tolist())

@@ -1,0 +1,87 @@
+"""The things that have a price: assets, other currencies, and the market's own currency.
+
+A currency is an asset whose price is its exchange rate, and whose yield is its interest rate. The
+market's own is one whose price is always 1. A currency is known by its index among them all.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from engine.market.clock import Clock
+from engine.market.curves import Curve, curve_of
+from engine.market.models.asset_model import AssetModel
+from engine.market.models.gbm import Gbm
+from engine.market.surface import Surface
+from engine.market.terms import MarketTerms
+from engine.schema.errors import nearest, quoted, refuse
+
+_UNLESS_HISTORY = "is required, unless the request has a history of its prices"
+
+
+class CashDividend(NamedTuple):
+    time: float
+    amount: float
+
+
+@dataclass(frozen=True)
+class Underlying:
+    """An asset or a currency, with a price in `currency`. `pointer` is where the request has it."""
+
+    id: str
+    pointer: str
+    spot: float
+    model: AssetModel
+    currency: int
+    yields: Curve
+    drift: float | None = None
+    """Its real-world growth, if that differs from the risk-neutral one."""
+    dividends: tuple[CashDividend, ...] = ()
+    """Those after today, in order."""
+    surface: Surface | None = None
+
+
+def currency_place(terms: MarketTerms, name: str | None, where: str) -> int:
+    """Return a currency's index, by default the market's own, or refuse the field at `where`."""
+    names = [*(currency.id for currency in terms.currencies), terms.currency]
+    if name is not None and name not in names:
+        hint = nearest(name, names) or "; list it in market.currencies"
+        raise refuse(where, f"no currency is called {quoted(name)}{hint}")
+    return len(terms.assets) + names.index(name or terms.currency)
+
+
+def underlyings(terms: MarketTerms, clock: Clock) -> list[Underlying]:
+    """Return the assets, then the other currencies, and last the market's own."""
+    found, home = [], len(terms.assets) + len(terms.currencies)
+    for place, asset in enumerate(terms.assets):
+        where = f"/market/assets/{place}"
+        if asset.spot is None or asset.model is None:
+            raise refuse(f"{where}/{'spot' if asset.spot is None else 'model'}", _UNLESS_HISTORY)
+        dividends = sorted(
+            CashDividend(clock.years(each.time, f"{where}/dividends/{row}/time"), each.amount)
+            for row, each in enumerate(asset.dividends)
+        )
+        underlying = Underlying(
+            asset.id,
+            where,
+            asset.spot,
+            asset.model,
+            currency_place(terms, asset.currency, f"{where}/currency"),
+            Curve.flat(asset.dividend_yield),
+            asset.drift,
+            tuple(each for each in dividends if each.time > 0 and each.amount),
+            Surface(asset.surface, clock, f"{where}/surface") if asset.surface else None,
+        )
+        found.append(underlying)
+    for place, currency in enumerate(terms.currencies):
+        where, model = (
+            f"/market/currencies/{place}",
+            Gbm(type="gbm", volatility=currency.volatility or 0),
+        )
+        if currency.id == terms.currency:
+            raise refuse(f"{where}/id", "is the market's own currency, whose curve is market.rate")
+        if currency.spot is None:
+            raise refuse(f"{where}/spot", _UNLESS_HISTORY)
+        rates = curve_of(currency.rate, clock, f"{where}/rate")
+        found.append(Underlying(currency.id, where, currency.spot, model, home, rates))
+    rates, still = curve_of(terms.rate, clock, "/market/rate"), Gbm(type="gbm", volatility=0)
+    return [*found, Underlying(terms.currency, "/market", 1.0, still, home, rates)]

@@ -1,0 +1,340 @@
+"""An American put with a strike of 1, by its exercise boundary (Andersen, Lake and Offengenden).
+
+The put is the European plus a premium: the integral, over the time left, of the interest on the
+strike less the dividends, wherever the price is under the boundary B. On the boundary that must
+equal 1 - B, which their fixed-point system B solves at Chebyshev nodes in time. We solve it at
+Chebyshev nodes in log volatility too, so that any scenario costs only the integral.
+
+We differ from the paper in these ways:
+
+- Rates may depend on time. A node of a quadrature takes their projection on its basis function.
+- We interpolate log B in the cube root of the time left, not its square in the square root. That is
+  linear, so it commutes with the interpolation in volatility.
+- The error is bounded from the residual of the boundary's equation between the nodes, which by
+  the maximum principle is about the most that the value can be off by.
+
+It needs an interest rate that is always positive, so that there is one boundary.
+"""
+
+import math
+from bisect import bisect_left
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.core.kernels.compile import inline, kernel
+from engine.core.kernels.elementary import exp, log, normal_cdf
+from engine.pricers.exercise.rates import Rates
+
+VOLATILITY_RATIO = 8.0
+"""One solution serves volatilities from its lowest to so many times that."""
+# With these sizes, errors are a tenth of QuantLib's with its fast scheme: `benchmarks.americans`.
+_TIME_NODES, _VOLATILITY_NODES, _EQUATION_POINTS, _PREMIUM_POINTS, _CHECK_POINTS = 13, 10, 8, 18, 32
+_CELLS = 64  # The parts of the time left over which a rate that changes is projected.
+_TOLERANCE, _MOST_ITERATIONS = 2e-7, 60  # On the residual, in strikes.
+_ERROR_MARGIN, _LEAST_ERROR = 2.0, 1e-9
+_CHUNK = 256  # Lanes at once, so that the scratch arrays stay in cache.
+_CHECKED_VOLATILITIES = np.array([-1.0, -0.5, 0.0, 0.3, 0.65, 1.0])
+_CHECKED_TIMES = np.array([0.01, 0.06, 0.2, 0.5, 0.8, 1.0])
+_CHECKED_SPOTS = np.array([0.04, 0.1, 0.2, 0.4, 0.8, 1.6, 3.0])
+"""Where the error is measured: places in the range of volatilities, shares of the time left, and
+deviations above the boundary."""
+_ERROR_PLACES = _CHECKED_VOLATILITIES[:-1].tolist()
+_ROOT, _DRIFT, _INTEREST, _DIVIDENDS, _BOUNDARY = range(5)
+"""The columns of a point of the integral, whose boundary is a polynomial in volatility."""
+
+_Knots = tuple[Array, Array, Array]
+_Quadrature = tuple[Array, Array, Array, Array]
+
+
+def _quadrature(count: int) -> _Quadrature:
+    """Return shares of the time left and their weights, then cells and their projections on those.
+
+    It is Gauss-Legendre in an angle whose sine squared is the share, as both ends are like roots.
+    """
+    points, weights = np.polynomial.legendre.leggauss(count)
+    angles, edges = (points + 1) * np.pi / 4, np.linspace(-1, 1, _CELLS + 1)
+    cells, weights = np.sin((edges + 1) * np.pi / 4) ** 2, weights * np.sin(2 * angles)
+    legendre = np.polynomial.legendre.legvander
+    basis = legendre((edges[1:] + edges[:-1]) / 2, count - 1) @ np.linalg.inv(
+        legendre(points, count - 1)
+    )
+    weights /= weights.sum()
+    # A constant rate must get exactly Gauss's weights.
+    basis += weights - np.diff(cells) @ basis
+    return np.sin(angles) ** 2, weights, cells, np.ascontiguousarray(basis.T)
+
+
+_EQUATION, _PREMIUM, _CHECK = map(_quadrature, (_EQUATION_POINTS, _PREMIUM_POINTS, _CHECK_POINTS))
+_NODES = (1 - np.cos(np.linspace(0, np.pi, _TIME_NODES + 1))) / 2
+_PLACES = -np.cos((np.arange(_VOLATILITY_NODES) + 0.5) * np.pi / _VOLATILITY_NODES)
+_TO_POWERS = np.linalg.inv(np.vander(_PLACES))
+
+
+@kernel
+def _time_weights(share: float, out: Array) -> None:
+    """Fill `out` with each node's weight where that share of the option's life is left."""
+    place, total = max(share, 0.0) ** (1 / 3) + 1e-14, 0.0
+    for node in range(len(out)):
+        out[node] = (-1.0) ** node / (place - _NODES[node]) / (2 if node % _TIME_NODES == 0 else 1)
+        total += out[node]
+    out /= total
+
+
+@kernel
+def _integral(times: Array, integrals: Array, time: float) -> float:
+    cell = 0
+    while cell < len(times) - 2 and time > times[cell + 1]:
+        cell += 1
+    slope = (integrals[cell + 1] - integrals[cell]) / (times[cell + 1] - times[cell])
+    return float(integrals[cell] + slope * (time - times[cell]))
+
+
+@kernel
+def _fill_points(knots: _Knots, now: float, quadrature: _Quadrature, out: Array) -> None:
+    """Fill a row for each point of the integral from `now`, and a last one for the maturity."""
+    (shares, weights, cells, projections), times = quadrature, knots[0]
+    left, count = times[-1] - now, len(shares)
+    out[:, _DRIFT] = 0.0
+    for column, integrals, sign in ((_INTEREST, knots[1], 1.0), (_DIVIDENDS, knots[2], -1.0)):
+        start = _integral(times, integrals, now)
+        for point in range(count):
+            out[point, column] = (integrals[-1] - start) * weights[point] * (len(times) == 2)
+        out[count, column], before = 1.0, start
+        for cell in range(len(cells) - 1 if len(times) > 2 else 0):
+            after = _integral(times, integrals, now + left * cells[cell + 1])
+            for point in range(count):
+                out[point, column] += projections[point, cell] * (after - before)
+            before = after
+        for point in range(count + 1):
+            wait = left * (shares[point] if point < count else 1.0)
+            accrued = _integral(times, integrals, now + wait) - start
+            out[point, _ROOT] = math.sqrt(wait)
+            out[point, _DRIFT] += sign * accrued
+            out[point, column] *= math.exp(-accrued)
+
+
+@kernel
+def _iterate(points: Array, weights: Array, volatility: float, logs: Array, work: Array) -> None:
+    """Solve system B for `logs`, from their first guess. `points` is (columns, nodes * points)."""
+    size, each = points.shape[1], points.shape[1] // _TIME_NODES
+    ratio, cash, shares, step, last_step = work[0], work[1], work[2], work[3], work[4]
+    last, scale = work[5], work[6]
+    for i in range(size):
+        scale[i] = 1 / (volatility * points[_ROOT, i])
+    for iteration in range(_MOST_ITERATIONS):
+        ratio[:] = points[_DRIFT]
+        for node in range(_TIME_NODES + 1):
+            for i in range(size):
+                ratio[i] += weights[node, i] * logs[node]
+        for i in range(size):
+            cash[i] = normal_cdf(ratio[i] * scale[i] - volatility * points[_ROOT, i] / 2)
+        for i in range(size):
+            shares[i] = normal_cdf(ratio[i] * scale[i] + volatility * points[_ROOT, i] / 2)
+        residual, along, length = 0.0, 0.0, 1e-300
+        for node in range(_TIME_NODES):
+            above, below = 1e-300, 1e-300
+            for i in range(node * each, (node + 1) * each):
+                above += points[_INTEREST, i] * cash[i]
+                below += points[_DIVIDENDS, i] * shares[i]
+            step[node] = min(log(max(above, 1e-300) / max(below, 1e-300)), 0.0) - logs[node + 1]
+            residual = max(residual, abs(step[node]) * above)
+            change = step[node] - last_step[node]
+            along, length = along + step[node] * change, length + change * change
+        # Anderson's acceleration, with one step of memory.
+        mix = min(max(along / length, -3.0), 0.5) if iteration else 0.0
+        for node in range(_TIME_NODES):
+            plain = logs[node + 1] + step[node]
+            logs[node + 1] = plain - mix * (plain - last[node])
+            last[node], last_step[node] = plain, step[node]
+        if residual < _TOLERANCE:
+            return
+
+
+@kernel
+def _solve(knots: _Knots, quadrature: _Quadrature, weights: Array, volatilities: Array) -> Array:
+    """Return log B, shape (volatilities, time nodes), with the first node at maturity."""
+    times, interest, yields = knots
+    each = len(quadrature[0]) + 1
+    rows, logs = (
+        np.empty((_TIME_NODES * each, _BOUNDARY)),
+        np.empty((len(volatilities), len(_NODES))),
+    )
+    for node in range(_TIME_NODES):
+        now = times[-1] * (1 - _NODES[node + 1] ** 3)
+        _fill_points(knots, now, quadrature, rows[node * each : (node + 1) * each])
+    points, work = np.ascontiguousarray(rows.T), np.zeros((7, len(rows)))
+    end = -math.log(max((yields[-1] - yields[-2]) / (interest[-1] - interest[-2]), 1.0))
+    for place, volatility in enumerate(volatilities):
+        logs[place] = end - volatility * np.sqrt(times[-1] * _NODES**3)
+        if place:
+            logs[place] = end + (logs[place - 1] - end) * volatility / volatilities[place - 1]
+        _iterate(points, weights, volatility, logs[place], work)
+    return logs
+
+
+def _equation_weights() -> Array:
+    """Return the matrix from log B at the nodes to log(B(t) / B(u)), or to log B(t) at maturity."""
+    weights = np.zeros((_TIME_NODES, _EQUATION_POINTS + 1, _TIME_NODES + 1))
+    inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, _TIME_NODES))
+    places = np.outer(_NODES[1:], (1 - _EQUATION[0]) ** (1 / 3))
+    weights[:, :-1] = -np.polynomial.chebyshev.chebvander(2 * places - 1, _TIME_NODES) @ inverse
+    weights += np.eye(_TIME_NODES + 1)[1:, np.newaxis]
+    return np.ascontiguousarray(weights.reshape(-1, _TIME_NODES + 1).T)
+
+
+_EQUATION_WEIGHTS = _equation_weights()
+
+
+@kernel
+def _integrand(knots: _Knots, powers: Array, now: float, quadrature: _Quadrature) -> Array:
+    """Return a row for each point of the premium, and a last one for the European and B now."""
+    shares, maturity = quadrature[0], knots[0][-1]
+    rows, weights = np.zeros((len(shares) + 1, _BOUNDARY + len(powers))), np.empty(len(_NODES))
+    _fill_points(knots, now, quadrature, rows)
+    for point in range(len(rows)):
+        waited = shares[point] if point < len(shares) else 0.0
+        _time_weights((1 - now / maturity) * (1 - waited), weights)
+        for power in range(len(powers)):
+            for node in range(len(weights)):
+                rows[point, _BOUNDARY + power] += powers[power, node] * weights[node]
+    return rows
+
+
+@inline
+def _at_place(row: Array, place: float) -> float:
+    total = 0.0
+    for power in range(_VOLATILITY_NODES):
+        total = total * place + row[_BOUNDARY + power]
+    return total
+
+
+@inline
+def _half_over_tail(x: float) -> float:
+    """Return 1 / (2 P(Z > |x|)), by Abramowitz and Stegun's 26.2.19, which is good to 1.5e-7."""
+    size = min(abs(x), 8.0)
+    high = 3.80036e-5 + size * (4.88906e-5 + size * 5.383e-6)
+    base = 1 + size * (0.049867347 + size * (0.0211410061 + size * (0.0032776263 + size * high)))
+    fourth = (base * base) * (base * base)
+    return (fourth * fourth) * (fourth * fourth)
+
+
+@kernel
+def _unfloored(rows: Array, spots: Array, volatilities: Array, work: Array, out: Array) -> None:
+    """Fill `out` with the European plus the premium. `work` has log spots, then places."""
+    logs, places, inverses, end = work[0], work[1], work[2], rows[-1]
+    lanes, root, drift = len(out), end[_ROOT], end[_DRIFT]
+    for i in range(lanes):
+        inverses[i] = 1 / volatilities[i]
+    for i in range(lanes):
+        centre = (logs[i] + drift) * inverses[i] / root
+        out[i] = end[_INTEREST] * normal_cdf(volatilities[i] * root / 2 - centre)
+    for i in range(lanes):
+        centre = (logs[i] + drift) * inverses[i] / root
+        out[i] -= end[_DIVIDENDS] * spots[i] * normal_cdf(-volatilities[i] * root / 2 - centre)
+    for point in range(len(rows) - 1):
+        row = rows[point]
+        half_root, inverse_root, drift = row[_ROOT] / 2, 1 / row[_ROOT], row[_DRIFT]
+        interest, dividends, centres = row[_INTEREST], row[_DIVIDENDS], work[3]
+        for i in range(lanes):
+            centres[i] = (logs[i] + drift - _at_place(row, places[i])) * inverses[i] * inverse_root
+        for i in range(lanes):
+            half = volatilities[i] * half_root
+            low, high = centres[i] - half, centres[i] + half
+            first, second = _half_over_tail(low), _half_over_tail(high)
+            both = 0.5 / (first * second)  # One division serves the two.
+            cash = second * both if low > 0 else 1 - second * both
+            shares = first * both if high > 0 else 1 - first * both
+            out[i] += interest * cash - dividends * spots[i] * shares
+
+
+@kernel
+def _values(
+    rows: Array, lowest: float, spots: Array, volatilities: Array, out: Array
+) -> tuple[float, float]:
+    work, least, most, end = np.empty((4, _CHUNK)), np.inf, -np.inf, rows[-1]
+    for first in range(0, len(out), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        spot, volatility, value = spots[part], volatilities[part], out[part]
+        for i in range(len(value)):
+            work[0, i] = log(max(spot[i], 1e-300))
+        for i in range(len(value)):
+            ratio = max(volatility[i] / lowest, 1e-300)
+            work[1, i] = log(ratio) * (2 / math.log(VOLATILITY_RATIO)) - 1
+        _unfloored(rows, spot, volatility, work, value)
+        for i in range(len(value)):
+            held = value[i] if work[0, i] > _at_place(end, work[1, i]) else 0.0
+            value[i] = max(held, max(1 - spot[i], 0.0))
+        least, most = (
+            min(least, work[1, : len(value)].min()),
+            max(most, work[1, : len(value)].max()),
+        )
+    return least, most
+
+
+@kernel
+def _largest_errors(
+    knots: _Knots, powers: Array, lowest: float, usual: _Quadrature, fine: _Quadrature
+) -> Array:
+    """Return, by volatility, the largest residual on the boundary plus the integral's error."""
+    count, maturity = len(_CHECKED_VOLATILITIES), knots[0][-1]
+    lanes = count * (1 + len(_CHECKED_SPOTS))
+    work, spots, volatilities = np.empty((4, lanes)), np.empty(lanes), np.empty(lanes)
+    accurate, quick, residual = np.empty(lanes), np.empty(lanes), np.zeros(count)
+    for share in _CHECKED_TIMES:
+        rows = _integrand(knots, powers, maturity * (1 - share), fine)
+        for i in range(lanes if share == 1 else count):
+            work[1, i] = _CHECKED_VOLATILITIES[i % count]
+            volatilities[i] = lowest * exp((work[1, i] + 1) / 2 * math.log(VOLATILITY_RATIO))
+            above = _CHECKED_SPOTS[i // count - 1] if i >= count else 0.0
+            work[0, i] = _at_place(rows[-1], work[1, i]) + above * volatilities[i] * rows[-1, _ROOT]
+            spots[i] = exp(work[0, i])
+        _unfloored(rows, spots, volatilities, work, accurate[: lanes if share == 1 else count])
+        for i in range(count):
+            residual[i] = max(residual[i], abs(accurate[i] - (1 - spots[i])))
+    _unfloored(_integrand(knots, powers, 0.0, usual), spots, volatilities, work, quick)
+    errors = residual.copy()
+    for i in range(lanes):
+        errors[i % count] = max(
+            errors[i % count], residual[i % count] + abs(quick[i] - accurate[i])
+        )
+    return errors
+
+
+@kernel
+def _boundaries(powers: Array, shares: Array, place: float) -> Array:
+    weights, out = np.empty(len(_NODES)), np.zeros(len(shares))
+    for date in range(len(shares)):
+        _time_weights(shares[date], weights)
+        for power in range(len(powers)):
+            out[date] = out[date] * place + (powers[power] * weights).sum()
+    return np.exp(out)
+
+
+class Boundary:
+    """The exercise boundary at volatilities from `lowest` up. `error` bounds that of any value."""
+
+    def __init__(self, rates: Rates, lowest: float) -> None:
+        self.lowest, (times, interest, yields) = lowest, np.array(rates)
+        self._knots, self._rows = (times, interest, yields), dict[float, Array]()
+        volatilities = lowest * VOLATILITY_RATIO ** ((_PLACES + 1) / 2)
+        self._powers = _TO_POWERS @ _solve(self._knots, _EQUATION, _EQUATION_WEIGHTS, volatilities)
+        errors = _largest_errors(self._knots, self._powers, lowest, _PREMIUM, _CHECK)
+        self._errors: list[float] = (
+            _ERROR_MARGIN * np.maximum.accumulate(errors) + _LEAST_ERROR
+        ).tolist()
+        self.error = self._errors[-1]
+
+    def fill(self, now: float, spots: Array, volatilities: Array, out: Array) -> float | None:
+        """Put the values in `out`, (lanes,). Return their error, or None if a volatility is off."""
+        if now not in self._rows:
+            self._rows[now] = _integrand(self._knots, self._powers, now, _PREMIUM)
+        least, most = _values(self._rows[now], self.lowest, spots, volatilities, out)
+        if max(-least, most) > 1 + 1e-9:
+            return None
+        return self._errors[bisect_left(_ERROR_PLACES, most)]
+
+    def spots(self, times: Array, volatility: float) -> Array:
+        """Return the spot under which to exercise at each of these times."""
+        place = 2 * math.log(volatility / self.lowest) / math.log(VOLATILITY_RATIO) - 1
+        return _boundaries(self._powers, 1 - times / self._knots[0][-1], place)

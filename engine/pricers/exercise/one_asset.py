@@ -1,0 +1,230 @@
+"""The value of an American or a Bermudan on one GBM asset, and where to exercise it.
+
+A call is the put with spot and strike, and rate and yield, exchanged (McDonald and Schröder). An
+American comes from its `Boundary` where that is accurate. All else comes from the grid: Bermudans,
+cash dividends, quantos, rates that are not positive, and extreme volatilities.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.core.kernels.elementary import flat, normal_cdf_of
+from engine.instruments.exercisable import Right
+from engine.market.clock import JUST_BEFORE, snap
+from engine.market.market import Market
+from engine.market.state import LEAST_SHARE
+from engine.market.underlyings import CashDividend
+from engine.pricers.exercise.boundary import VOLATILITY_RATIO, Boundary
+from engine.pricers.exercise.grid import Put, Table, solve
+from engine.pricers.exercise.rates import Rates
+
+Valued = tuple[Array, Array]
+"""Values, and bounds on their errors."""
+
+_LOWEST_SHARE, _LEAST_USUAL = 0.32, 0.02
+"""The first boundary serves from this share of the asset's volatility, which is at least so much,
+to 2.56 times it. That holds nearly every option in nearly every scenario."""
+_LEAST_BY_BOUNDARY, _MOST_BY_BOUNDARY, _MOST_BOUNDARY_ERROR = 1e-3, 20.0, 1e-4
+_GRID_RATIO, _STENCIL, _LEAST_BY_GRID, _MOST_BY_GRID = 1.15, 4, 0.01, 8.0
+"""Many volatilities are interpolated by a cubic between grids so far apart, within these limits."""
+
+
+@lru_cache(maxsize=2**14)
+def _boundary(rates: Rates, lowest: float) -> Boundary | None:
+    """Return the boundary from that volatility up, or None if the grid must be used."""
+    in_range = lowest >= _LEAST_BY_BOUNDARY and lowest * VOLATILITY_RATIO <= _MOST_BY_BOUNDARY
+    if not in_range or min(rates.forwards())[0] <= 1e-9:
+        return None
+    boundary = Boundary(rates, lowest)
+    return boundary if boundary.error <= _MOST_BOUNDARY_ERROR else None
+
+
+class OneAssetOption(NamedTuple):
+    """One unit of the option, under given `rates` of a put. Times are from today."""
+
+    sign: float
+    strike: float
+    rates: Rates
+    exercises: tuple[float, ...] | None
+    """A Bermudan's dates before its maturity, or None for an American."""
+    dividends: tuple[CashDividend, ...]
+    quanto_drift: float
+    usual_volatility: float
+
+    @classmethod
+    def of(cls, market: Market, right: Right) -> "OneAssetOption":
+        asset, exercises = (
+            right.underlying.assets[0],
+            None if right.continuous else right.exercises[:-1],
+        )
+        rates, underlying = Rates.of(market, asset, right.maturity), market.assets[asset]
+        dividends = tuple(market.dividends(asset, 0, right.maturity))
+        strike = max(right.strike, 1e-9 * underlying.spot)
+        usual = max(math.sqrt(underlying.model.variance_today), _LEAST_USUAL)
+        return cls(
+            right.sign, strike, rates, exercises, dividends, market.quanto_drift(asset), usual
+        )
+
+    def _put_rates(self, volatility: float = 0.0) -> Rates:
+        rates = (
+            self.rates.raised(0.0, -self.quanto_drift * volatility)
+            if self.quanto_drift
+            else self.rates
+        )
+        return rates if self.sign < 0 else rates.exchanged()
+
+    def escrow(self, now: float) -> float:
+        """Return the part of the price at that time that dividends to maturity will pay out."""
+        paid = [each for each in self.dividends if each.time > now]
+        if not paid:
+            return 0.0
+        carries = np.subtract(*self.rates.at(np.array([now, *(time for time, _ in paid)])))
+        return float(np.exp(carries[0] - carries[1:]) @ [amount for _, amount in paid])
+
+    def _as_put(self, now: float, spots: Array) -> tuple[Array, Array | float]:
+        """Return the spots of the put with a strike of 1, and how many such puts one option is."""
+        if self.dividends:
+            spots = np.maximum(spots - self.escrow(now), LEAST_SHARE * spots)
+        if self.sign < 0:
+            return spots * (1 / self.strike), self.strike
+        return self.strike / np.maximum(spots, 1e-200), spots
+
+    def _table(
+        self, now: float, volatility: float, looks: tuple[float, ...] = ()
+    ) -> tuple[Table, list[float]]:
+        """Return the grid's table at `now`, and the dates of its regions, which hold `looks`."""
+        paid = [each for each in self.dividends if each.time > now]
+        dates = self.exercises
+        if dates is None:
+            dates = (*looks, *(snap(time - JUST_BEFORE) for time, _ in paid))
+        later = sorted({time for time in dates if time > now or time == now == 0})
+        drops = tuple((time - now, amount / self.strike) for time, amount in paid)
+        rates, waits = self._put_rates(volatility).after(now), tuple(time - now for time in later)
+        return solve(
+            Put(rates, volatility, self.exercises is None, waits, drops, self.sign > 0)
+        ), later
+
+    def _on_grids(self, now: float, spots: Array, volatilities: Array) -> Valued:
+        values, errors = np.zeros((2, len(spots)))
+        if len(distinct := np.unique(volatilities).tolist()) <= _STENCIL:
+            for volatility in distinct:
+                table, lanes = self._table(now, volatility)[0], volatilities == volatility
+                values[lanes], errors[lanes] = table.at(spots[lanes]), table.error(spots[lanes])
+            return values, errors
+        inside = np.clip(volatilities, _LEAST_BY_GRID, _MOST_BY_GRID)
+        places = np.log(inside / self.usual_volatility) / math.log(_GRID_RATIO)
+        for cell in np.unique(cells := np.floor(places)).tolist():
+            lanes = np.flatnonzero(cells == cell)
+            at, t = spots[lanes], places[lanes] - cell
+            nodes = (self.usual_volatility * _GRID_RATIO ** (cell + step) for step in range(-1, 3))
+            tables = [self._table(now, node)[0] for node in nodes]
+            a, b, c, d = (table.at(at) for table in tables)
+            # Newton's form, whose last term is the error of the quadratic, and bounds the cubic's.
+            cubic = (t + 1) * t * (t - 1) / 6 * (d - 3 * c + 3 * b - a)
+            values[lanes] = b + t * (c - b) + t * (t - 1) / 2 * (c - 2 * b + a) + cubic
+            errors[lanes] = np.abs(cubic) + np.maximum(tables[1].error(at), tables[2].error(at))
+        if len(beyond := np.flatnonzero(inside != volatilities)):
+            # The European's change stands in for the option's, and counts as its error too.
+            change = self._european(now, spots[beyond], volatilities[beyond]) - self._european(
+                now, spots[beyond], inside[beyond]
+            )
+            values[beyond] += change
+            errors[beyond] += np.abs(change) + 0.4 * _LEAST_BY_GRID * math.sqrt(self.rates.maturity)
+        return values, errors
+
+    def _european(self, now: float, spots: Array, volatilities: Array) -> Array:
+        """Return the value of the European put with a strike of 1."""
+        ends = np.array([now, self.rates.maturity])
+        interest, yields = (float(np.diff(each)[0]) for each in self.rates.at(ends))
+        years = self.rates.maturity - now
+        paid, received = (
+            np.exp(-interest),
+            np.exp(self.quanto_drift * volatilities * years - yields),
+        )
+        cash, shares = (paid, received * spots) if self.sign < 0 else (received, paid * spots)
+        deviations = np.maximum(volatilities * math.sqrt(years), 1e-100)
+        centre = np.log(np.maximum(shares / cash, 1e-300)) / deviations
+        return np.asarray(
+            cash * normal_cdf_of(deviations / 2 - centre)
+            - shares * normal_cdf_of(-deviations / 2 - centre)
+        )
+
+    def european(self, now: float, spots: Array, volatilities: Array) -> Array:
+        """Return the value of the European on the same terms."""
+        put_spots, count = self._as_put(now, spots)
+        return count * self._european(now, put_spots, volatilities)
+
+    @property
+    def _has_boundary(self) -> bool:
+        return self.exercises is None and not (self.dividends or self.quanto_drift)
+
+    def _lowest(self, volatility: float) -> float:
+        """Return the lowest volatility of the boundary that serves this one."""
+        first = _LOWEST_SHARE * self.usual_volatility
+        step = math.floor(math.log(max(volatility, 1e-9) / first, VOLATILITY_RATIO))
+        return first * VOLATILITY_RATIO**step
+
+    def _put_values(self, now: float, spots: Array, volatilities: Array) -> Valued:
+        rates, values = self._put_rates(), np.empty(len(spots))
+        if not self._has_boundary:
+            return self._on_grids(now, spots, volatilities)
+        boundary = _boundary(rates, lowest := self._lowest(volatilities[0]))
+        if boundary and (error := boundary.fill(now, spots, volatilities, values)) is not None:
+            return values, np.full(1, error)
+        if rates.never_pay:
+            return self._european(now, spots, volatilities), np.zeros(1)
+        errors, ratios = np.empty(len(spots)), np.maximum(volatilities, 1e-9) / lowest
+        steps = np.floor(np.log(ratios) / math.log(VOLATILITY_RATIO) + 1e-12)
+        for step in np.unique(steps).tolist():
+            lanes = np.flatnonzero(steps == step)
+            part, some = np.empty(len(lanes)), (now, spots[lanes], volatilities[lanes])
+            boundary = _boundary(
+                rates,
+                self._lowest(float(np.sqrt(VOLATILITY_RATIO)) * lowest * VOLATILITY_RATIO**step),
+            )
+            if boundary and (error := boundary.fill(*some, part)) is not None:
+                values[lanes], errors[lanes] = part, error
+            else:
+                values[lanes], errors[lanes] = self._on_grids(*some)
+        return values, errors
+
+    def held(self, now: float, spots: Array, volatilities: Array) -> Valued:
+        """Return the values at `now` of holding on, or for an American of the better choice."""
+        put_spots, count = self._as_put(now, spots)
+        if put_spots.shape != volatilities.shape:
+            put_spots, volatilities = (
+                flat(each, (max(len(spots), len(volatilities)),))
+                for each in (put_spots, volatilities)
+            )
+        values, errors = self._put_values(now, put_spots, volatilities)
+        return count * values, count * errors
+
+    def regions(self, looks: tuple[float, ...], volatility: float) -> list[tuple[float, float]]:
+        """Return the least and the greatest price at which to exercise on each of these dates."""
+        rates = self._put_rates(volatility)
+        if self._has_boundary and (boundary := _boundary(rates, self._lowest(volatility))):
+            ends = [(0.0, high) for high in boundary.spots(np.array(looks), volatility).tolist()]
+        elif rates.never_pay and not self.dividends:
+            ends = [(1.0, -1.0)] * len(looks)
+        else:
+            table, dates = self._table(0.0, volatility, looks)
+            ends = table.regions[np.searchsorted(dates, looks)].tolist()
+        regions = []
+        for time, (low, high) in zip(looks, ends, strict=True):
+            if low > high:
+                regions.append((math.inf, 0.0))
+            elif self.sign < 0:
+                regions.append(
+                    (
+                        self.strike * low + self.escrow(time) * bool(low),
+                        self.strike * high + self.escrow(time),
+                    )
+                )
+            else:
+                top = self.strike / low if low else math.inf
+                regions.append((self.strike / high + self.escrow(time), top + self.escrow(time)))
+        return regions
