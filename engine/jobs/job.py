@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from engine.book.requests import Request
+from engine.core.collector import collector_paused
 from engine.core.rounds import Rounds, find_task
 from engine.jobs.kinds import KINDS
 from engine.schema.results import Outcome
@@ -42,7 +43,8 @@ class Job(Generic[AnyRequest]):
         # Freeing one large array raises glibc's thresholds, so that it keeps a block's
         # temporaries for reuse rather than returning each to the system and faulting it in again.
         np.empty(30 * 2**20, dtype=np.uint8)
-        return self._kind.prepare(self.request)
+        with collector_paused():
+            return self._kind.prepare(self.request)
 
     def rounds(self) -> Rounds[Outcome]:
         """Return the algorithm from its start."""

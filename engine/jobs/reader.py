@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from engine.book.requests import Request
+from engine.core.collector import collector_paused
 from engine.jobs.job import AnyRequest
 from engine.jobs.kinds import KINDS
 from engine.schema.errors import FieldError, InvalidRequest, nearest, pointer, quoted, refuse
@@ -106,6 +107,7 @@ def _explain(error: ErrorDetails) -> str:
     return error["msg"].replace("Input should", "must").replace("String should", "must")
 
 
+@collector_paused()
 def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
     """Return the request with its schema checked, but not resolved against its market."""
     document = parse_json(data) if isinstance(data, bytes) else dict(data)
@@ -119,6 +121,7 @@ def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyReq
         raise InvalidRequest(errors) from None
 
 
+@collector_paused()
 def read_request(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
     """Return the request, once it has been validated and its job prepared without a refusal."""
     request = validate(model, data)

@@ -2,9 +2,10 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from datetime import date
 from functools import partial
+from typing import Any, TypeVar
 
 from engine.core.arrays import Array
 from engine.instruments.claim import Claim
@@ -16,6 +17,8 @@ from engine.market.terms import MarketTerms
 from engine.market.underlyings import CashDividend, underlyings
 from engine.schema.errors import nearest, quoted, refuse
 from engine.schema.results import Notice
+
+T = TypeVar("T")
 
 _OF_VOLATILITY, _OF_RATE = ":volatility", ":rate"
 _HIGH_VOLATILITY = 2.0
@@ -44,6 +47,7 @@ class Market:
         self.shift_times: tuple[float, ...] = ()
         """The times at which shocks to curves are held. With only one, all such are parallel."""
         self._places: dict[str, int] = {}
+        self._made: dict[Hashable, Any] = {}
         for place, asset in enumerate(self.assets[: self.home]):
             if (first := self._places.setdefault(asset.id, place)) != place:
                 detail = f"{quoted(asset.id)} is already the id of {self.assets[first].pointer}"
@@ -65,6 +69,13 @@ class Market:
             view.currency, view.discount = currency, self.assets[currency].yields
             self._views[currency] = view
         return self._views[currency]
+
+    def once(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """Return `make(self, *arguments)`, which is made once for all the positions that ask."""
+        if (key := (make, self.currency, *arguments)) not in self._made:
+            self._made[key] = make(self, *arguments)
+        made: T = self._made[key]
+        return made
 
     def _factor(self, name: str, where: str) -> Factor:
         if name not in self._places and name.endswith(_OF_VOLATILITY):

@@ -78,6 +78,16 @@ class MarketState(ABC):
             return ONE
         return self.spot(currency, self.time) / self.market.assets[currency].spot
 
+    @property
+    def curve_lanes(self) -> int:
+        """The number of lanes that shocks to curves have, or 1."""
+        market = self.market
+        currencies = (
+            range(len(market.terms.assets), market.home + 1) if "rate" in self.shocked else ()
+        )
+        shocks = (self.shock(Factor("rate", currency)) for currency in currencies)
+        return max((shock.shape[-1] for shock in shocks if shock is not None), default=1)
+
     def rate_shift(self, currency: int, dates: Sequence[float] | Array) -> Array | None:
         """Return any change in the log of the discount factors to these dates: (dates, ...)."""
         if (shock := self.shock(Factor("rate", currency))) is None:

@@ -118,6 +118,11 @@ def _american(
         return max(float(value[0]), intrinsic) - over, rounding + _ERROR_SHARE * float(error[0])
 
     if price > intrinsic + rounding:
+        if boundary := option.boundary(start):
+            count, other = (right.strike, spots[0]) if right.sign < 0 else (spots[0], right.strike)
+            found = boundary.implied_volatility(other / count, price / count, start, slope / count)
+            if not math.isnan(found):
+                return found, True
         volatility = _root(excess, start, slope)
         if _LEAST_VOLATILITY < volatility < MAX_VOLATILITY - _LEAST_VOLATILITY:
             return volatility, True

@@ -117,7 +117,9 @@ class ExactBook:
     ) -> None:
         """Add each holding's value to its row of `out`, shape (parts, lanes)."""
         for rows, values, bounds in self._live_values(state, out.shape[1]):
-            for row, value in zip(rows, values, strict=True):
+            if out.shape[1] == 1:
+                np.add.at(out, parts[rows], self._weights[rows, np.newaxis] * values)
+            for row, value in zip(rows, values, strict=True) if out.shape[1] > 1 else ():
                 out[parts[row]] += self._weights[row] * value
             if errors is not None and bounds is not None:
                 np.add.at(errors, parts[rows], np.abs(self._weights[rows, np.newaxis]) * bounds)

@@ -59,8 +59,7 @@ class PartValuer:
         exact = [h for h in self._holdings if not h.is_simulated(horizon)]
         self._exact, self._exact_parts = ExactBook(market, exact, horizon), self._parts(exact)
         self.exact_seconds = self._exact.cost_seconds + 5e-9 * len(self._holdings) * by_part
-        self._errors_today = np.zeros(len(self._holdings))
-        known = known_today(market, self._holdings, self._errors_today)
+        known = known_today(market, self._holdings) if by_part else portfolio.today
         self.unpriced_bundles = bundled(market, unpriced(self._holdings, known), 0.0, step_halvings)
         self._known = np.nan_to_num(known)
         self.today = lru_cache(maxsize=2 + len(market.terms.currencies))(self._today)
@@ -132,7 +131,7 @@ class PartValuer:
         """Return the losses along paths that the scenarios share with each other and with today."""
         today = self.today(key, paths)
         later = self._on_shared_paths(scenarios, lanes, key, paths, _whole)
-        errors = np.full(lanes, self._errors_today.sum())
+        errors = np.full(lanes, self._portfolio.pricer_error)
         values = later.replicates + self._exact_values(scenarios, lanes, errors)[:, :, np.newaxis]
         losses = today.replicates + self._portfolio.loss_per_gain * values
         return Values(losses, np.hypot(today.unseen, later.unseen), errors)

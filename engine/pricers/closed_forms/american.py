@@ -2,36 +2,54 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import cast
 
 import numpy as np
 
 from engine.core.arrays import Array
+from engine.core.kernels.elementary import flat
 from engine.instruments.exercisable import Exercisable
 from engine.market.factors import EVERY_SHOCK
 from engine.market.state import MarketState
 from engine.pricers.closed_forms.black_scholes import volatilities
+from engine.pricers.exercise.boundary import option_values
+from engine.pricers.exercise.one_asset import Valued
 from engine.pricers.exercise.optimal import OptimalHolder, stacked
 
 
-def values(claims: Sequence[Exercisable], state: MarketState) -> tuple[Array, Array]:
+def _held(holders: Sequence[OptimalHolder], state: MarketState, volatility: Array) -> Valued:
+    """Return the values if none was exercised before. Most come from one call of a kernel."""
+    spots, shifted = state.spot(holders[0].asset, state.time), "rate" in state.shocked
+    boundaries = {row: h.boundary for row, h in enumerate(holders) if not shifted and h.boundary}
+    lanes, rows = max(len(spots), volatility.shape[1], state.curve_lanes), list(boundaries)
+    values, errors = np.full((2, len(holders), lanes if len(rows) < len(holders) else 1), np.nan)
+    if rows:
+        by_lane = flat(volatility[rows], (len(rows), lanes)).reshape(-1, lanes)
+        found = option_values([*boundaries.values()], state.time, flat(spots, (lanes,)), by_lane)
+        if len(rows) == len(holders):
+            values, errors = found
+        else:
+            values[rows], errors[rows] = found
+    for row in np.flatnonzero(np.isnan(errors[:, 0])).tolist():
+        values[row], errors[row] = holders[row].value(state, volatility[row])
+    return values, errors
+
+
+def values(claims: Sequence[Exercisable], state: MarketState) -> Valued:
     """Return the values and bounds on their errors, each of shape (claims, lanes or 1)."""
     asset, now = claims[0].assets[0], state.time
     state.require(now, *EVERY_SHOCK)
-    # A shock moves the exercise region at the horizon, which `value` has already allowed for.
+    holders = [cast(OptimalHolder, claim.holder) for claim in claims]
+    found, errors = _held(holders, state, volatilities(claims, state))
+    # A shock moves the exercise region at the horizon, which the values already allow for.
     shocked = state.shocks_volatility(asset) or "rate" in state.shocked
-    prices, spots, rows = (
-        cache(lambda dates: stacked(state, asset, dates)),
-        state.spot(asset, now),
-        [],
-    )
-    for claim, volatility in zip(claims, volatilities(claims, state), strict=True):
-        holder = claim.holder
-        assert isinstance(holder, OptimalHolder)
-        value, error = holder.value(state, volatility)
-        dates = holder.decisions if now else ()
-        dates = dates[:-1] if shocked and now in dates else dates
-        rows.append((holder.settled(prices(dates), spots, value) if dates else value, error))
-    found = np.empty((2, len(rows), max(len(value) for value, _ in rows)))
-    for place, (value, error) in enumerate(rows):
-        found[0, place], found[1, place] = value, error
-    return found[0], found[1]
+    prices, spots = cache(lambda dates: stacked(state, asset, dates)), state.spot(asset, now)
+    for row, holder in enumerate(holders if now else ()):
+        if shocked and holder.looks == (0.0, now) and not holder.exercised_today:
+            continue
+        dates = holder.decisions
+        if dates := dates[:-1] if shocked and now in dates else dates:
+            settled = holder.settled(prices(dates), spots, found[row])
+            errors[row] *= settled == found[row]
+            found[row] = settled
+    return found, errors

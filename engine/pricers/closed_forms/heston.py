@@ -30,6 +30,7 @@ _CHUNK, _MIN_CHUNK_POINTS = 2**16, 16  # Array entries, and the fewest points, w
 _MAX_MONEYNESS, _DEVIATIONS = 40.0, 8  # The log moneyness and margin kept clear of aliasing.
 _MAX_GRID_RATIO = 2  # States are valued as a grid if it has at most this many nodes a lane.
 _FURTHEST = 18  # A log moneyness just inside the 1e-8 to 1e8 that prices are clipped to.
+_PHASE_STEP = 1e-3  # For the derivative of the characteristic function's logarithm.
 _SERIES_BELOW = 1e-5  # Under this, three terms give log(1 + x) / x to within x^3 / 4, or 3e-16.
 
 
@@ -70,7 +71,7 @@ class _Integral:
 
     def __init__(self, model: Heston, years: float, logs: Array, variance: Array, strikes: Array):
         self.model, self.years, self.strikes = model, years, strikes
-        self.lanes = len(logs)
+        self.lanes, self._lanes = len(logs), (logs, variance)
         unique_logs, by_log = np.unique(logs, return_inverse=True)
         variances, by_variance = np.unique(variance, return_inverse=True)
         # The integrand is a function of the price times one of the variance, so a whole grid of
@@ -117,8 +118,17 @@ class _Integral:
         by_lane: Array = total[self._places] if self.on_grid else total
         return by_lane.T.reshape(2, len(self.strikes), -1) / np.pi
 
+    def _beyond(self, end: float) -> Array:
+        """Return bounds on the integrals past `end`, which are less the faster the phase turns."""
+        logs, variances = self._lanes
+        constant, slope = _exponents(self.model, self.years, np.array([end, end + _PHASE_STEP]))
+        first, second = constant[:, np.newaxis] + np.outer(slope, variances)
+        rate = (second - first) / _PHASE_STEP + 1j * (logs - self.strikes[:, np.newaxis])
+        digital = np.exp(first.real) / np.pi / np.maximum(end * np.abs(rate) / 2, 1)
+        return np.array([digital / max(end, 1), digital])
+
     def value(self) -> tuple[Array, Array]:
-        """Return the integrals, shaped like `total`, and bounds on the call's and digital's errors.
+        """Return the integrals, shaped like `total`, and bounds on their errors.
 
         The step is halved up to a limit on points.
         """
@@ -126,17 +136,15 @@ class _Integral:
         step = 2 * np.pi / (min(moneyness, _MAX_MONEYNESS) + _DEVIATIONS * np.sqrt(self.control))
         most = _MAX_POINTS if self.lanes <= _TABLE_LANES else _MAX_TABLE_POINTS
         count = min(int(self.cutoff() / step) + 1, most // 4)  # Leaves room for two halvings.
-        end = np.array([step * count])
-        constant, slope = _exponents(self.model, self.years, end)
-        cut_off = np.exp(constant.real + slope.real * self.variances.min())[0] / np.pi
+        cut_off = self._beyond(step * count)
         trapezoid = self.total(step * np.arange(count + 1)) - self.total(np.zeros(1)) / 2
         value: Array = step * trapezoid
         while count < most:
             finer = (value + step * self.total(step * (np.arange(count) + 0.5))) / 2
-            change, value, step, count = np.abs(finer - value).max(), finer, step / 2, 2 * count
-            if change < _TOLERANCE:
+            change, value, step, count = np.abs(finer - value), finer, step / 2, 2 * count
+            if change.max() < _TOLERANCE:
                 break
-        return value, change + cut_off * np.array([1 / max(end[0], 1), 1.0])
+        return value, change + cut_off
 
 
 def values(claims: Sequence[Terminal], state: MarketState) -> tuple[Array, Array]:
@@ -160,7 +168,8 @@ def values(claims: Sequence[Terminal], state: MarketState) -> tuple[Array, Array
         near = np.where(np.abs(strikes) < _FURTHEST, strikes, 0.0)
         usable = np.where(np.abs(logs) < _FURTHEST, logs, 0.0)
         integral = _Integral(model, maturity - now, usable, variance[0], near)
-        found, (hinge_error, step_error) = integral.value()
+        found, bounds = integral.value()
+        hinge_error, step_error = bounds * inside
         hinges, steps = found * inside
         ratio = np.exp((logs - near[:, np.newaxis]) / 2)
         out[rows] += black(forward[rows], np.sqrt([[integral.control]]), terms)

@@ -17,9 +17,12 @@ It needs an interest rate that is always positive, so that there is one boundary
 """
 
 import math
-from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from engine.core.arrays import Array
 from engine.core.kernels.compile import inline, kernel
@@ -32,14 +35,18 @@ VOLATILITY_RATIO = 8.0
 _TIME_NODES, _VOLATILITY_NODES, _EQUATION_POINTS, _PREMIUM_POINTS, _CHECK_POINTS = 13, 10, 8, 18, 32
 _CELLS = 64  # The parts of the time left over which a rate that changes is projected.
 _TOLERANCE, _MOST_ITERATIONS = 2e-7, 60  # On the residual, in strikes.
-_ERROR_MARGIN, _LEAST_ERROR = 2.0, 1e-9
+_ERROR_MARGIN, _LEAST_ERROR = 2.0, 1e-8
+_SECANT_STEPS = 12
 _CHUNK = 256  # Lanes at once, so that the scratch arrays stay in cache.
+_SINGLE, _FAR_SPOT = np.float32, 1e3
+_TAIL = tuple(
+    map(_SINGLE, (0.049867347, 0.0211410061, 0.0032776263, 3.80036e-5, 4.88906e-5, 5.383e-6))
+)
 _CHECKED_VOLATILITIES = np.array([-1.0, -0.5, 0.0, 0.3, 0.65, 1.0])
 _CHECKED_TIMES = np.array([0.01, 0.06, 0.2, 0.5, 0.8, 1.0])
 _CHECKED_SPOTS = np.array([0.04, 0.1, 0.2, 0.4, 0.8, 1.6, 3.0])
 """Where the error is measured: places in the range of volatilities, shares of the time left, and
 deviations above the boundary."""
-_ERROR_PLACES = _CHECKED_VOLATILITIES[:-1].tolist()
 _ROOT, _DRIFT, _INTEREST, _DIVIDENDS, _BOUNDARY = range(5)
 """The columns of a point of the integral, whose boundary is a polynomial in volatility."""
 
@@ -67,21 +74,24 @@ def _quadrature(count: int) -> _Quadrature:
 
 _EQUATION, _PREMIUM, _CHECK = map(_quadrature, (_EQUATION_POINTS, _PREMIUM_POINTS, _CHECK_POINTS))
 _NODES = (1 - np.cos(np.linspace(0, np.pi, _TIME_NODES + 1))) / 2
+_BARYCENTRIC = (-1.0) ** np.arange(_TIME_NODES + 1) / np.where(_NODES * (1 - _NODES) > 0, 1, 2)
 _PLACES = -np.cos((np.arange(_VOLATILITY_NODES) + 0.5) * np.pi / _VOLATILITY_NODES)
 _TO_POWERS = np.linalg.inv(np.vander(_PLACES))
 
 
-@kernel
+@inline
 def _time_weights(share: float, out: Array) -> None:
     """Fill `out` with each node's weight where that share of the option's life is left."""
-    place, total = max(share, 0.0) ** (1 / 3) + 1e-14, 0.0
-    for node in range(len(out)):
-        out[node] = (-1.0) ** node / (place - _NODES[node]) / (2 if node % _TIME_NODES == 0 else 1)
+    place, total = np.cbrt(max(share, 0.0)) + 1e-14, 0.0
+    for node in range(_TIME_NODES + 1):
+        out[node] = _BARYCENTRIC[node] / (place - _NODES[node])
+    for node in range(_TIME_NODES + 1):
         total += out[node]
-    out /= total
+    for node in range(_TIME_NODES + 1):
+        out[node] *= 1 / total
 
 
-@kernel
+@inline
 def _integral(times: Array, integrals: Array, time: float) -> float:
     cell = 0
     while cell < len(times) - 2 and time > times[cell + 1]:
@@ -123,10 +133,12 @@ def _iterate(points: Array, weights: Array, volatility: float, logs: Array, work
     for i in range(size):
         scale[i] = 1 / (volatility * points[_ROOT, i])
     for iteration in range(_MOST_ITERATIONS):
-        ratio[:] = points[_DRIFT]
+        for i in range(size):
+            ratio[i] = points[_DRIFT, i]
         for node in range(_TIME_NODES + 1):
+            level, weight = logs[node], weights[node]
             for i in range(size):
-                ratio[i] += weights[node, i] * logs[node]
+                ratio[i] += weight[i] * level
         for i in range(size):
             cash[i] = normal_cdf(ratio[i] * scale[i] - volatility * points[_ROOT, i] / 2)
         for i in range(size):
@@ -195,28 +207,55 @@ def _integrand(knots: _Knots, powers: Array, now: float, quadrature: _Quadrature
     for point in range(len(rows)):
         waited = shares[point] if point < len(shares) else 0.0
         _time_weights((1 - now / maturity) * (1 - waited), weights)
-        for power in range(len(powers)):
-            for node in range(len(weights)):
-                rows[point, _BOUNDARY + power] += powers[power, node] * weights[node]
+        for power in range(_VOLATILITY_NODES):
+            total = 0.0
+            for node in range(_TIME_NODES + 1):
+                total += powers[power, node] * weights[node]
+            rows[point, _BOUNDARY + power] = total
     return rows
 
 
 @inline
-def _at_place(row: Array, place: float) -> float:
-    total = 0.0
-    for power in range(_VOLATILITY_NODES):
+def _at_place(row: NDArray[Any], place: Any) -> Any:
+    total = row[_BOUNDARY]
+    for power in range(1, _VOLATILITY_NODES):
         total = total * place + row[_BOUNDARY + power]
     return total
 
 
 @inline
-def _half_over_tail(x: float) -> float:
+def _half_over_tail(x: Any) -> Any:
     """Return 1 / (2 P(Z > |x|)), by Abramowitz and Stegun's 26.2.19, which is good to 1.5e-7."""
-    size = min(abs(x), 8.0)
-    high = 3.80036e-5 + size * (4.88906e-5 + size * 5.383e-6)
-    base = 1 + size * (0.049867347 + size * (0.0211410061 + size * (0.0032776263 + size * high)))
+    size, (a, b, c, d, e, f) = min(abs(x), _SINGLE(6)), _TAIL
+    base = _SINGLE(1) + size * (a + size * (b + size * (c + size * (d + size * (e + size * f)))))
     fourth = (base * base) * (base * base)
     return (fourth * fourth) * (fourth * fourth)
+
+
+@kernel
+def _add_premium(rows: Array, lanes: NDArray[np.float32], out: Array) -> None:
+    """Add the integral, which is so small that single precision serves, at twice the speed.
+
+    `lanes` has rows of log spots, places, inverse volatilities, volatilities, spots and scratch.
+    """
+    logs, places, inverses, volatilities, spots = lanes[0], lanes[1], lanes[2], lanes[3], lanes[4]
+    centres, total, one, count = lanes[5], lanes[6], _SINGLE(1), len(out)
+    total[:] = 0
+    for row in rows.astype(_SINGLE):
+        half_root, inverse_root, drift = row[_ROOT] * _SINGLE(0.5), one / row[_ROOT], row[_DRIFT]
+        interest, dividends = row[_INTEREST], row[_DIVIDENDS]
+        for i in range(count):
+            centres[i] = (logs[i] + drift - _at_place(row, places[i])) * inverses[i] * inverse_root
+        for i in range(count):
+            half = volatilities[i] * half_root
+            low, high = centres[i] - half, centres[i] + half
+            first, second = _half_over_tail(low), _half_over_tail(high)
+            both = _SINGLE(0.5) / (first * second)  # One division serves the two.
+            cash = second * both if low > 0 else one - second * both
+            shares = first * both if high > 0 else one - first * both
+            total[i] += interest * cash - dividends * spots[i] * shares
+    for i in range(count):
+        out[i] += total[i]
 
 
 @kernel
@@ -232,20 +271,12 @@ def _unfloored(rows: Array, spots: Array, volatilities: Array, work: Array, out:
     for i in range(lanes):
         centre = (logs[i] + drift) * inverses[i] / root
         out[i] -= end[_DIVIDENDS] * spots[i] * normal_cdf(-volatilities[i] * root / 2 - centre)
-    for point in range(len(rows) - 1):
-        row = rows[point]
-        half_root, inverse_root, drift = row[_ROOT] / 2, 1 / row[_ROOT], row[_DRIFT]
-        interest, dividends, centres = row[_INTEREST], row[_DIVIDENDS], work[3]
-        for i in range(lanes):
-            centres[i] = (logs[i] + drift - _at_place(row, places[i])) * inverses[i] * inverse_root
-        for i in range(lanes):
-            half = volatilities[i] * half_root
-            low, high = centres[i] - half, centres[i] + half
-            first, second = _half_over_tail(low), _half_over_tail(high)
-            both = 0.5 / (first * second)  # One division serves the two.
-            cash = second * both if low > 0 else 1 - second * both
-            shares = first * both if high > 0 else 1 - first * both
-            out[i] += interest * cash - dividends * spots[i] * shares
+    single = np.empty((7, lanes), _SINGLE)
+    for i in range(lanes):
+        single[0, i], single[1, i], single[2, i] = logs[i], places[i], inverses[i]
+        # From a spot so far out of the money the shares have no weight, but would magnify rounding.
+        single[3, i], single[4, i] = volatilities[i], min(spots[i], _FAR_SPOT)
+    _add_premium(rows[:-1], single, out)
 
 
 @kernel
@@ -265,11 +296,46 @@ def _values(
         for i in range(len(value)):
             held = value[i] if work[0, i] > _at_place(end, work[1, i]) else 0.0
             value[i] = max(held, max(1 - spot[i], 0.0))
-        least, most = (
-            min(least, work[1, : len(value)].min()),
-            max(most, work[1, : len(value)].max()),
-        )
+        for i in range(len(value)):
+            least, most = min(least, work[1, i]), max(most, work[1, i])
     return least, most
+
+
+@kernel
+def _many_values(
+    rows: Array, terms: Array, spots: Array, volatilities: Array, out: Array, errors: Array
+) -> None:
+    """Fill a row for each option. Its `terms` are sign, strike, lowest volatility and errors."""
+    put_spots = np.empty(len(spots))
+    for option in range(len(terms)):
+        sign, strike, lowest = terms[option, 0], terms[option, 1], terms[option, 2]
+        for i in range(len(spots)):
+            put_spots[i] = spots[i] / strike if sign < 0 else strike / max(spots[i], 1e-200)
+        least, most = _values(rows[option], lowest, put_spots, volatilities[option], out[option])
+        error = terms[option, 3 + np.searchsorted(_CHECKED_VOLATILITIES[:-1], most)]
+        error = np.nan if max(-least, most) > 1 + 1e-9 else error
+        for i in range(len(spots)):
+            count = strike if sign < 0 else spots[i]
+            out[option, i], errors[option, i] = count * out[option, i], count * error
+
+
+@kernel
+def _implied(
+    rows: Array, lowest: float, spot: float, price: float, guess: tuple[float, float]
+) -> float:
+    """Return the volatility by the secant method from (a start, a slope), or NaN if that fails."""
+    spots, volatility, value = np.full(1, spot), np.full(1, guess[0]), np.empty(1)
+    slope, last, last_excess = guess[1], 0.0, 0.0
+    for step in range(_SECANT_STEPS):
+        if abs(_values(rows, lowest, spots, volatility, value)[0]) > 1 or value[0] <= 1 - spot:
+            break
+        excess = value[0] - price
+        if abs(excess) <= _LEAST_ERROR * min(price * 100, 1.0):
+            return float(volatility[0])
+        slope = (excess - last_excess) / (volatility[0] - last) if step else slope
+        last, last_excess = volatility[0], excess
+        volatility[0] -= excess / max(slope, 1e-300)
+    return np.nan
 
 
 @kernel
@@ -307,12 +373,14 @@ def _boundaries(powers: Array, shares: Array, place: float) -> Array:
     for date in range(len(shares)):
         _time_weights(shares[date], weights)
         for power in range(len(powers)):
-            out[date] = out[date] * place + (powers[power] * weights).sum()
+            out[date] *= place
+            for node in range(len(weights)):
+                out[date] += powers[power, node] * weights[node]
     return np.exp(out)
 
 
 class Boundary:
-    """The exercise boundary at volatilities from `lowest` up. `error` bounds that of any value."""
+    """The exercise boundary at volatilities from `lowest` up."""
 
     def __init__(self, rates: Rates, lowest: float) -> None:
         self.lowest, (times, interest, yields) = lowest, np.array(rates)
@@ -320,21 +388,34 @@ class Boundary:
         volatilities = lowest * VOLATILITY_RATIO ** ((_PLACES + 1) / 2)
         self._powers = _TO_POWERS @ _solve(self._knots, _EQUATION, _EQUATION_WEIGHTS, volatilities)
         errors = _largest_errors(self._knots, self._powers, lowest, _PREMIUM, _CHECK)
-        self._errors: list[float] = (
-            _ERROR_MARGIN * np.maximum.accumulate(errors) + _LEAST_ERROR
-        ).tolist()
-        self.error = self._errors[-1]
+        self.errors = [_ERROR_MARGIN * e + _LEAST_ERROR for e in accumulate(errors.tolist(), max)]
+        """Bounds on the error of a value, up to each of the checked volatilities."""
 
-    def fill(self, now: float, spots: Array, volatilities: Array, out: Array) -> float | None:
-        """Put the values in `out`, (lanes,). Return their error, or None if a volatility is off."""
+    def rows(self, now: float) -> Array:
         if now not in self._rows:
             self._rows[now] = _integrand(self._knots, self._powers, now, _PREMIUM)
-        least, most = _values(self._rows[now], self.lowest, spots, volatilities, out)
-        if max(-least, most) > 1 + 1e-9:
-            return None
-        return self._errors[bisect_left(_ERROR_PLACES, most)]
+        return self._rows[now]
+
+    def implied_volatility(self, spot: float, price: float, start: float, slope: float) -> float:
+        """Return the put's volatility today at that price, or NaN unless it is easily found."""
+        return _implied(self.rows(0.0), self.lowest, spot, price, (start, slope))
 
     def spots(self, times: Array, volatility: float) -> Array:
         """Return the spot under which to exercise at each of these times."""
         place = 2 * math.log(volatility / self.lowest) / math.log(VOLATILITY_RATIO) - 1
         return _boundaries(self._powers, 1 - times / self._knots[0][-1], place)
+
+
+def option_values(
+    options: Sequence[tuple[Boundary, float, float]], now: float, spots: Array, volatilities: Array
+) -> tuple[Array, Array]:
+    """Return values and bounds on their errors, shape (options, lanes) as `volatilities` has.
+
+    An option is a boundary, a sign and a strike. Its errors are NaN if some volatility is beyond
+    its boundary's range.
+    """
+    rows = np.array([boundary.rows(now) for boundary, _, _ in options])
+    terms = np.array([(sign, strike, each.lowest, *each.errors) for each, sign, strike in options])
+    values, errors = np.empty((2, *volatilities.shape))
+    _many_values(rows, terms, spots, volatilities, values, errors)
+    return values, errors

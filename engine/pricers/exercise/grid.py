@@ -17,6 +17,7 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import flat
+from engine.market.clock import JUST_BEFORE
 from engine.pricers.exercise.rates import Rates
 
 _GAMMA = 2 - math.sqrt(2)  # TR-BDF2's split of a step, at which both stages have one matrix.
@@ -29,11 +30,13 @@ _WIDEST_ZONE, _DRIFT_WIDTHS, _MOST_SCALE = 0.5, 4, 4.0  # Limits on how nodes th
 _MARGIN_DEVIATIONS, _MOST_MARGIN, _LOWEST_ZONE = 5.5, 30.0, -20.0  # The extent in log forward.
 _MOST_CELLS = 1.5  # How far the exercise boundary may be extrapolated.
 _KINKED_DRIFT, _KINKED_FACTOR = 16, 4  # Past a drift of so many deviations, errors are scaled up.
+_JUMP = 0.9999 * JUST_BEFORE  # A dividend joins the payoff at a step's end, or BDF2 overshoots.
 _ERROR_STRIDE = 16  # The nodes that share one error bound.
 
 
 _SETTLED_DEVIATIONS = 7
 """Once the price has drifted up by so many deviations, the put has been exercised or never is."""
+_SETTLED_SHARE = 1e-3  # Its tolerance, over its variance over its drift, which is about its value.
 
 
 class Put(NamedTuple):
@@ -59,7 +62,7 @@ class Put(NamedTuple):
         total, side = np.zeros(len(times)), -1 if self.is_call else 1
         for time, amount in self.drops:
             carries = np.subtract(*self.rates.at(np.append(times, time)))
-            total += (times < time - 1e-12) * amount * np.exp(side * (carries[:-1] - carries[-1]))
+            total += (times < time - _JUMP) * amount * np.exp(side * (carries[:-1] - carries[-1]))
         return total
 
 
@@ -277,20 +280,23 @@ def _settled(put: Put) -> Table | None:
     if 2 * life > put.years:
         return None
     times = np.array([*(time for time in put.rates.times if time < life), life])
-    table = solve(Put(Rates.of_arrays(times, *put.rates.at(times)), put.volatility, True, (0.0,)))
+    short = Put(Rates.of_arrays(times, *put.rates.at(times)), put.volatility, True, (0.0,))
+    tolerance = min(_SETTLED_SHARE * put.volatility**2 / drift, _LEAST_SHARE * _TOLERANCE)
+    table = _converged(short, tolerance, _DOUBLINGS + 1)
     return table._replace(regions=table.regions.repeat(len(put.dates), axis=0))
 
 
 @lru_cache(maxsize=4096)  # Options that differ only in their strikes share a table.
 def solve(put: Put) -> Table:
-    """Return the first table that agrees with one half as dense, or else the densest."""
-    if short_lived := _settled(put):
-        return short_lived
-    # An option with little time value is held to a tolerance in proportion.
+    """Return its table. An option with little time value is held to a tolerance in proportion."""
     share = put.volatility * math.sqrt(put.years) / _FULL_DEVIATION
-    tolerance = _TOLERANCE * min(max(share, _LEAST_SHARE), 1.0)
+    return _settled(put) or _converged(put, _TOLERANCE * min(max(share, _LEAST_SHARE), 1.0))
+
+
+def _converged(put: Put, tolerance: float, doublings: int = _DOUBLINGS) -> Table:
+    """Return the first table that agrees with one half as dense, or else the densest."""
     table = _solve_once(put, 1)
-    for doubling in range(1, _DOUBLINGS + 1):
+    for doubling in range(1, doublings + 1):
         coarse, table = table, _solve_once(put, 2**doubling)
         change = np.abs(table.at(coarse.spots) - coarse.values)
         sizes = np.maximum(np.clip(coarse.spots, _LEAST_SPOT, 1.0), coarse.values)

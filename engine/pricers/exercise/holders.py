@@ -14,15 +14,18 @@ AMERICAN_DATES = 48  # Heuristic: under a rule, an American has so many even dat
 _DEFAULT_RULE = PricingRule(type="longstaff_schwartz")
 
 
+def _never_pays(market: Market, asset: int, maturity: float, sign: float) -> bool:
+    if market.shift_times or not market.grows_in_proportion([asset], maturity):
+        return False
+    rates = market.once(Rates.of, asset, maturity)
+    return (rates if sign < 0 else rates.exchanged()).never_pay
+
+
 def _never_exercised_early(market: Market, right: Right) -> bool:
     """Return whether what exercise gives up earns at least what it gets, at every price."""
-    asset = right.underlying.assets[0]
     if right.sign < 0 and not right.strike:
         return True
-    if market.shift_times or not market.grows_in_proportion([asset], right.maturity):
-        return False
-    rates = Rates.of(market, asset, right.maturity)
-    return (rates if right.sign < 0 else rates.exchanged()).never_pay
+    return market.once(_never_pays, right.underlying.assets[0], right.maturity, right.sign)
 
 
 def problem_for(market: Market, right: Right, fault: Fault) -> StoppingProblem:

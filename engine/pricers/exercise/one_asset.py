@@ -18,7 +18,7 @@ from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
 from engine.market.state import LEAST_SHARE
 from engine.market.underlyings import CashDividend
-from engine.pricers.exercise.boundary import VOLATILITY_RATIO, Boundary
+from engine.pricers.exercise.boundary import VOLATILITY_RATIO, Boundary, option_values
 from engine.pricers.exercise.grid import Put, Table, solve
 from engine.pricers.exercise.rates import Rates
 
@@ -40,7 +40,7 @@ def _boundary(rates: Rates, lowest: float) -> Boundary | None:
     if not in_range or min(rates.forwards())[0] <= 1e-9:
         return None
     boundary = Boundary(rates, lowest)
-    return boundary if boundary.error <= _MOST_BOUNDARY_ERROR else None
+    return boundary if boundary.errors[-1] <= _MOST_BOUNDARY_ERROR else None
 
 
 class OneAssetOption(NamedTuple):
@@ -61,7 +61,7 @@ class OneAssetOption(NamedTuple):
             right.underlying.assets[0],
             None if right.continuous else right.exercises[:-1],
         )
-        rates, underlying = Rates.of(market, asset, right.maturity), market.assets[asset]
+        rates, underlying = market.once(Rates.of, asset, right.maturity), market.assets[asset]
         dividends = tuple(market.dividends(asset, 0, right.maturity))
         strike = max(right.strike, 1e-9 * underlying.spot)
         usual = max(math.sqrt(underlying.model.variance_today), _LEAST_USUAL)
@@ -100,7 +100,9 @@ class OneAssetOption(NamedTuple):
         paid = [each for each in self.dividends if each.time > now]
         dates = self.exercises
         if dates is None:
-            dates = (*looks, *(snap(time - JUST_BEFORE) for time, _ in paid))
+            # A step that spanned a drop would smear the exercise just before it.
+            sides = (snap(time - wait) for time, _ in paid for wait in (JUST_BEFORE, 0))
+            dates = (*looks, *(time for time in sides if time < self.rates.maturity))
         later = sorted({time for time in dates if time > now or time == now == 0})
         drops = tuple((time - now, amount / self.strike) for time, amount in paid)
         rates, waits = self._put_rates(volatility).after(now), tuple(time - now for time in later)
@@ -168,28 +170,35 @@ class OneAssetOption(NamedTuple):
         step = math.floor(math.log(max(volatility, 1e-9) / first, VOLATILITY_RATIO))
         return first * VOLATILITY_RATIO**step
 
+    def boundary(self, volatility: float) -> Boundary | None:
+        """Return the put's boundary for volatilities near this one, or None if it takes a grid."""
+        return (
+            _boundary(self._put_rates(), self._lowest(volatility)) if self._has_boundary else None
+        )
+
+    def _by_boundary(self, now: float, spots: Array, volatilities: Array) -> Valued | None:
+        """Return the put's values, or None unless one boundary serves all these volatilities."""
+        if not (boundary := self.boundary(volatilities[0])):
+            return None
+        values, errors = option_values(
+            [(boundary, -1.0, 1.0)], now, spots, volatilities[np.newaxis]
+        )
+        return None if math.isnan(errors[0, 0]) else (values[0], errors[0])
+
     def _put_values(self, now: float, spots: Array, volatilities: Array) -> Valued:
-        rates, values = self._put_rates(), np.empty(len(spots))
         if not self._has_boundary:
             return self._on_grids(now, spots, volatilities)
-        boundary = _boundary(rates, lowest := self._lowest(volatilities[0]))
-        if boundary and (error := boundary.fill(now, spots, volatilities, values)) is not None:
-            return values, np.full(1, error)
-        if rates.never_pay:
+        if found := self._by_boundary(now, spots, volatilities):
+            return found
+        if self._put_rates().never_pay:
             return self._european(now, spots, volatilities), np.zeros(1)
-        errors, ratios = np.empty(len(spots)), np.maximum(volatilities, 1e-9) / lowest
-        steps = np.floor(np.log(ratios) / math.log(VOLATILITY_RATIO) + 1e-12)
+        values, errors = np.empty((2, len(spots)))
+        ratios = np.maximum(volatilities, 1e-9) / (_LOWEST_SHARE * self.usual_volatility)
+        steps = np.floor(np.log(ratios) / math.log(VOLATILITY_RATIO))
         for step in np.unique(steps).tolist():
             lanes = np.flatnonzero(steps == step)
-            part, some = np.empty(len(lanes)), (now, spots[lanes], volatilities[lanes])
-            boundary = _boundary(
-                rates,
-                self._lowest(float(np.sqrt(VOLATILITY_RATIO)) * lowest * VOLATILITY_RATIO**step),
-            )
-            if boundary and (error := boundary.fill(*some, part)) is not None:
-                values[lanes], errors[lanes] = part, error
-            else:
-                values[lanes], errors[lanes] = self._on_grids(*some)
+            some = now, spots[lanes], volatilities[lanes]
+            values[lanes], errors[lanes] = self._by_boundary(*some) or self._on_grids(*some)
         return values, errors
 
     def held(self, now: float, spots: Array, volatilities: Array) -> Valued:
@@ -206,7 +215,7 @@ class OneAssetOption(NamedTuple):
     def regions(self, looks: tuple[float, ...], volatility: float) -> list[tuple[float, float]]:
         """Return the least and the greatest price at which to exercise on each of these dates."""
         rates = self._put_rates(volatility)
-        if self._has_boundary and (boundary := _boundary(rates, self._lowest(volatility))):
+        if boundary := self.boundary(volatility):
             ends = [(0.0, high) for high in boundary.spots(np.array(looks), volatility).tolist()]
         elif rates.never_pay and not self.dividends:
             ends = [(1.0, -1.0)] * len(looks)

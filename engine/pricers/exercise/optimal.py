@@ -19,6 +19,7 @@ from engine.instruments.exercisable import Right
 from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
 from engine.market.state import MarketState
+from engine.pricers.exercise.boundary import Boundary
 from engine.pricers.exercise.one_asset import OneAssetOption, Valued
 from engine.pricers.exercise.shifted_rates import held_under_shifts
 from engine.schema.fields import TRADING_DAYS
@@ -77,6 +78,12 @@ class OptimalHolder:
         return OneAssetOption.of(self._market, self.right)
 
     @cached_property
+    def boundary(self) -> tuple[Boundary, float, float] | None:
+        """The boundary at its own volatility, with its sign and strike, unless it takes a grid."""
+        found = self.option.boundary(self.volatility)
+        return (found, self.option.sign, self.option.strike) if found else None
+
+    @cached_property
     def _regions(self) -> dict[float, tuple[float, float]]:
         """The prices at which to exercise on each look, and at any maturity by the horizon."""
         found = self.option.regions(self.looks, self.volatility) if self.looks else []
@@ -94,6 +101,12 @@ class OptimalHolder:
             if not (low <= spot <= high and sign * (spot - strike) > 0):
                 del regions[0.0]
         return regions
+
+    @cached_property
+    def exercised_today(self) -> bool:
+        """Whether that is best, which takes no solving if it is out of the money."""
+        spot = self._market.assets[self.asset].spot
+        return self.right.sign * (spot - self.right.strike) > 0 and 0.0 in self.decisions
 
     @cached_property
     def decisions(self) -> tuple[float, ...]:

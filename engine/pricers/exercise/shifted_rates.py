@@ -66,10 +66,7 @@ def held_under_shifts(
 ) -> Valued:
     """Return what `option.held` does, on each lane's own curves."""
     now, spots = state.time, state.spot(asset, state.time)
-    sample = state.rate_shift(state.market.currency, [now]), state.carry_shift(asset, [now])
-    lanes = max(
-        len(spots), len(volatilities), *(each.shape[-1] for each in sample if each is not None)
-    )
+    lanes = max(len(spots), len(volatilities), state.curve_lanes)
     spots, volatilities = flat(spots, (lanes,)), flat(volatilities, (lanes,))
     times, shifts = _shifts(option, asset, state, lanes)
     if len(np.unique(shifts[:, 1:].sum(axis=(0, 1)) + math.pi * shifts[0, -1])) <= FEW_CURVES:

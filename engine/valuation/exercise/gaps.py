@@ -72,7 +72,7 @@ def _early_notices(book: Book) -> Iterator[Notice]:
         holder = claim.holder if isinstance(claim, Exercisable) else None
         if not isinstance(holder, OptimalHolder):
             continue
-        if 0.0 in holder.decisions:
+        if holder.exercised_today:
             becomes = (
                 "the shares and the strike" if holder.right.physical else "cash, and adds no risk"
             )

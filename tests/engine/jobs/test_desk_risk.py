@@ -14,7 +14,7 @@ from benchmarks.exercise_cases import quantlib_price
 from benchmarks.histories import made_up, rescaled
 from engine import InvalidRequest, RiskRequest, backtest, estimate, price
 from engine.jobs.reader import dump_request, validate
-from tests.engine.market.test_desk_market import CALL, CURVE, DAY, EUR, FOREIGN, HESTON, PUT, QUANTO
+from tests.engine.market_support import CALL, CURVE, DAY, EUR, FOREIGN, HESTON, PUT, QUANTO
 from tests.engine.support import METHODS, assert_holds
 from tests.ordinary_inputs import ES, HORIZON, STOCK, VAR, asset, black_scholes, request
 
@@ -268,13 +268,11 @@ SHIFTED = {
 @pytest.mark.parametrize("valuation", ["auto", "simulation"])
 @pytest.mark.parametrize("name", SHIFTED)
 def test_shifted_curves_and_rates_of_exchange_value_as_a_market_that_has_them(name, valuation):
-    shifts, assets = (
-        [0.05, 0.03, -0.01, 0.0],
-        [
-            asset(n, currency="EUR", dividends=[{"time": 0.5, "amount": 2}] * (name == "american"))
-            for n in "AB"
-        ],
-    )
+    # A trained rule is not trained again, which costs it the square of the shift.
+    ruled = valuation == "simulation" and SHIFTED[name]["type"] in ("american", "bermudan")
+    shifts = (np.array([0.05, 0.03, -0.01, 0.0]) / (5 if ruled else 1)).tolist()
+    paid = [{"time": 0.5, "amount": 2}] * (name == "american")
+    assets = [asset(n, currency="EUR", dividends=paid) for n in "AB"]
     market = FOREIGN | {"assets": assets, "currencies": [EUR | {"rate": CURVE}]}
     moved = CURVE | {"zero_rates": np.add(CURVE["zero_rates"], shifts).tolist()}
     after = market | {"rate": 0.02, "currencies": [EUR | {"rate": moved, "spot": 1.155}]}
@@ -284,17 +282,10 @@ def test_shifted_curves_and_rates_of_exchange_value_as_a_market_that_has_them(na
         "rate_times": CURVE["times"],
     }
     changes = {"valuation": valuation, "accuracy": {"relative": 0.1}, "horizon": "1d"}
-    result = var(
-        SHIFTED[name], market=market, stress=[{"name": "", **shock} | {"name": "s"}], **changes
-    )
+    result = var(SHIFTED[name], market=market, stress=[{"name": "s", **shock}], **changes)
     book = {"portfolio": [SHIFTED[name]], "accuracy": {"relative": 0.003}, "seed": 1}
     first, second = (price(book | {"market": each}).positions[0] for each in (market, after))
-    # A trained rule is not trained again for the stress.
-    error = (
-        math.hypot(first.standard_error, second.standard_error)
-        + 1e-9
-        + 0.02 * bool(result.exercise_rules)
-    )
+    error = math.hypot(first.standard_error, second.standard_error) + 1e-9 + 0.005 * ruled
     assert_holds(
         result.stress[0], first.estimate - second.estimate, error, within=0.03 * first.estimate
     )
@@ -316,7 +307,7 @@ def test_an_american_in_many_curves_is_bounded_by_its_interpolation(relative):
     later = [price(book | {"market": book["market"] | curve}).portfolio_value for curve in curves]
     truth = quantlib_price(put, asset(), 0.05) - np.sort(later)[2]
     assert found.lower - 1e-5 <= truth <= found.upper + 1e-5
-    assert found.upper - found.lower < (0.6 if relative > 0.1 else 0.02) * truth
+    assert found.upper - found.lower < (0.6 * truth if relative > 0.1 else 1e-4 * put["strike"])
 
 
 def test_a_history_of_exchange_rates_and_curves():

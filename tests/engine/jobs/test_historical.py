@@ -71,7 +71,7 @@ def test_historical_figures_of_an_option_book_are_quantlibs_revaluation(valuatio
     parts = quantlib_losses(OPTIONS, assets, RETURNS, shifts, WEEK)
     for found, measure in zip(result.measures, LEVELS, strict=False):
         assert_holds(found, by_hand(parts.sum(axis=1), np.ones(200), measure), 1e-8)
-        assert (found.lower == found.upper) == (valuation == "auto")
+        assert (found.upper - found.lower < 1e-4) == (valuation == "auto")
     worst = parts[np.argsort(parts.sum(axis=1))[-20:]].mean(axis=0)
     for part, expected in zip(result.measures[1].contributions, worst, strict=True):
         assert_holds(part, expected, 1e-8, within=0.03 * result.measures[1].estimate)

@@ -5,44 +5,26 @@ import math
 import numpy as np
 import pytest
 import QuantLib as ql
+from scipy.stats import norm
 
 from benchmarks import quantlib
-from engine import InvalidRequest, price
+from benchmarks.desk import black
+from tests.engine.market_support import (
+    CALL,
+    CURVE,
+    DAY,
+    EUR,
+    FOREIGN,
+    HESTON,
+    PAYING,
+    PUT,
+    QUANTO,
+    one,
+    priced,
+    refused,
+)
 from tests.engine.support import assert_holds
 from tests.ordinary_inputs import asset, black_scholes
-
-DAY = 1 / 365
-CURVE = {"times": [30 * DAY, 146 * DAY, 1, 3], "zero_rates": [0.06, 0.045, 0.03, 0.04]}
-CALL = {
-    "type": "european",
-    "asset": "A",
-    "option": "call",
-    "strike": 100,
-    "maturity": 1,
-    "quantity": 1,
-}
-PUT = {**CALL, "option": "put", "strike": 105}
-PAYING = asset(
-    dividend_yield=0.01,
-    dividends=[{"time": 73 * DAY, "amount": 2}, {"time": 292 * DAY, "amount": 3}],
-)
-HESTON = {"type": "heston", "v0": 0.05, "kappa": 2, "theta": 0.04, "xi": 0.4, "rho": -0.6}
-EUR = {"id": "EUR", "spot": 1.1, "rate": 0.02, "volatility": 0.1}
-
-
-def priced(*book, rate=0.03, assets=None, valuation="auto", **market):
-    market = {"rate": rate, "assets": [asset()] if assets is None else assets, **market}
-    request = {"market": market, "portfolio": list(book), "valuation": valuation, "seed": 1}
-    return price(request | {"accuracy": {"relative": 0.003 if valuation == "auto" else 0.01}})
-
-
-def one(position, **market):
-    return priced(position, **market).positions[0]
-
-
-def refused(position, words, **market):
-    with pytest.raises(InvalidRequest, match=words):
-        priced(position, **market)
 
 
 def bond(time):
@@ -110,10 +92,15 @@ def test_early_exercise_under_a_sloped_curve(kind, terms, underlying, valuation)
     assert_holds(found, truth, 1e-4, within=0.005 if valuation == "auto" else 0.02 * truth)
 
 
-def test_the_published_values_with_a_cash_dividend():
+def test_a_call_with_a_cash_dividend_is_roll_geske_and_whaley_s():
+    """It is exercised just before the dividend, or never."""
     call, assets = {**CALL, "maturity": 0.6}, [asset(dividends=[{"time": 0.4, "amount": 5}])]
     found = priced(call, {**call, "type": "american"}, assets=assets).positions
-    assert [each.estimate for each in found] == pytest.approx([4.5203, 5.6812], abs=1e-3)
+    escrowed, normals = 100 - 5 * math.exp(-0.012), norm.ppf((np.arange(200_000) + 0.5) / 200_000)
+    then = escrowed * np.exp(0.01 * 0.4 + 0.2 * 0.4**0.5 * normals)
+    best = np.maximum(then + 5 - 100, black(then, 100 * math.exp(-0.006), 0.2 * 0.2**0.5, 1))
+    truths = [black_scholes(1, escrowed, 100, 0.6), math.exp(-0.012) * best.mean()]
+    assert [each.estimate for each in found] == pytest.approx(truths, abs=1e-3)
 
 
 def test_a_barrier_under_a_sloped_curve_is_simulated_exactly():
@@ -225,13 +212,6 @@ def test_an_fx_option_is_the_same_in_either_currency():
     assert inverse.estimate == pytest.approx(40_027.12, abs=0.005)
 
 
-FOREIGN = {
-    "rate": 0.04,
-    "assets": [asset(currency="EUR")],
-    "currencies": [EUR],
-    "correlations": [{"between": ["A", "EUR"], "value": 0.3}],
-}
-QUANTO = {"quanto": {"currency": "USD", "rate": 2}}
 KINDS = [
     {},
     {"type": "digital"},

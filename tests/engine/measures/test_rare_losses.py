@@ -50,7 +50,7 @@ def test_a_jump_just_beyond_var_is_no_part_of_its_contributions():
     assert 0.008 < chance_below(91, HORIZON) < 0.01
     book = request({**digital, "quantity": -1}, SHARES, contributions="position")
     premium = 30 * chance_below(91, HORIZON) * np.exp(-0.03 * HORIZON)
-    assert_holds(estimate(book).measures[0].contributions[0], -premium)
+    assert_holds(estimate(book).measures[0].contributions[0], -premium, within=1e-12)
 
 
 def test_a_rare_touch_decides_var_when_the_level_falls_between_two_scenarios():

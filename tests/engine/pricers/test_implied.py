@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.exercise_cases import quantlib_price
-from tests.engine.market.test_desk_market import CALL, CURVE, PAYING, one, priced, refused
+from tests.engine.market_support import CALL, CURVE, PAYING, one, priced, refused
 from tests.ordinary_inputs import asset
 
 HALF_YEAR = {**CALL, "maturity": 0.5}
