@@ -17,6 +17,8 @@ _ROUNDING = 1e-12
 """Prices that differ by this share of the spot and the strike are the same."""
 _ERROR_SHARE = 1e-3
 """An American's price is matched to this share of the pricer's own error."""
+_UNDERFLOW = 1e-100
+"""Near underflow a price and its derivative have too few digits for Newton's step."""
 _FLOOR_DATES, _LEAST_VOLATILITY = 256, 1e-5
 
 
@@ -54,7 +56,7 @@ def _black_deviation(
         low, high = (deviation, high) if value < time_value else (low, deviation)
         # Newton's method on the logarithm, which is nearly straight far out of the money.
         deviation -= math.log(max(value, 1e-300) / time_value) * value / max(slope, 1e-300)
-        if not low < deviation < high:
+        if value < _UNDERFLOW * forward or not low < deviation < high:
             deviation = (low + high) / 2
     return deviation, slope
 

@@ -77,3 +77,18 @@ def test_an_american_at_intrinsic_says_which_volatility_it_takes(usual, used):
 )
 def test_a_price_that_no_volatility_gives_is_refused(kind, terms, words):
     refused({**HALF_YEAR, "type": kind, **terms}, f"/portfolio/0/price: .*{words}")
+
+
+@pytest.mark.parametrize("kind", ["european", "american"])
+def test_every_price_of_a_dense_chain_is_given_back(kind):
+    rng, count = np.random.default_rng(0), 20_000 if kind == "european" else 3000
+    strikes, prices = 100 * rng.lognormal(0, 0.1, count), 10 ** rng.uniform(-3, 0.5, count)
+    chain = [
+        {**CALL, "type": kind, "option": "call" if strike > 101 else "put", "strike": strike}
+        | {"maturity": years, "price": quote + max(strike - 100, 0) * (strike <= 101)}
+        for strike, quote, years in zip(
+            strikes, prices, rng.choice([0.02, 0.15, 0.3], count), strict=True
+        )
+    ]
+    found = priced(*chain, assets=[asset(dividend_yield=0.01)]).positions
+    assert [each.estimate for each in found] == pytest.approx([c["price"] for c in chain], abs=1e-5)
