@@ -11,7 +11,7 @@ run: $(VENV)/.runtime
 	$(BIN)/nestrisk serve --port $(PORT) --example
 
 # The service's tests run alone, since their short leases need the cores.
-test: $(VENV)/.dev
+test: $(VENV)/.dev $(VENV)/.generator
 	$(BIN)/python -m pytest tests/engine --numprocesses auto --maxprocesses 4
 	$(BIN)/python -m pytest tests/service
 
@@ -44,4 +44,10 @@ $(VENV)/.runtime: requirements.txt pyproject.toml
 
 $(VENV)/.dev: $(VENV)/.runtime requirements-dev.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check -r requirements-dev.txt
+	@touch $@
+
+# A test generates a client with this. It needs older httpx and typer than ours, so it lives apart.
+$(VENV)/.generator: | $(VENV)/.runtime
+	$(PYTHON) -m venv $(VENV)/generator
+	$(VENV)/generator/bin/pip install --quiet --disable-pip-version-check openapi-python-client==0.29.1
 	@touch $@

@@ -6,6 +6,7 @@ import sys
 NAMES = (
     "throughput",
     "scaling",
+    "limits",
     "speed",
     "market_moves",
     "backtests",

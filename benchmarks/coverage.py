@@ -2,8 +2,8 @@
 
 python -m benchmarks.coverage [seeds] [cases] [methods], with commas in the lists. A case is a name
 in tests/cases, the absolute path of another such pair of files without their endings, a book of
-`benchmarks.rare_losses`, or `MARKET-N` for the book that `benchmarks.generated_books` draws from
-seed N. `MARKET` alone stands for all its usual books.
+`benchmarks.rare_losses` or `benchmarks.true_notes`, or `MARKET-N` for the book that
+`benchmarks.generated_books` draws from seed N. `MARKET` alone stands for all its usual books.
 
 Exits with an error if a cell, or a pool of cells, holds the truth significantly too seldom.
 """
@@ -19,6 +19,7 @@ from benchmarks.books import only
 from benchmarks.generated_books import MARKETS, generated
 from benchmarks.rare_losses import RARE
 from benchmarks.tables import show
+from benchmarks.true_notes import NOTES, true_note
 from engine import RiskRequest
 from engine.jobs.executor import run
 
@@ -43,6 +44,8 @@ SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
 FEW_SEEDS = {("straddle", "mlmc"): 30}
 GENERATED = {f"{market}-{book}": 20 for market in MARKETS for book in range(100, 120)}
 """Many books with few seeds each, so that it is their pool that says something."""
+MOST_INNER_SAMPLES = 2 * 10**7
+"""For a generated book, whose expected excess may be next to nothing. Bounds must hold at a cap."""
 CONFIDENCE = 0.95
 FALSE_ALARM = 0.01
 """The most chance that a study of sound intervals fails."""
@@ -56,7 +59,7 @@ def market_of(name):
 def accuracy(name, method):
     """Looser where every scenario needs inner samples, so that the study takes minutes."""
     nested = method in ("nested", "mlmc") or name == "basket"
-    slow = not (name in SMALL or market_of(name)) or (name, method) in SLOW
+    slow = not (name in SMALL or name in NOTES or market_of(name)) or (name, method) in SLOW
     return (0.2 if nested else 0.04) * (2.5 if slow else 1)
 
 
@@ -66,6 +69,8 @@ def book(name, method):
         return RARE[name]()
     if market := market_of(name):
         request, truths = generated(int(name.removeprefix(f"{market}-")), market)
+    elif name in NOTES:
+        request, truths = true_note(name)
     else:
         request, truths = only(name, *MEASURES)
     options = {
@@ -73,6 +78,8 @@ def book(name, method):
         "method": {"type": method},
         "accuracy": {"relative": accuracy(name, method)},
     }
+    if market:
+        options["budget"] = {"inner_samples": MOST_INNER_SAMPLES}
     return {**request, **options}, truths
 
 
@@ -124,7 +131,7 @@ def _percentages(held):
     return " ".join(f"{100 * share:.1f}" for share in held.mean(axis=0))
 
 
-def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *GENERATED), methods=METHODS):
+def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *NOTES, *GENERATED), methods=METHODS):
     fewer, plan, cells, widths = LARGE | GENERATED, [], {}, {}
     by_market = {market: [n for n in GENERATED if market_of(n) == market] for market in MARKETS}
     for name in (each for case in cases for each in by_market.get(case, [case])):

@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import chi2, qmc, sem
 
 MARKETS = ("generated", "moving", "student", "both")
-SCRAMBLES, POINTS = 8, 2**17
+SCRAMBLES, POINTS, TILT = 8, 2**17, 4
 VAR_LEVEL, ES_LEVEL, THRESHOLD_LEVEL = 0.99, 0.975, 0.95
 
 
@@ -182,11 +182,29 @@ def value_today(request):
     return book_value(request, {asset["id"]: State(0.0, *[asset["spot"]] * 3) for asset in assets})
 
 
-def figures(losses, threshold):
+def figures(losses, weights, threshold):
     """Return VaR, ES, and the probability and the mean excess of a loss over `threshold`."""
-    var, start = np.quantile(losses, [VAR_LEVEL, ES_LEVEL])
-    es = start + np.maximum(losses - start, 0).mean() / (1 - ES_LEVEL)
-    return var, es, (losses > threshold).mean(), np.maximum(losses - threshold, 0).mean()
+    var, start = np.quantile(losses, [VAR_LEVEL, ES_LEVEL], weights=weights, method="inverted_cdf")
+    beyond, excess = (
+        np.average(np.maximum(losses - at, 0), weights=weights) for at in (start, threshold)
+    )
+    return (
+        var,
+        start + beyond / (1 - ES_LEVEL),
+        np.average(losses > threshold, weights=weights),
+        excess,
+    )
+
+
+def weighted_losses(request, uniforms):
+    """Return losses and their weights. Under Student's t, large scales are drawn more often."""
+    weights = np.ones(uniforms.shape[1])
+    if "distribution" in request:
+        weights, uniforms[3] = (
+            TILT * uniforms[3] ** (TILT - 1),
+            np.maximum(uniforms[3] ** TILT, 1e-10),
+        )
+    return value_today(request) - book_value(request, horizon_states(request, uniforms)), weights
 
 
 @cache
@@ -195,18 +213,16 @@ def generated(seed, market="generated"):
     request = with_market(draw_book(seed), market, seed)
     # Half a step of Sobol's grid keeps the uniforms off zero.
     points = (qmc.Sobol(6, rng=each).random(POINTS).T + 2**-31 for each in range(SCRAMBLES))
-    samples = [
-        value_today(request) - book_value(request, horizon_states(request, uniforms))
-        for uniforms in points
-    ]
-    threshold = float(np.quantile(samples[0], THRESHOLD_LEVEL))
+    samples = [weighted_losses(request, uniforms) for uniforms in points]
+    losses, weights = samples[0]
+    threshold = float(np.quantile(losses, THRESHOLD_LEVEL, weights=weights, method="inverted_cdf"))
     measures = [
         {"type": "var", "level": VAR_LEVEL},
         {"type": "es", "level": ES_LEVEL},
         {"type": "loss_probability", "threshold": threshold},
         {"type": "expected_excess", "threshold": threshold},
     ]
-    found = np.array([figures(losses, threshold) for losses in samples])
+    found = np.array([figures(*sample, threshold) for sample in samples])
     truths = [
         {**measure, "value": value, "standard_error": error}
         for measure, value, error in zip(measures, found.mean(axis=0), sem(found), strict=True)

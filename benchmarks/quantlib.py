@@ -81,7 +81,11 @@ def instrument(terms, source):
     )
     if terms["type"] == "barrier":
         option = ql.BarrierOption(
-            _BARRIERS[terms["kind"]], terms["barrier"], 0, payoff(terms), exercise
+            _BARRIERS[terms["kind"]],
+            terms["barrier"],
+            terms.get("rebate", 0),
+            payoff(terms),
+            exercise,
         )
         engine = (
             ql.FdHestonBarrierEngine(ql.HestonModel(source), 400, 300, 100)

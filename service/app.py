@@ -13,16 +13,19 @@ from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
+from starlette.middleware.gzip import GZipMiddleware
 
 from engine.jobs.kinds import KINDS
 from service import auth, monitoring, problems, routes
 from service.context import Context
 from service.models import Problem
+from service.origins import RefuseForeignPages
 from service.settings import Settings
 from service.waiting import Waiters
 from worker.store import Store
 
 HELPER_PROCESSES = 2
+_COMPRESSED_FROM_BYTES = 16 * 1024
 
 _DESCRIPTION = """\
 Value at risk, expected shortfall and prices of derivatives portfolios, each with bounds.
@@ -62,6 +65,9 @@ def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False)
     for router in (routes.start, routes.jobs, monitoring.router):
         app.include_router(router)
     app.get("/", include_in_schema=False)(lambda: RedirectResponse("docs"))
+    app.add_middleware(GZipMiddleware, minimum_size=_COMPRESSED_FROM_BYTES, compresslevel=1)
+    if not settings.owners:
+        app.add_middleware(RefuseForeignPages, settings)
     app.add_middleware(monitoring.ObserveRequests)
     problems.install(app)
     _complete(app.openapi())

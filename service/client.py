@@ -8,24 +8,25 @@ import math
 import time
 import uuid
 from collections.abc import Callable, Mapping
-from typing import Any, Self
-from urllib.parse import quote
+from typing import Any, Self, TypeVar
+from urllib.parse import quote, urlencode
 
 import httpx
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 
 from engine.book.requests import Request
 from engine.jobs.reader import dump_request
 from service.kinds import PATHS, guess_kind
-from service.models import Job, Problem
+from service.models import Job, JobPage, JobSummary, Problem
 from service.settings import is_loopback
 from worker.records import Status
 
-__all__ = ["Client", "Job", "Problem", "ServiceError", "Status"]
+__all__ = ["Client", "Job", "JobSummary", "Problem", "ServiceError", "Status"]
 
 _WORTH_RETRYING = {429, 502, 503, 504}
-_ANSWER_SECONDS = 120.0
+_ANSWER_SECONDS, _PAGE = 120.0, 1000
+Model = TypeVar("Model", bound=BaseModel)
 
 
 class ServiceError(Exception):
@@ -80,10 +81,10 @@ class Client:
             "Content-Type": "application/json",
             "Idempotency-Key": idempotency_key or uuid.uuid4().hex,
         }
-        return _job(self._send("POST", PATHS[kind], wait=wait, body=body, headers=headers))
+        return _parsed(Job, self._send("POST", PATHS[kind], wait=wait, body=body, headers=headers))
 
     def get(self, job_id: str, *, wait: int = 0) -> Job:
-        return _job(self._send("GET", _path(job_id), wait=wait))
+        return _parsed(Job, self._send("GET", _path(job_id), wait=wait))
 
     def wait(
         self,
@@ -109,7 +110,30 @@ class Client:
             time.sleep(max(0, asked + 0.5 - time.monotonic()))
 
     def cancel(self, job_id: str) -> Job:
-        return _job(self._send("POST", f"{_path(job_id)}/cancel"))
+        return _parsed(Job, self._send("POST", f"{_path(job_id)}/cancel"))
+
+    def delete(self, job_id: str) -> None:
+        """Stop the job and remove it. One that is already gone is no error, so retries are safe."""
+        try:
+            self._send("DELETE", _path(job_id))
+        except ServiceError as error:
+            if error.problem.status != 404:
+                raise
+
+    def list(
+        self, *, status: Status | str | None = None, limit: int | None = None
+    ) -> list[JobSummary]:
+        """The jobs without their results, newest first: all of them, or at most `limit`."""
+        jobs, most = list[JobSummary](), math.inf if limit is None else limit
+        query = {"status": str(status)} if status else {}
+        while len(jobs) < most:
+            query["limit"] = str(min(most - len(jobs), _PAGE))
+            page = _parsed(JobPage, self._send("GET", f"/v1/jobs?{urlencode(query)}"))
+            jobs += page.jobs
+            if page.next_cursor is None:
+                break
+            query["cursor"] = page.next_cursor
+        return jobs
 
     def report(self, job_id: str) -> str:
         """The result as an HTML page."""
@@ -159,11 +183,11 @@ def _path(job_id: str) -> str:
     return f"/v1/jobs/{quote(job_id, safe='')}"
 
 
-def _job(answer: httpx.Response) -> Job:
+def _parsed(model: type[Model], answer: httpx.Response) -> Model:
     try:
-        return Job.model_validate_json(answer.content)
+        return model.model_validate_json(answer.content)
     except ValidationError as error:
-        detail = f"{answer.url} did not answer with a job"
+        detail = f"{answer.url} did not answer as nestrisk does"
         raise ServiceError(Problem(title="Bad Gateway", status=502, detail=detail)) from error
 
 

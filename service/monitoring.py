@@ -13,11 +13,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from service.context import Shared
+from service.capacity import STORE_FULL, disk_shortage, require_disk
+from service.context import Context, Shared
 from service.models import Health, Readiness
 from service.problems import RETRY_SOON, documented
 from worker.records import Status
-from worker.store import Store
 
 log = structlog.get_logger(__name__)
 
@@ -46,30 +46,35 @@ async def healthz() -> Health:
 @router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", summary="Would a job run now?", responses=documented(503))
 def readyz(context: Shared) -> Readiness:
-    workers = context.store.census().workers
-    if not workers:
+    require_disk(context.settings)
+    census = context.store.census()
+    if census.full:
+        raise HTTPException(503, STORE_FULL, RETRY_SOON)
+    if not census.workers:
         raise HTTPException(503, "No worker is ready.", RETRY_SOON)
-    return Readiness(workers=len(workers))
+    return Readiness(workers=len(census.workers))
 
 
 @router.get("/metrics", summary="Prometheus metrics", response_class=PlainTextResponse)
 def metrics(context: Shared) -> Response:
-    text = generate_latest(REGISTRY) + generate_latest(_StoreMetrics(context.store))
+    text = generate_latest(REGISTRY) + generate_latest(_StoreMetrics(context))
     return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
 
 class _StoreMetrics(Collector):
     """Figures for the whole service, so every API process reports the same ones."""
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, context: Context) -> None:
+        self._store, self._settings = context.store, context.settings
 
     def collect(self) -> Iterator[Metric]:
         try:
             census = self._store.census()
         except redis.RedisError:
             census = None
-        yield GaugeMetricFamily("nestrisk_store_up", "Whether Redis answers.", census is not None)
+        shortage = disk_shortage(self._settings.store_dir, self._settings)
+        up = census is not None and not (census.full or shortage)
+        yield GaugeMetricFamily("nestrisk_store_up", "Whether Redis can take a job.", up)
         if census is None:
             return
         yield GaugeMetricFamily("nestrisk_workers", "Live worker processes.", len(census.workers))

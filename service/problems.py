@@ -23,10 +23,13 @@ MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "1"}
 
 _MEANINGS = {
+    400: "The body is cut short, or is not valid gzip.",
     401: "The API key is missing or unknown.",
+    403: "The service has no API keys, and the request's Host or Origin is foreign.",
     404: "No such job: the id is unknown, has expired, or belongs to another key.",
     409: "The job has no result.",
     413: "The body is too large.",
+    415: "The body has a Content-Encoding other than gzip.",
     422: "The request is invalid; `errors` points at each fault.",
     429: "This key has too much unfinished work. See `Retry-After`.",
     503: "The service cannot do this now. See `Retry-After`.",
@@ -57,7 +60,7 @@ def install(app: FastAPI) -> None:
             if methods := app.openapi()["paths"].get(path):
                 error.headers = {"Allow": ", ".join(methods).upper()}
         errors = error.errors if isinstance(error, Unprocessable) else ()
-        return _problem(error.status_code, error.detail, error.headers, errors)
+        return problem_response(error.status_code, error.detail, error.headers, errors)
 
     @app.exception_handler(RequestValidationError)
     async def bad_parameter(request: Request, error: RequestValidationError) -> Response:
@@ -70,27 +73,32 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(redis.RedisError)
     async def store_away(_: Request, error: redis.RedisError) -> Response:
+        if "MISCONF" in str(error):
+            log.error("store_cannot_write")
+            return problem_response(
+                503, "The job store cannot write to its disk. Is it full?", RETRY_SOON
+            )
         log.warning("store_unavailable", error=type(error).__name__)
-        return _problem(503, "The job store is not available.", RETRY_SOON)
+        return problem_response(503, "The job store is not available.", RETRY_SOON)
 
     @app.exception_handler(BrokenWorkerProcess)
     async def helper_died(_: Request, _error: BrokenWorkerProcess) -> Response:
-        return _problem(503, "The process that was handling this request died.", RETRY_SOON)
+        return problem_response(503, "The process that was handling this request died.", RETRY_SOON)
 
     @app.exception_handler(LaterFormat)
     async def later_format(_: Request, _error: LaterFormat) -> Response:
-        return _problem(503, "A later release of nestrisk stored this job.", RETRY_SOON)
+        return problem_response(503, "A later release of nestrisk stored this job.", RETRY_SOON)
 
     @app.exception_handler(ClientDisconnect)
     async def hung_up(_: Request, _error: ClientDisconnect) -> Response:
-        return _problem(400, "The connection closed before the body ended.")
+        return problem_response(400, "The connection closed before the body ended.")
 
     @app.exception_handler(Exception)
     async def unexpected(_: Request, _error: Exception) -> Response:
-        return _problem(500, "The service failed. Its log says where.")
+        return problem_response(500, "The service failed. Its log says where.")
 
 
-def _problem(
+def problem_response(
     status: int,
     detail: str,
     headers: Mapping[str, str] | None = None,

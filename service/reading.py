@@ -1,7 +1,10 @@
 """From an HTTP body to a validated submission."""
 
+import gzip
 import hashlib
+import io
 import json
+import zlib
 
 from anyio import CapacityLimiter, to_process, to_thread
 from fastapi import HTTPException, Request
@@ -20,7 +23,7 @@ LARGE_BODY_BYTES = 64 * 1024
 
 async def read_submission(kind: str, request: Request, helpers: CapacityLimiter) -> Submission:
     """The content type is not looked at: `curl -d` sends JSON under another."""
-    body = await _read_body(request)
+    body = await read_body(request)
     if len(body) > LARGE_BODY_BYTES:
         outcome = await to_process.run_sync(_validate, kind, body, limiter=helpers)
     else:
@@ -30,16 +33,34 @@ async def read_submission(kind: str, request: Request, helpers: CapacityLimiter)
     return outcome
 
 
-async def _read_body(request: Request) -> bytes:
-    too_large = HTTPException(413, f"The body is over the limit of {MAX_BODY_BYTES:,} bytes.")
+def _too_large(what: str) -> HTTPException:
+    return HTTPException(413, f"{what} is over the limit of {MAX_BODY_BYTES:,} bytes.")
+
+
+def _unpacked(body: bytes) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(body)) as packed:
+            unpacked = packed.read(MAX_BODY_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise HTTPException(400, "The body is not valid gzip, as Content-Encoding says.") from None
+    if len(unpacked) > MAX_BODY_BYTES:
+        raise _too_large("The body, once unpacked,")
+    return unpacked
+
+
+async def read_body(request: Request) -> bytes:
+    """The body, unpacked if it is in gzip."""
+    encoding = request.headers.get("content-encoding", "").strip().lower()
+    if encoding not in ("", "identity", "gzip", "x-gzip"):
+        raise HTTPException(415, "Send the body plain, or in gzip.", {"Accept-Encoding": "gzip"})
     if int(request.headers.get("content-length", 0)) > MAX_BODY_BYTES:
-        raise too_large
+        raise _too_large("The body")
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
         if len(body) > MAX_BODY_BYTES:
-            raise too_large
-    return bytes(body)
+            raise _too_large("The body")
+    return await to_thread.run_sync(_unpacked, bytes(body)) if "gzip" in encoding else bytes(body)
 
 
 def _validate(kind: str, body: bytes) -> Submission | list[FieldError]:

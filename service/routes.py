@@ -15,6 +15,7 @@ from pydantic.json_schema import SkipJsonSchema
 from engine.jobs.kinds import KINDS
 from engine.schema.errors import FieldError, pointer
 from service.auth import Owner
+from service.capacity import STORE_FULL, require_disk
 from service.context import Context, Shared
 from service.kinds import PATHS, examples
 from service.models import Job, JobPage, job_json, summarise
@@ -27,8 +28,10 @@ from worker.store import Refused
 
 log = structlog.get_logger(__name__)
 
-start = APIRouter(tags=["Start a job"], responses=documented(401, 413, 422, 429, 503))
-jobs = APIRouter(prefix="/v1/jobs", tags=["Jobs"], responses=documented(401, 422, 503))
+start = APIRouter(
+    tags=["Start a job"], responses=documented(400, 401, 403, 413, 415, 422, 429, 503)
+)
+jobs = APIRouter(prefix="/v1/jobs", tags=["Jobs"], responses=documented(401, 403, 422, 503))
 
 _SUMMARIES = {
     "risk": "Estimate VaR, ES and other measures of a portfolio's loss",
@@ -201,6 +204,7 @@ def delete_job(context: Shared, owner: Owner, job_id: JobId) -> None:
 
 
 def _submit(context: Context, owner: str, submission: Submission, key: str) -> Record:
+    require_disk(context.settings)
     most_jobs, most_seconds = context.settings.max_queued_jobs, context.settings.max_queued_seconds
     if submission.budget_seconds > most_seconds:
         detail = f"this service allows each key {most_seconds:g} seconds of budget at a time"
@@ -214,6 +218,8 @@ def _submit(context: Context, owner: str, submission: Submission, key: str) -> R
             detail = "this key has been used for a different request"
             fault = FieldError(pointer="/header/Idempotency-Key", detail=detail)
             raise Unprocessable([fault]) from None
+        if refused.reason == "store_full":
+            raise HTTPException(503, STORE_FULL, RETRY_SOON) from None
         limit = {
             "too_many_jobs": f"{most_jobs} unfinished jobs",
             "too_much_budget": f"{most_seconds:g} seconds of budget in unfinished jobs",

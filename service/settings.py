@@ -3,6 +3,7 @@
 import hashlib
 import ipaddress
 import re
+from pathlib import Path
 from typing import Literal
 
 from pydantic import Field, SecretStr, field_validator
@@ -18,6 +19,10 @@ _KEY = re.compile(
 class Settings(WorkerSettings):
     api_keys: SecretStr | None = None
     allow_unauthenticated: bool = False
+    allowed_hosts: str = ""
+    store_dir: Path | None = None
+    """Set by `serve` for its API: where the embedded store keeps its files."""
+    min_free_bytes: int = Field(default=32 * 2**20, ge=0)
     max_queued_jobs: int = Field(default=2000, ge=1)
     max_queued_seconds: float = Field(default=7 * 24 * 3600, gt=0, le=1e9)
     max_wait_seconds: float = Field(default=60, ge=0)

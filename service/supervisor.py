@@ -15,9 +15,10 @@ import redis
 import structlog
 from celery.platforms import set_pdeathsig  # type: ignore[attr-defined]
 
+from service.capacity import disk_shortage
 from service.kinds import FIRST_EXAMPLE
 from service.settings import Settings
-from worker.embedded import embedded_server
+from worker.embedded import EmbeddedServer, embedded_server
 from worker.store import Store
 
 log = structlog.get_logger(__name__)
@@ -29,6 +30,8 @@ MAX_RESTART_PAUSE_SECONDS = 5.0
 SETTLED_SECONDS = 10.0
 """A process that lived this long is restarted with no pause."""
 
+MOST_FAILED_STARTS, FAILED_START_SECONDS = 3, 120.0
+"""A store that exits with an error so soon, so many times running, is not started again."""
 # -P: a folder called `service` in the working directory must not shadow ours.
 _NESTRISK = (sys.executable, "-P", "-m", "service")
 
@@ -51,13 +54,16 @@ class Child:
     def keep_running(self) -> None:
         now = time.monotonic()
         if self._process is not None and not self.running:
-            log.warning("process_died", role=self.role, status=self._process.returncode)
+            self.died(self._process.returncode, now - self._started)
             self._clear_away()
             longer = min(2 * self._pause + TICK_SECONDS, MAX_RESTART_PAUSE_SECONDS)
             self._pause = longer if now - self._started < SETTLED_SECONDS else 0.0
             self._due = now + self._pause
         if self._process is None and now >= self._due:
             self.start()
+
+    def died(self, status: int, lifetime: float) -> None:
+        log.warning("process_died", role=self.role, status=status)
 
     def start(self) -> None:
         self._started = time.monotonic()
@@ -92,6 +98,44 @@ class Child:
         self._process = None
 
 
+class StoreChild(Child):
+    """The embedded store, whose files are repaired before each start, and whose disk is watched."""
+
+    def __init__(self, server: EmbeddedServer, settings: Settings) -> None:
+        super().__init__("store", server.command, descriptors=[server.lock])
+        self._server, self._settings = server, settings
+        self._shortage: str | None = None
+        self._failures = 0
+
+    def keep_running(self) -> None:
+        before, self._shortage = (
+            self._shortage,
+            disk_shortage(self._server.directory, self._settings),
+        )
+        if self._shortage and not before:
+            log.error("disk_full", detail=self._shortage, directory=str(self._server.directory))
+        super().keep_running()
+
+    def died(self, status: int, lifetime: float) -> None:
+        """Give up on a store that keeps refusing its files, since waiting will not mend them."""
+        refused = status > 0 and not self._shortage
+        reason = self._shortage or (self._server.last_words() if refused else None)
+        log.warning("process_died", role=self.role, status=status, reason=reason)
+        self._failures = self._failures + 1 if refused and lifetime < FAILED_START_SECONDS else 0
+        if self._failures >= MOST_FAILED_STARTS:
+            raise OSError(
+                f"the store in {self._server.directory} does not start. It says: {reason}"
+            )
+
+    def start(self) -> None:
+        for file, zero_bytes, copy in [] if self._shortage else self._server.repair():
+            detail = (
+                f"Cut {zero_bytes:,} zero bytes, as a power cut leaves, from the end of {file}."
+            )
+            log.warning("store_repaired", detail=detail, copy=str(copy))
+        super().start()
+
+
 def supervise(
     settings: Settings, listener: socket.socket, *, workers: int, data_dir: Path, example: bool
 ) -> None:
@@ -102,16 +146,16 @@ def supervise(
             signal.signal(number, lambda number, _: signals.append(number))
 
     with contextlib.ExitStack() as stack:
-        children = []
-        redis_url = settings.redis_url
+        children: list[Child] = []
+        redis_url, shared = settings.redis_url, {}
         if redis_url is None:
             server = stack.enter_context(embedded_server(data_dir, fsync=settings.fsync))
-            redis_url = server.url
-            children.append(Child("store", server.command, descriptors=[server.lock]))
+            redis_url, shared = server.url, {"NESTRISK_STORE_DIR": str(server.directory)}
+            children.append(StoreChild(server, settings))
             stack.callback(_stop, *children)
 
         # The supervisor holds the port, so callers queue rather than fail while the API restarts.
-        port, shared = listener.fileno(), {"NESTRISK_REDIS_URL": redis_url}
+        port, shared = listener.fileno(), shared | {"NESTRISK_REDIS_URL": redis_url}
         api = Child("api", [*_NESTRISK, "api", "--fd", str(port)], shared, [port])
         worker = Child("worker", [*_NESTRISK, "worker", "--workers", str(workers)], shared)
         url = _url(listener)

@@ -15,6 +15,7 @@ from worker.store import ENDED_CHANNEL
 RECHECK_SECONDS = 1.0
 """Notices can be missed, so a waiter also looks for itself this often."""
 
+_LISTENING = {"protocol": 2, "decode_responses": False, "socket_timeout": None}
 _WAIT = re.compile(r'\s*wait\s*=\s*"?([0-9]+(?:\.[0-9]+)?)"?\s*(?:;.*)?', re.IGNORECASE)
 
 
@@ -48,7 +49,9 @@ class Waiters:
     async def listen(self, redis_url: str) -> None:
         while True:
             with contextlib.suppress(redis.RedisError, OSError):
-                client = redis.asyncio.Redis.from_url(redis_url, protocol=2, socket_timeout=None)
+                pool = redis.asyncio.ConnectionPool.from_url(redis_url)
+                pool.connection_kwargs.update(_LISTENING)
+                client = redis.asyncio.Redis.from_pool(pool)
                 async with client, client.pubsub(ignore_subscribe_messages=True) as notices:
                     await notices.subscribe(ENDED_CHANNEL)
                     async for notice in notices.listen():

@@ -390,7 +390,7 @@ REFUSED = [
         "already",
     ),
     Refused("cvar", body(PUT, measures=[{**VAR, "type": "cvar"}]), "/measures/0/type", "is 'es'"),
-    Refused("a foreign field", body({**PUT, "isin": "x"}), "/portfolio/0/isin", "strike, maturity"),
+    Refused("a foreign field", body({**PUT, "isin": "x"}), "/portfolio/0/isin", "option, strike"),
     Refused("a tenor", body({**PUT, "maturity": "3m"}), "/portfolio/0/maturity", "number of years"),
     Refused(
         "a return in percent",

@@ -1,26 +1,51 @@
 """Celery, configured to carry step names and nothing else: the store holds every fact."""
 
-from urllib.parse import parse_qsl, urlencode, urlsplit
+from typing import Any
 
 from celery import Celery
 from kombu import Queue
+from kombu.transport.redis import Channel, Transport
+from kombu.utils.json import dumps
+
+from worker.connection import connection_options
 
 STEP_TASK = "nestrisk.step"
 
 QUEUES = ("nestrisk:queue:new", "nestrisk:queue:running")
 """First steps, and all later ones. Workers take from the two in turn, so neither starves."""
 
-SOCKET_SECONDS = 2.0
+_PUSH = "#!lua flags=allow-oom\nreturn redis.call('LPUSH', KEYS[1], ARGV[1])"
+
+
+class _Channel(Channel):
+    """Kombu's channel, on a connection made as the store's is."""
+
+    def _connparams(self, asynchronous: bool = False) -> dict[str, Any]:
+        # Kombu reads a URL in its own way, and fails on options that redis-py takes.
+        client: Any = self.connection.client
+        options = connection_options(client.transport_options["store_url"])
+        self.connection_class = options["connection_class"]
+        polled = super()._connparams(asynchronous)["connection_class"]  # type: ignore[misc]
+        return {"db": 0, **options, "connection_class": polled}
+
+    def _put(self, queue: str, message: Any, **_: Any) -> None:
+        # A full store must still carry the steps that end its jobs, and so free it.
+        with self.conn_or_acquire() as client:
+            client.eval(_PUSH, 1, queue, dumps(message))
+
+
+class StoreTransport(Transport):
+    Channel = _Channel
 
 
 def celery_app(redis_url: str) -> Celery:
     app = Celery("nestrisk", set_as_current=False)
     app.conf.update(
-        broker_read_url=_broker_url(redis_url),
-        broker_write_url=_broker_url(redis_url),
+        broker_read_url="redis://",
+        broker_write_url="redis://",
+        broker_transport=f"{__name__}:{StoreTransport.__name__}",
         broker_transport_options={
-            "socket_timeout": SOCKET_SECONDS,
-            "socket_connect_timeout": SOCKET_SECONDS,
+            "store_url": redis_url,
             "max_retries": 0,
             "priority_steps": [0],
             # Leases bring back lost steps, within seconds rather than an hour.
@@ -44,15 +69,3 @@ def celery_app(redis_url: str) -> Celery:
         worker_proc_alive_timeout=120,
     )
     return app
-
-
-def _broker_url(redis_url: str) -> str:
-    """Celery's spelling of a redis-py URL."""
-    parts = urlsplit(redis_url)
-    query = dict(parse_qsl(parts.query))
-    scheme = "redis+socket" if parts.scheme == "unix" else parts.scheme
-    if "db" in query:
-        query["virtual_host"] = query.pop("db")
-    if scheme == "rediss":
-        query.setdefault("ssl_cert_reqs", "required")
-    return f"{scheme}://{parts.netloc}{parts.path}?{urlencode(query)}".removesuffix("?")

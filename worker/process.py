@@ -13,7 +13,7 @@ from engine.core.fingerprint import fingerprint
 from worker.records import Lease, Step
 from worker.settings import WorkerSettings
 from worker.steps import LoadedJob, Stopwatch
-from worker.store import Store
+from worker.store import Store, TooLarge
 
 log = structlog.get_logger(__name__)
 
@@ -67,6 +67,9 @@ class WorkerProcess:
                 job.run_block(lease, watch)
         except redis.RedisError:
             raise
+        except TooLarge as error:
+            if self._store.fail(step, code="too_large", detail=str(error)):
+                log.error("job_failed", job_id=step.job_id, step=str(step), code="too_large")
         except Exception as error:
             # A step is a pure function, so running it again would only fail again.
             detail = f"{type(error).__name__}: {error}"

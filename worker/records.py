@@ -110,6 +110,8 @@ class Lease:
     """Since the job started."""
     cpu_seconds: float
     budget_seconds: float
+    out_of_room: bool = False
+    """Whether blocks were skipped because the store had no room for their summaries."""
 
 
 @dataclass(frozen=True)
@@ -139,3 +141,5 @@ class Census:
     running_steps: int
     totals: dict[str, float]
     """Running sums: jobs in each status, blocks, CPU seconds, retries, restarts."""
+    full: bool
+    """Whether Redis is too near its `maxmemory` to take new jobs."""

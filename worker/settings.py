@@ -5,6 +5,8 @@ from typing import Literal
 from pydantic import Field, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from worker.connection import check_url
+
 
 class WorkerSettings(BaseSettings):
     model_config = SettingsConfigDict(
@@ -21,9 +23,9 @@ class WorkerSettings(BaseSettings):
 
     @field_validator("redis_url")
     @classmethod
-    def _known_scheme(cls, url: str | None) -> str | None:
-        if url is not None and not url.startswith(("redis://", "rediss://", "unix://")):
-            raise ValueError("must start with redis://, rediss:// or unix://")
+    def _usable(cls, url: str | None) -> str | None:
+        if url is not None:
+            check_url(url)
         return url
 
     @field_validator("log_level", mode="before")

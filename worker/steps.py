@@ -16,7 +16,7 @@ from engine.core.rounds import BLOCK_SECONDS, AnyRound, Round, task_name
 from engine.jobs.job import Job, with_times
 from engine.jobs.kinds import KINDS
 from engine.jobs.reader import validate
-from engine.schema.results import Outcome
+from engine.schema.results import Notice, Outcome
 from worker.records import Lease, OpenRound
 from worker.store import Store
 
@@ -46,10 +46,17 @@ class Stopwatch:
         return self._lease.seconds + self.step_seconds + reserve >= self._lease.budget_seconds
 
     def stamp(self, result: Outcome) -> Outcome:
+        if self._lease.out_of_room:
+            detail = (
+                "The job ended with what it had, as the store had no room for more of its work."
+            )
+            notice = Notice(code="store_full", detail=detail)
+            result = result.model_copy(update={"warnings": [*result.warnings, notice]})
         return with_times(
             result,
             seconds=self._lease.seconds + self.step_seconds,
             cpu_seconds=self._lease.cpu_seconds + self.step_cpu_seconds,
+            cap=self._lease.budget_seconds,
         )
 
 
@@ -88,6 +95,9 @@ class LoadedJob:
         step = lease.step
         if self._round["number"] != step.round:
             self._round = decode(_present(self._store.round_content(step.job_id)))
+        if step.round and not self._job.adopted and (first := self._job.learning_round):
+            stored = self._store.summaries(step.job_id, 0, len(first.blocks))
+            self._job.adopt([decode(_present(summary)) for summary in stored])
         work = self._round
         summary = None
         if work["essential"] or not watch.out_of_time(work["reserve"]):

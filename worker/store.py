@@ -14,7 +14,8 @@ from kombu.exceptions import KombuError
 from redis.backoff import ConstantBackoff
 from redis.retry import Retry
 
-from worker.broker import SOCKET_SECONDS, STEP_TASK, celery_app
+from worker.broker import STEP_TASK, celery_app
+from worker.connection import connection_options
 from worker.records import FORMAT, Census, Lease, OpenRound, Record, Status, Step, Submission
 from worker.settings import WorkerSettings
 
@@ -23,6 +24,8 @@ log = structlog.get_logger(__name__)
 ENDED_CHANNEL = "nestrisk:ended"
 """Carries the id of each job as it ends."""
 
+MAX_VALUE_BYTES = 500 * 2**20
+"""Just under Redis's default `proto-max-bulk-len`."""
 _RETRY_SECONDS = 0.1
 _SUMMARY_FIELDS = (
     *("format", "id", "kind", "status", "progress", "error"),
@@ -33,9 +36,15 @@ _SUMMARY_FIELDS = (
 class Refused(Exception):
     """The store would not take a job."""
 
-    def __init__(self, reason: Literal["key_reused", "too_many_jobs", "too_much_budget"]) -> None:
+    def __init__(
+        self, reason: Literal["key_reused", "too_many_jobs", "too_much_budget", "store_full"]
+    ) -> None:
         super().__init__(reason)
         self.reason = reason
+
+
+class TooLarge(Exception):
+    """Redis would drop the connection rather than take a value, which would look like an outage."""
 
 
 class Store:
@@ -44,13 +53,9 @@ class Store:
     def __init__(self, settings: WorkerSettings, *, patience: float = 0.0) -> None:
         self._settings = settings
         retries = max(1, round(patience / _RETRY_SECONDS))
-        self._redis: Any = redis.Redis.from_url(
-            settings.store_url,
-            protocol=2,
-            socket_timeout=SOCKET_SECONDS,
-            socket_connect_timeout=SOCKET_SECONDS,
-            retry=Retry(ConstantBackoff(_RETRY_SECONDS), retries, (redis.ConnectionError,)),
-        )
+        retry = Retry(ConstantBackoff(_RETRY_SECONDS), retries, (redis.ConnectionError,))
+        pool = redis.ConnectionPool(**connection_options(settings.store_url), retry=retry)
+        self._redis: Any = redis.Redis.from_pool(pool)
         script = files("worker").joinpath("transitions.lua").read_text(encoding="utf-8")
         self._script = self._redis.register_script(script)
         self._celery = celery_app(settings.store_url)
@@ -117,9 +122,10 @@ class Store:
         return bool(self._change("delete", id=job_id, owner=owner))
 
     def census(self) -> Census:
-        workers, waiting, running, totals = self._change("census")
+        workers, waiting, running, totals, full = self._change("census")
         hosts = [name.decode().split("/")[1] for name in workers]
-        return Census(hosts, waiting, running, {name: float(v) for name, v in _pairs(totals)})
+        sums = {name: float(total) for name, total in _pairs(totals)}
+        return Census(hosts, waiting, running, sums, bool(full))
 
     # For workers.
 
@@ -128,8 +134,9 @@ class Store:
         if verdict != b"leased":
             refusal: Literal["stale", "foreign", "restarted"] = verdict.decode()
             return refusal
-        kind, elapsed, cpu_seconds, budget = rest
-        return Lease(step, kind.decode(), elapsed / 1000, float(cpu_seconds), int(budget) / 1000)
+        kind, elapsed, cpu_seconds, budget, cramped = rest
+        clocks = elapsed / 1000, float(cpu_seconds), int(budget) / 1000
+        return Lease(step, kind.decode(), *clocks, bool(cramped))
 
     def pass_on(self, step: Step) -> None:
         """Queue a step again, for a worker of another version."""
@@ -216,6 +223,8 @@ class Store:
         )
 
     def _change(self, transition: str, *data: bytes, **arguments: object) -> Any:
+        if max(map(len, data), default=0) > MAX_VALUE_BYTES:
+            raise TooLarge(f"It needs a value over the store's limit of {MAX_VALUE_BYTES:,} bytes.")
         arguments |= {
             "format": FORMAT,
             "max_job_bytes": self._settings.max_job_bytes,

@@ -1,3 +1,4 @@
+#!lua flags=allow-oom
 -- Every change to a job's state. Redis runs one call at a time, whole, so no crash or race can
 -- leave a job half changed, and one clock (this server's) times every lease.
 --
@@ -18,6 +19,9 @@
 --   leases, workers, expiry   zset    steps, "ENGINE/HOST/PROCESS" and job ids, by when they lapse
 --   totals                    hash    the last sequence number, and sums for metrics
 --
+-- The script runs even at Redis's `maxmemory`, since ending a job is what frees it. It keeps under
+-- that limit itself: first it ends running jobs with what they have, and then it refuses new ones.
+--
 -- ARGV: the transition, its arguments as JSON, then any binary data.
 -- Returns {queue, step, queue, step, ...} for the caller to publish, and the transition's reply.
 
@@ -28,6 +32,7 @@ local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 local outbox = {}
 local QUEUES = {'new', 'running'}
 local BATCH = 200
+local ROOM_FOR_BLOCKS, ROOM_FOR_JOBS = 0.75, 0.9 -- Shares of `maxmemory`.
 
 local function key(...) return 'nestrisk:' .. table.concat({...}, ':') end
 local function get(id, field) return call('HGET', key('job', id), field) end
@@ -40,6 +45,13 @@ local function live_workers() return call('ZRANGEBYSCORE', key('workers'), now, 
 
 local function lapsed(name, moment, most)
   return call('ZRANGEBYSCORE', name, '-inf', moment, 'LIMIT', 0, most)
+end
+
+local function memory_over(share, further)
+  local info = redis.pcall('INFO', 'memory') -- A hosted server may not allow it.
+  if type(info) ~= 'string' then return false end
+  local most = tonumber(string.match(info, '\nmaxmemory:(%d+)')) or 0
+  return most > 0 and string.match(info, 'used_memory:(%d+)') + (further or 0) > share * most
 end
 
 local function is_unfinished(id)
@@ -79,7 +91,7 @@ local function drop_work(id)
   for _, step in ipairs(call('HKEYS', key('job', id, 'steps'))) do withdraw(step) end
   call('UNLINK', key('job', id, 'steps'), key('job', id, 'work'))
   call('HDEL', key('job', id), 'interim', 'round', 'blocks', 'next_block', 'essential',
-    'reserve', 'stored')
+    'reserve', 'stored', 'out_of_room')
 end
 
 local function keep_summary(id, place, summary)
@@ -94,13 +106,16 @@ local function advance(id)
   local live = call('HLEN', key('job', id, 'steps'))
   local elapsed, budget = now - number(id, 'run_started_at'), number(id, 'budget')
   local has_time = elapsed + (number(id, 'reserve') or 0) < budget
-  local has_room = (number(id, 'stored') or 0) < args.max_job_bytes
+  local stored = number(id, 'stored') or 0
+  local has_room = stored < args.max_job_bytes and not memory_over(ROOM_FOR_BLOCKS)
   if (has_time and has_room) or get(id, 'essential') == '1' then
     local workers = math.max(1, call('ZCOUNT', key('workers'), now, '+inf'))
     while block < blocks and live < workers do
       add_step(id, round, block)
       block, live = block + 1, live + 1
     end
+  elseif has_time and block < blocks then
+    set(id, 'out_of_room', 1)
   end
   if live == 0 then add_step(id, round + 1, 'plan') end
   local progress = math.max(number(id, 'progress'), elapsed / budget, args.progress or 0)
@@ -174,6 +189,7 @@ function transitions.submit()
     local budget = key('owner', owner, 'budget')
     if (call('GET', budget) or 0) + args.budget > args.max_budget then return {'too_much_budget'} end
 
+    if memory_over(ROOM_FOR_JOBS, #ARGV[3]) then return {'store_full'} end
     call('SET', key('job', id, 'request'), ARGV[3])
     call('INCRBY', budget, args.budget)
     local sequence = call('HINCRBY', key('totals'), 'sequence', 1)
@@ -211,7 +227,8 @@ function transitions.claim()
     set(id, 'started_at', now)
   end
   local elapsed = now - number(id, 'run_started_at')
-  return {'leased', get(id, 'kind'), elapsed, get(id, 'cpu_seconds'), get(id, 'budget')}
+  return {'leased', get(id, 'kind'), elapsed, get(id, 'cpu_seconds'), get(id, 'budget'),
+    number(id, 'out_of_room') or 0}
 end
 
 function transitions.pass_on()
@@ -312,7 +329,8 @@ end
 
 function transitions.census()
   local waiting = call('ZCARD', key('sent', 'new')) + call('ZCARD', key('sent', 'running'))
-  return {live_workers(), waiting, call('ZCARD', key('leases')), call('HGETALL', key('totals'))}
+  return {live_workers(), waiting, call('ZCARD', key('leases')), call('HGETALL', key('totals')),
+    memory_over(ROOM_FOR_JOBS) and 1 or 0}
 end
 
 local reply = transitions[ARGV[1]]()

@@ -38,7 +38,7 @@ class BacktestRequest(Request):
     market: MarketTerms | None = None
     portfolio: Positions | None = None
     history: History | None = None
-    distribution: Distribution = Normal()
+    distribution: Distribution = Field(default_factory=Normal, description="Default: normal.")
     valuation: Valuation = "auto"
 
     @model_validator(mode="after")

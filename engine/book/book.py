@@ -1,8 +1,9 @@
 """The portfolio, resolved once: weighted claims, each with the way it will be valued."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from functools import cached_property
+from itertools import chain
 
 from engine.book.holdings import Holding, Route
 from engine.book.requests import PortfolioRequest
@@ -11,18 +12,21 @@ from engine.instruments.claim import Claim
 from engine.instruments.delivery import Delivery
 from engine.instruments.digital import SkewedDigital
 from engine.instruments.exercisable import Exercisable
-from engine.instruments.position import Derivative, Option, Position
+from engine.instruments.position import Derivative, OnVolatility, Position
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
 from engine.market.underlyings import currency_place
-from engine.pricers.closed_forms import formula_for
+from engine.pricers.closed_forms import formula_for, learner_for
+from engine.pricers.learner import USUAL_SECONDS, Learner
 from engine.schema.errors import FieldError, InvalidRequest, quoted, refuse
-from engine.schema.limits import MAX_ERRORS
+from engine.schema.limits import MAX_BOOK_DATES, MAX_ERRORS
 from engine.schema.results import Notice
 
 _SKEWED, _TOO_SKEWED = 0.5, 2.0
 """The variances of the log price beyond which a sample mean of the price has skewed errors, and
 beyond which bounds made from its spread may not hold. Both are heuristic."""
+_TRAINING_SHARE = 1 / 4
+"""The share of the time cap that exercise rules may take to train, and grids to solve."""
 _MOST_GROWTH = 30.0
 """Rates may compound to exp of this, so that squared amounts stay within floating point."""
 
@@ -45,11 +49,11 @@ def payment_currency(market: Market, terms: Position, where: str) -> tuple[int, 
     quanto = terms.quanto if isinstance(terms, Derivative) else None
     if not (quanto or market.terms.currencies):
         return market.home, 1.0
-    named = (market.place(name, where) for name in terms.asset_names if market.has_asset(name))
+    named = [market.place(name, where) for name in terms.asset_names if market.has_asset(name)]
     quoted_in = {market.assets[asset].currency for asset in named}
     if quanto:
         paid_in = currency_place(market.terms, quanto.currency, f"{where}/quanto/currency")
-        for currency in {paid_in, *quoted_in} if quoted_in != {paid_in} else ():
+        for currency in {paid_in, *quoted_in, *named} if quoted_in != {paid_in} else ():
             market.require_volatility(currency, f"the quanto at {where}")
         return paid_in, quanto.rate * market.assets[paid_in].spot
     if len(quoted_in) > 1:
@@ -58,7 +62,7 @@ def payment_currency(market: Market, terms: Position, where: str) -> tuple[int, 
     return paid_in, market.assets[paid_in].spot
 
 
-def _check_volatilities(terms: Option, claim: Claim, resolver: PositionResolver) -> None:
+def _check_volatilities(terms: OnVolatility, claim: Claim, resolver: PositionResolver) -> None:
     market = resolver.market
     for asset in claim.assets if claim.volatility is None or claim.barriers else ():
         market.require_volatility(asset, f"the option at {resolver.pointer}")
@@ -70,11 +74,20 @@ def _check_volatilities(terms: Option, claim: Claim, resolver: PositionResolver)
         )
 
 
+def _check_dates(request: PortfolioRequest) -> None:
+    if (dates := sum(terms.date_count for terms in request.portfolio)) > MAX_BOOK_DATES:
+        detail = (
+            f"has {dates:,} fixing and exercise dates in all, over the limit of {MAX_BOOK_DATES:,}"
+        )
+        raise refuse("/portfolio", detail)
+
+
 class Book:
     """A request's positions as claims, which can be valued today and at this one horizon."""
 
     def __init__(self, request: PortfolioRequest, market: Market, warnings: list[Notice]) -> None:
         self.market, self.horizon, self._warnings = market, market.horizon.years, warnings
+        _check_dates(request)
         self.positions: list[Holding] = []
         """One holding for each position, as it is stated."""
         errors: list[FieldError] = []
@@ -91,13 +104,35 @@ class Book:
                     break
         if errors:
             raise InvalidRequest(errors)
-        self.holdings = [part for position in self.positions for part in self._parts(position)]
+        split = (part for each in self.positions for part in self._split(each, request))
+        self.holdings = [part for holding in split for part in self._parts(holding)]
         """The positions, in the parts that are valued apart."""
         self.holdings += [
             position._replace(claim=delivery, route="closed_form")
             for position, terms in zip(self.positions, request.portfolio, strict=True)
             if terms.is_physical and (delivery := self._delivery(position.claim))
         ]
+
+        self.learners = self._learners(request.budget.seconds)
+
+    def _learners(self, cap_seconds: float) -> list[list[Learner]]:
+        """Return them with those of equal claims together, and their work fitted to the cap."""
+        alike: dict[tuple[Claim, int], list[Learner]] = defaultdict(list)
+        for _, claim, _, _, _, currency in self.holdings:
+            if learner := learner_for(self.market.in_currency(currency), claim):
+                alike[claim, currency].append(learner)
+        if alike and (seconds := _TRAINING_SHARE * cap_seconds / len(alike)) < USUAL_SECONDS:
+            for learner in chain(*alike.values()):
+                learner.hurry(seconds)
+        return list(alike.values())
+
+    def _split(self, position: Holding, request: PortfolioRequest) -> list[Holding]:
+        """Return what it has paid by the horizon apart from what it is worth then."""
+        if not self.horizon or len(claims := position.claim.split(self.horizon)) == 1:
+            return [position]
+        market = self.market.in_currency(position.currency)
+        valuation = request.portfolio[position.position].valuation or request.valuation
+        return [position._replace(claim=c, route=self._route(market, c, valuation)) for c in claims]
 
     @cached_property
     def observed(self) -> list[Claim]:
@@ -115,7 +150,7 @@ class Book:
         )
         claim = terms.resolve(resolver)
         check_growth(claim, resolver)
-        if isinstance(terms, Option):
+        if isinstance(terms, OnVolatility):
             _check_volatilities(terms, claim, resolver)
         weight, route = (
             terms.quantity * terms.multiplier * rate,
@@ -132,6 +167,11 @@ class Book:
         return Delivery(claim.assets, self.horizon, None, claim) if delivers else None
 
     def _route(self, market: Market, claim: Claim, valuation: str) -> Route:
+        """Return how the claim is valued.
+
+        A closed form serves under `auto`, and whatever is asked if the claim is only cash or has
+        paid by the horizon. Milstein's steps need lognormal prices with a plain drift.
+        """
         if not claim.assets:
             raise NotImplementedError("every valuation starts from a claim's assets")
         formula = formula_for(market, claim)
@@ -143,7 +183,10 @@ class Book:
             return "closed_form"
         if valuation != "discretised" or not market.is_lognormal(claim.assets):
             return "simulation"
-        steady = not claim.barriers or market.has_constant_carry(claim.assets[0], claim.maturity)
+        alone = len(claim.assets) == 1 and market.has_constant_carry(
+            claim.assets[0], claim.maturity
+        )
+        steady = alone or not claim.barriers
         plain = steady and market.grows_in_proportion(claim.assets, claim.maturity)
         return "discretised" if plain else "simulation"
 

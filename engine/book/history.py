@@ -11,18 +11,20 @@ from engine.book.scenario_terms import EVERY_ASSET, History
 from engine.book.suspicious_moves import split_warnings, stale_warnings
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import exp_of
-from engine.instruments.position import Derivative, Option, Position
+from engine.instruments.position import Derivative, OnVolatility, Position
 from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.terms import MarketTerms
 from engine.market.underlyings import currency_place
 from engine.schema.errors import nearest, pointer, quoted, refuse
+from engine.schema.fields import day_of
 from engine.schema.results import Notice
 
 _LEAST_IN_POINTS = 3.0
 """A series of volatilities whose median is this much is in points: 300% is rarer than 3%."""
 _LONG_GAP = 7
 """The calendar days that no weekend with its holidays is longer than."""
+_WEEKEND = 4
 _CHANGE_OF_UNIT = np.log(10)
 """No implied volatility changes by so much in a day: the VIX has at most doubled."""
 _DATES_SHOWN = 5
@@ -98,7 +100,7 @@ class SortedHistory:
 
 
 def _needs(
-    market: MarketTerms, portfolio: Sequence[Position]
+    market: MarketTerms, portfolio: Sequence[Position], *, fitted: bool
 ) -> tuple[set[str], set[str], set[str]]:
     """Return the names whose prices, whose implied volatilities and whose curves matter."""
     quoted_in = {asset.id: asset.currency or market.currency for asset in market.assets}
@@ -108,8 +110,9 @@ def _needs(
         own = {quoted_in.get(name, market.currency) for name in names}
         quanto = position.quanto if isinstance(position, Derivative) else None
         paid_in = {quanto.currency} if quanto else own
-        prices |= names | paid_in
-        volatilities |= names if isinstance(position, Option) else set()
+        # A quanto's value needs the fitted correlation with the asset's own currency too.
+        prices |= names | paid_in | (own if fitted else set())
+        volatilities |= names if isinstance(position, OnVolatility) else set()
         curves |= own | paid_in | names if isinstance(position, Derivative) else set()
     return prices, volatilities, curves
 
@@ -125,7 +128,7 @@ class DailyChanges:
         self, history: SortedHistory, market: MarketTerms, portfolio: Sequence[Position]
     ) -> None:
         self.terms, self._history, self._market = history.terms, history, market
-        held, optioned, curves = _needs(market, portfolio)
+        held, optioned, curves = _needs(market, portfolio, fitted=self.terms.method == "fitted")
         needed: list[tuple[Factor, Series]] = []
         for place, name in enumerate(market.ids):
             if name not in held:
@@ -173,14 +176,23 @@ class DailyChanges:
             detail = f"Of the dates in use, some series lacks {len(dropped)}, so all skip: {shown}."
             found.append(("dates_dropped", detail))
         gaps = np.diff(days[used & self._shared])
-        if gaps.max() > _LONG_GAP:
+        if (usual := float(np.median(gaps))) > _WEEKEND:
+            detail = f"Its dates are about {usual:g} days apart, but were used as daily ones."
+            found.append(("history_gap", detail))
+        elif gaps.max() > _LONG_GAP:
             end, count = self.dates[first + int(gaps.argmax()) + 1], (gaps > _LONG_GAP).sum()
             longest = f"the longest, of {gaps.max()} days, ends on {end}"
             detail = f"{count} of the daily changes span more than a week; {longest}."
             found.append(("history_gap", detail))
-        if (today := self._market.valuation_date) and self.dates[-1] > today:
+        age = (day_of(self._market.valuation_date or self.dates[-1]) - self.dates[-1]).days
+        if age < 0:
             detail = f"Dates after the valuation date were used, up to {self.dates[-1]}."
             found.append(("history_in_future", detail))
+        if age > _LONG_GAP:
+            detail = (
+                f"It ends {age:,} days before the valuation date, and so misses what is recent."
+            )
+            found.append(("old_history", detail))
         return [Notice(code=code, detail=text, pointer="/history/dates") for code, text in found]
 
     def warnings(self, first: int) -> list[Notice]:
@@ -201,7 +213,7 @@ class DailyChanges:
                 detail = f"It changes {times:.0f} times over on {day}, as if its unit had changed."
                 found.append(Notice(code="volatility_jump", detail=detail, pointer=where))
         if terms.rates and terms.method == "fitted":
-            detail = "They were not used, since curves do not move in simulated scenarios."
+            detail = "The rates were not used, since curves do not move in simulated scenarios."
             found.append(Notice(code="history_unused", detail=detail, pointer="/history/rates"))
         ids = set(self._market.ids)
         for field, known in (

@@ -5,12 +5,14 @@ shifts can all be held, exactly, at the union of their times.
 """
 
 from collections.abc import Iterator, Sequence
+from datetime import date
 
 import numpy as np
 
 from engine.book.requests import RiskRequest
 from engine.book.scenario_terms import OwnScenarios, Stress
 from engine.core.arrays import Array
+from engine.market.clock import snap
 from engine.market.curves import interpolation_weights
 from engine.market.factors import Factor
 from engine.market.market import Market
@@ -28,11 +30,17 @@ def as_shock(market: Market, times: Sequence[float], shifts: Array) -> Array:
 
 
 def _times(terms: OwnScenarios | Stress, market: Market, where: str) -> list[float]:
-    return (
-        market.clock.times(terms.rate_times, f"{where}/rate_times")
-        if terms.rate_times
-        else _PARALLEL
-    )
+    """Return the tenors of the shifts, which in a scenario run from the horizon."""
+    if not terms.rate_times:
+        return _PARALLEL
+    start = market.horizon.years if isinstance(terms, OwnScenarios) else 0.0
+    tenors: list[float | date] = [
+        snap(
+            market.clock.years(time, f"{where}/rate_times/{place}") - start * isinstance(time, date)
+        )
+        for place, time in enumerate(terms.rate_times)
+    ]
+    return market.clock.times(tenors, f"{where}/rate_times", "the horizon" if start else "today")
 
 
 def shift_times(request: RiskRequest, market: Market) -> tuple[float, ...]:

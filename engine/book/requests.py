@@ -42,8 +42,9 @@ class Request(Terms):
 
     kind: ClassVar[str]
 
-    accuracy: Accuracy = Accuracy()
-    budget: Budget = Budget()
+    # Factories keep these defaults out of the schema, where client generators trip on them.
+    accuracy: Accuracy = Field(default_factory=Accuracy)
+    budget: Budget = Field(default_factory=Budget)
     seed: Annotated[int, Field(ge=0, lt=2**64), AsWhole] | None = None
 
     @property
@@ -75,8 +76,8 @@ class RiskRequest(PortfolioRequest):
 
     horizon: Horizon
     measures: list[AnyMeasure] = Field(min_length=1, max_length=limits.MAX_MEASURES)
-    method: AnyMethod = Auto()
-    distribution: Distribution = Normal()
+    method: AnyMethod = Field(default_factory=Auto, description="Default: auto.")
+    distribution: Distribution = Field(default_factory=Normal, description="Default: normal.")
     discount_loss: Flag = False
     contributions: Annotated[Literal["position", "asset", "book"], AsWord] | None = None
     scenarios: OwnScenarios | None = None

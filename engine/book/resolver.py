@@ -1,13 +1,15 @@
 """Turns a position's terms into a claim, checking them against the market."""
 
+import math
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import lru_cache
+from statistics import NormalDist
 
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Right
 from engine.instruments.terminal import Held
-from engine.market.clock import snap
+from engine.market.clock import evenly_spaced
 from engine.market.market import Market
 from engine.market.underlyings import currency_place
 from engine.pricers.exercise.holders import claim_for
@@ -17,11 +19,7 @@ from engine.schema.limits import MAX_YEARS
 from engine.schema.results import Notice
 from engine.schema.rules import PricingRule
 
-
-@lru_cache(maxsize=1024)
-def _evenly_spaced(count: int, maturity: float) -> tuple[float, ...]:
-    before = (snap(maturity * step / count) for step in range(1, count))
-    return (*before, maturity) if count else ()
+_evenly_spaced = lru_cache(maxsize=1024)(evenly_spaced)
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,7 +55,15 @@ class PositionResolver:
         surface = self.market.assets[asset].surface
         if surface is None or not maturity * surface.volatility(strike, maturity):
             return 0.0
-        return surface.slope(strike, maturity)
+        slope, forward = surface.slope(strike, maturity), self.market.forward(asset, maturity)
+        deviation = surface.volatility(strike, maturity) * math.sqrt(maturity)
+        distance = math.log(forward / max(strike, 1e-300)) / deviation - deviation / 2
+        normal = NormalDist()
+        above = normal.cdf(distance) - strike * normal.pdf(distance) * math.sqrt(maturity) * slope
+        if not -1e-9 < above < 1 + 1e-9:
+            detail = f"The surface is so steep here that it gives a probability of {above:.3g}."
+            self.warn("strike_arbitrage", f"{detail} That is an arbitrage; it was used as given.")
+        return slope
 
     def implied_volatility(self, right: Right, price: float) -> float:
         if not self.market.is_lognormal(right.underlying.assets):

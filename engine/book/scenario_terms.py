@@ -1,12 +1,13 @@
 """How a request states market moves: as scenarios, as stresses, or as a history."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from engine.market.terms import CurveTimes
 from engine.schema import fields, limits
+from engine.schema.effort import FewNames, numbers
 from engine.schema.errors import quoted
 from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Name, Terms, faults
 
@@ -25,7 +26,10 @@ _LogReturn = Annotated[float, AsNumber, DecimalBelow(7)]
 _Shift = Annotated[float, AsNumber, DecimalBelow(5)]
 _Tenor = Annotated[float, Field(gt=0, le=limits.MAX_YEARS), AsNumber]
 _Weight = Annotated[float, Field(ge=0, le=1e30), AsNumber]
-_Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS)
+T = TypeVar("T")
+_Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS, fail_fast=True)
+_Numbers = Annotated[list[T], _Series, numbers(limits.MAX_SCENARIOS)]
+_ByName = Annotated[dict[Name, T], FewNames]
 _RateShift = Annotated[float, AsNumber, DecimalBelow(1)]
 _RateShifts = Annotated[
     Annotated[_RateShift, Tag("(single)")]
@@ -33,36 +37,37 @@ _RateShifts = Annotated[
     Discriminator(fields.by_shape),
 ]
 """One number for the whole curve, or one for each of `rate_times`."""
-_Levels = Annotated[list[fields.Price | None], _Series]
+_RateRow = Annotated[list[fields.Rate | None], Field(max_length=limits.MAX_CURVE_TIMES)]
+_Levels = _Numbers[fields.Price | None]
 
 
 class OwnScenarios(Terms):
     """The caller's scenarios: for each asset, one entry a scenario."""
 
-    returns: dict[Name, Annotated[list[_Return], _Series]] = Field(
+    returns: _ByName[_Numbers[_Return]] = Field(
         default_factory=dict, description="Simple returns over the horizon."
     )
-    log_returns: dict[Name, Annotated[list[_LogReturn], _Series]] = Field(default_factory=dict)
-    volatility_returns: dict[Name, Annotated[list[_Return], _Series]] = Field(
+    log_returns: _ByName[_Numbers[_LogReturn]] = Field(default_factory=dict)
+    volatility_returns: _ByName[_Numbers[_Return]] = Field(
         default_factory=dict, description="0.1 multiplies implied volatilities by 1.1."
     )
-    volatility_shifts: dict[Name, Annotated[list[_Shift], _Series]] = Field(default_factory=dict)
-    rate_shifts: dict[Name, Annotated[list[_RateShifts], _Series]] = Field(
+    volatility_shifts: _ByName[_Numbers[_Shift]] = Field(default_factory=dict)
+    rate_shifts: _ByName[Annotated[list[_RateShifts], _Series]] = Field(
         default_factory=dict, description="By currency, added to its zero rates at the horizon."
     )
     rate_times: CurveTimes | None = None
-    weights: Annotated[list[_Weight], _Series] | None = None
+    weights: _Numbers[_Weight] | None = None
 
 
 class Stress(Terms):
     """An instantaneous shock. `"*"` is every asset not named; any others stay as they are."""
 
     name: Name
-    returns: dict[Name, _Return] = Field(default_factory=dict)
-    log_returns: dict[Name, _LogReturn] = Field(default_factory=dict)
-    volatility_returns: dict[Name, _Return] = Field(default_factory=dict)
-    volatility_shifts: dict[Name, _Shift] = Field(default_factory=dict)
-    rate_shifts: dict[Name, _RateShifts] = Field(default_factory=dict)
+    returns: _ByName[_Return] = Field(default_factory=dict)
+    log_returns: _ByName[_LogReturn] = Field(default_factory=dict)
+    volatility_returns: _ByName[_Return] = Field(default_factory=dict)
+    volatility_shifts: _ByName[_Shift] = Field(default_factory=dict)
+    rate_shifts: _ByName[_RateShifts] = Field(default_factory=dict)
     rate_times: CurveTimes | None = None
 
 
@@ -70,7 +75,7 @@ class RateHistory(Terms):
     """A curve's zero rates at fixed times ahead: one row, or null, for each date."""
 
     times: Annotated[list[_Tenor], Field(min_length=1, max_length=limits.MAX_CURVE_TIMES)]
-    zero_rates: Annotated[list[list[fields.Rate | None] | None], _Series]
+    zero_rates: Annotated[list[_RateRow | None], _Series]
 
     @model_validator(mode="after")
     def _one_rate_a_time(self) -> Self:
@@ -87,15 +92,15 @@ class History(Terms):
     """Daily levels, from which scenarios are made. Each series has an entry, or null, a date."""
 
     dates: Annotated[list[fields.Date], _Series]
-    prices: dict[Name, _Levels] = Field(default_factory=dict, description="Of currencies too.")
-    volatilities: dict[Name, _Levels] = Field(
+    prices: _ByName[_Levels] = Field(default_factory=dict, description="Of currencies too.")
+    volatilities: _ByName[_Levels] = Field(
         default_factory=dict, description="Implied, as decimals or in points."
     )
-    volatility_proxies: dict[Name, Name] = Field(
+    volatility_proxies: _ByName[Name] = Field(
         default_factory=dict,
         description='The series of `volatilities` for an asset that has none, or for "*".',
     )
-    rates: dict[Name, RateHistory] = Field(default_factory=dict, description="By currency.")
+    rates: _ByName[RateHistory] = Field(default_factory=dict, description="By currency.")
     method: Annotated[Literal["plain", "filtered", "fitted"], AsWord] = "filtered"
     window: Annotated[int, Field(ge=1, le=limits.MAX_SCENARIOS), AsWhole] = Field(
         500, description="The number of daily changes to use."

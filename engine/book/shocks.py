@@ -1,6 +1,5 @@
 """The caller's scenarios and stresses, checked against the market and the book."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -35,7 +34,8 @@ class _Given(NamedTuple):
     where: str
 
 
-def _check_no_quanto(book: Book, currency: int, where: str) -> None:
+def check_no_quanto(book: Book, currency: int, where: str) -> None:
+    """Refuse a shock to a currency's volatility if a quanto's drift rests on that."""
     for holding in book.positions:
         own = {book.market.assets[asset].currency for asset in holding.claim.assets}
         if currency in own | {holding.currency} and own != {holding.currency}:
@@ -57,7 +57,7 @@ def _entries(terms: OwnScenarios | Stress, book: Book, *path: str | int) -> Iter
                 values = np.maximum(1 + values, _LEAST_GROWTH)
             asset = None if wild and name == EVERY_ASSET else book.market.place(name, where)
             if asset is not None and kind != "price" and book.market.is_currency(asset):
-                _check_no_quanto(book, asset, where)
+                check_no_quanto(book, asset, where)
             yield _Given(kind, asset, values, where)
     for factor, values, where in rate_shocks(terms, book.market, *path):
         yield _Given(*factor, values, where)
@@ -68,8 +68,7 @@ def _lowest_volatilities(book: Book) -> dict[int, tuple[float, int]]:
     lowest: dict[int, tuple[float, int]] = {}
     for holding in book.positions:
         for asset in holding.claim.assets if holding.claim.is_option else ():
-            own, model = holding.claim.volatility, book.market.assets[asset].model
-            found = math.sqrt(model.variance_today) if own is None else own, holding.position
+            found = book.market.volatility(asset, holding.claim.volatility), holding.position
             lowest[asset] = min(found, lowest.get(asset, found))
     return lowest
 

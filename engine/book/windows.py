@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from engine.book.history import DailyChanges, Series, SortedHistory
+from engine.book.scenario_terms import History
 from engine.core.arrays import Array
 from engine.market.market import Market
 from engine.market.models.gbm import Gbm
@@ -19,6 +20,8 @@ from engine.schema.fields import MAX_VOLATILITY, TRADING_DAYS
 from engine.schema.results import Notice
 
 Listed = TypeVar("Listed", Asset, Currency)
+_CORRELATION_GAP = 0.4
+"""About twice the sampling error of a correlation at the default decay."""
 _LARGEST_SUM = 60.0
 """It keeps prices within floating point. No history comes near it without a warning."""
 
@@ -32,6 +35,12 @@ def _gbm(volatility: float, where: str) -> Gbm:
     return Gbm(type="gbm", volatility=volatility)
 
 
+def _weighted(changes: Array, terms: History) -> Array:
+    """Return the changes, scaled so that their squares add up to the next day's variance."""
+    decay = 1.0 if terms.method == "plain" else terms.decay
+    return np.asarray(changes * np.sqrt(day_weights(changes.shape[-1], decay)))
+
+
 class Window:
     """Up to `size` changes before column `stop`. The default size is the history's `window`."""
 
@@ -39,8 +48,7 @@ class Window:
         self.history, self.start = history, max(stop - (size or history.terms.window), 0)
         self.changes = history.changes[:, self.start : stop]
         self.dates = history.dates[self.start : stop + 1]
-        decay = 1.0 if history.terms.method == "plain" else history.terms.decay
-        self._weighted = self.changes * np.sqrt(day_weights(stop - self.start, decay))
+        self._weighted = _weighted(self.changes, history.terms)
         self.volatilities = np.sqrt(TRADING_DAYS * (self._weighted**2).sum(axis=1))
         """Each factor's s_(last + 1), a year. Under `plain` all days have the same weight."""
         self._prices = {f.asset: i for i, f in enumerate(history.factors) if f.kind == "price"}
@@ -87,21 +95,48 @@ class Window:
                 models[asset] = Gbm.model_construct(type="gbm", volatility=volatility)
             else:
                 price, own = self._standardised([self._prices[asset], row])
+                if asset in risks:
+                    detail = "It was not used: the one fitted to the history takes its place."
+                    where = f"{market.assets[asset].pointer}/volatility_risk"
+                    warnings.append(
+                        Notice(code="volatility_risk_unused", detail=detail, pointer=where)
+                    )
                 rho = min(max(float(price @ own), -1.0), 1.0)
                 risks[asset] = VolatilityRisk.model_construct(
                     volatility=volatility, correlation=rho
                 )
         correlation = market.price_correlation(self.price_correlation(market.home), warnings)
+        warnings += self._volatility_warnings(market, risks)
         return law_of(market, models, correlation, risks, degrees_of_freedom, warnings)
+
+    def _volatility_warnings(
+        self, market: Market, risks: dict[int, VolatilityRisk]
+    ) -> list[Notice]:
+        """Return a warning if two implied volatilities move together as fitted ones cannot."""
+        factors = enumerate(self.history.factors)
+        rows = {factor.asset: row for row, factor in factors if factor.kind == "volatility_scale"}
+        if len(assets := list(rows)) < 2:
+            return []
+        own, prices = (self._standardised([at[a] for a in assets]) for at in (rows, self._prices))
+        angles = np.arccos([risks[asset].correlation for asset in assets])
+        seen, modelled = own @ own.T, prices @ prices.T * np.cos(angles - angles[:, np.newaxis])
+        first, second = np.unravel_index(np.abs(np.triu(seen - modelled, 1)).argmax(), seen.shape)
+        if first == second or abs(seen - modelled)[first, second] < _CORRELATION_GAP:
+            return []
+        names = " and ".join(quoted(market.assets[assets[at]].id) for at in (first, second))
+        detail = (
+            f"The implied volatilities of {names} have a correlation of {seen[first, second]:.2f} "
+            f"in the history, but {modelled[first, second]:.2f} in fitted scenarios, where it "
+            "follows from their prices'. Use filtered, or set the pair in market.correlations."
+        )
+        return [Notice(code="volatility_correlation", detail=detail, pointer="/history/method")]
 
 
 def _realised(prices: Series, history: SortedHistory, fitted: float | None) -> Gbm:
     """Return the model with a price's own volatility, which may have been `fitted` already."""
     if fitted is None:
         changes = np.diff(np.log(prices.known))[-history.terms.window :]
-        fitted = math.sqrt(
-            TRADING_DAYS * day_weights(len(changes), history.terms.decay) @ changes**2
-        )
+        fitted = math.sqrt(TRADING_DAYS * np.square(_weighted(changes, history.terms)).sum())
     return _gbm(fitted, prices.pointer)
 
 

@@ -3,15 +3,15 @@
 import math
 from typing import NamedTuple
 
-from engine.core.rounds import Rounds
+from engine.core.rounds import Rounds, essential_seconds
 from engine.estimators.driver import Driver
-from engine.estimators.fitting.fitter import Fitter
+from engine.estimators.fitting.fitter import MOST_GROUPS, Fitter
 from engine.estimators.fitting.kernel_smoothing import KernelFitter
 from engine.estimators.fitting.regression import SplineFitter, resolvable
 from engine.estimators.nesting.mlmc import MultilevelScheme
 from engine.estimators.nesting.nested import NestedScheme
 from engine.estimators.nesting.scheme import Scheme
-from engine.estimators.problem import NestedProblem
+from engine.estimators.problem import InnerSampler, NestedProblem
 from engine.schema.methods import AnyMethod, Auto, Kernel, Multilevel, Nested, Regression
 from engine.valuation.groups import MOST_DIMENSIONS, Group
 
@@ -19,6 +19,12 @@ _MULTILEVEL_DRAWS = 400
 """What a multilevel scenario costs in draws, for each unit of inner noise over the loss's."""
 _NESTED_SAMPLES = 2.5
 """What a nested scenario costs at the least, in samples of each unit."""
+_PILOT_CALLS = 12
+"""About how often a scheme's pilots call on every unit."""
+_MANY_GROUPS, _ROUGH_ACCURACY = 16, 0.005
+"""Among so many groups, and at such an accuracy, one group's rough fit does little harm."""
+_FIT_SHARE, _QUICK_FIT = 1 / 2, 0.5
+"""There is no fit if the smallest takes over this share of the time cap, and over these seconds."""
 _SIGNAL_TO_NOISE = 28
 """More than `nested` asks for, so that the bias bound is a small part of the width."""
 
@@ -55,7 +61,9 @@ def _named(problem: NestedProblem, method: AnyMethod, *, discretised: bool) -> R
             scheme = NestedScheme(method)
         case Multilevel():
             scheme = MultilevelScheme(method, discretised=discretised)
-        case _ if groups := [i for i, g in enumerate(problem.groups) if _fittable(g, most)]:
+        case _ if groups := [i for i, g in enumerate(problem.groups) if _fittable(g, most)][
+            :MOST_GROUPS
+        ]:
             if isinstance(method, Kernel):
                 fitter = KernelFitter(problem, groups, method)
             elif isinstance(method, Regression):
@@ -71,12 +79,19 @@ def _named(problem: NestedProblem, method: AnyMethod, *, discretised: bool) -> R
     return Choice(driver, method.type, reason)
 
 
+def _affords_two_pilots(problem: NestedProblem, inner: InnerSampler | None) -> bool:
+    return bool(
+        inner and _PILOT_CALLS * inner.call_seconds <= essential_seconds(problem.goal.seconds)
+    )
+
+
 def _quickest(problem: NestedProblem, *, tilt: bool, discretised: bool) -> Rounds[Choice]:
+    roughly = len(problem.groups) >= _MANY_GROUPS and problem.goal.relative >= _ROUGH_ACCURACY
     smooth = [
         index
         for index, group in enumerate(problem.groups)
-        if _fittable(group, math.inf) and resolvable(group)
-    ]
+        if _fittable(group, math.inf) and resolvable(group, roughly=roughly)
+    ][:MOST_GROUPS]
     fitter: Fitter | None = None
     how = "Splines are the quickest fit to"
     if smooth:
@@ -84,16 +99,27 @@ def _quickest(problem: NestedProblem, *, tilt: bool, discretised: bool) -> Round
         if problem.goal.inner_samples < math.inf and not splines.affords_grids():
             fitter = KernelFitter(problem, smooth, Kernel(type="kernel"))
             how = "The budget is too small for a grid of splines, so kernels smooth"
+    if hurried := bool(
+        fitter and fitter.least_seconds > max(_FIT_SHARE * problem.goal.seconds, _QUICK_FIT)
+    ):
+        fitter = None
     driver = Driver(problem, fitter, _shared_paths(), tilt=tilt)
     inner = problem.inner_sampler(driver.setup.choice)
     nested_draws = _NESTED_SAMPLES * len(inner.sizes) if inner else 0
     # The multilevel pilot goes first, since its cost does not grow with the units.
-    if many := nested_draws > _MULTILEVEL_DRAWS:
+    if many := nested_draws > _MULTILEVEL_DRAWS and _affords_two_pilots(problem, inner):
         driver.use(MultilevelScheme(Multilevel(type="mlmc"), discretised=discretised))
     yield from driver.prepare()
     rest = "cannot be fitted, and are so many that multilevel sub-sampling is quickest"
-    if nested_draws <= _MULTILEVEL_DRAWS * max(driver.pilot.mean_noise / driver.pilot.signal, 1):
-        rest = "are too wide or too sharp to fit, and use nested sampling"
+    if not many or nested_draws <= _MULTILEVEL_DRAWS * max(
+        driver.pilot.mean_noise / driver.pilot.signal, 1
+    ):
+        cause = (
+            "cannot be fitted within the time cap"
+            if hurried
+            else "are too wide or too sharp to fit"
+        )
+        rest = f"{cause}, and use nested sampling"
         if many:
             driver.use(_shared_paths())
             yield from driver.run_pilot()

@@ -12,7 +12,16 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES
-from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, T, amended, attempt, block_seconds
+from engine.core.rounds import (
+    BLOCK_SECONDS,
+    Round,
+    Rounds,
+    T,
+    amended,
+    attempt,
+    block_seconds,
+    essential_seconds,
+)
 from engine.estimators import round_sizes
 from engine.estimators.assessment import Assessment
 from engine.estimators.fitting.fitter import Fitter
@@ -168,10 +177,13 @@ class Driver:
     def _wanted_counts(self, found: Assessment | None) -> Array:
         """Return the scenarios that each replicate of each level should have after this round."""
         levels, growth = self._levels, round_sizes.MOST_GROWTH
+        first = round_sizes.first_counts(levels, self.goal.seconds)
         if self.scheme and (fixed := self.scheme.fixed_scenarios):
-            return np.full(len(levels), QUARTERS * math.ceil(fixed / (QUARTERS * REPLICATES)))
+            whole = np.full(len(levels), QUARTERS * math.ceil(fixed / (QUARTERS * REPLICATES)))
+            quick = fixed * levels[0].cost_seconds <= essential_seconds(self.goal.seconds)
+            return whole if found or quick else np.minimum(whole, first)
         if found is None:
-            return round_sizes.first_counts(levels)
+            return first
         if len(levels) > 1 and found.unbounded():
             # Only the first level can show that nothing lies beyond the losses seen.
             return np.append(2 * levels[0].sums.count, np.zeros(len(levels) - 1))
@@ -194,8 +206,10 @@ class Driver:
             return False
         rounds = attempt(Round(scenario_block, blocks, self._sampling, total, self._best is None))
         summaries = yield from self._showing_progress(rounds)
-        for block, sums in zip(blocks, summaries, strict=True):
-            if sums is not None:
+        pairs = list(zip(blocks, summaries, strict=True))
+        unfinished = {(block.level, block.start) for block, sums in pairs if sums is None}
+        for block, sums in pairs:
+            if sums is not None and (block.level, block.start) not in unfinished:
                 levels[block.level - levels[0].level].sums += sums
                 self.scenarios += REPLICATES * sums.count
                 self.inner_samples += sums.inner_samples
@@ -255,7 +269,7 @@ class Driver:
         if excess.grid > 1 and self._regrids < _MOST_REGRIDS:
             self._regrids, self._edges, regrid = self._regrids + 1, found.finer_edges(), True
         if scheme and excess.inner > 1 and can_restart:
-            # Else the smallest block would outgrow its time, and with it the seconds cap.
+            # Else the fewest scenarios would outgrow a block's time, and leave too few for the cap.
             room = REPLICATES * QUARTERS * self._levels[-1].cost_seconds < 2 * BLOCK_SECONDS
             replan = room and scheme.reduce_bias(excess.inner)
         if not (precompute or refit or regrid or replan):

@@ -34,13 +34,14 @@ _LEAST_HITS, _THRESHOLD_REACHED = 100, 8
 """The scenarios that the shifted law is fitted to, and those that show a threshold is in reach."""
 _LEAST_EXPLAINED = 0.5
 """The share of the loss's variance that its gradient must explain, to take the first dimension."""
+_SCENARIOS_A_FACTOR = 4
 _SHRINKAGE = 1.5
 """James and Stein's shrinkage of the shift across the gradient, with a margin."""
 _LEAST_EFFECTIVE, _TEMPERING, _MOST_TEMPERINGS = 30, 0.7, 10
 """A fit's weights are raised to this power until they are worth so many equal ones."""
 _CLEAR_SHIFT = 6
 """One factor's shift is not shrunk if it is so many standard errors, which chance never gives."""
-_BATCH_NORMALS, _MOST_BATCH = 2**22, 512
+_BATCH_NORMALS, _MOST_BATCH = 2**21, 512
 
 
 def batch_size(model: LossModel) -> int:
@@ -109,14 +110,24 @@ class Proposal:
             ratios[_WIDENED] = self.odds / _STRETCH @ exp_of(np.minimum(squares, 600))
         return ratios
 
-    def aligned(self, factors: Array, weights: Array, losses: Array) -> "Proposal":
-        """Return it with the first dimension along the loss's gradient, if that explains enough."""
-        centred = losses - np.average(losses, weights=weights)
-        gradient = factors @ (weights * centred) / weights.sum()
-        if len(factors) < 2 or len(losses) < 4 * len(factors) or not gradient.any():
+    def aligned(self, factors: Array, weights: Array, losses: Array, slopes: Array) -> "Proposal":
+        """Return it with the first dimension along the loss's gradient, if that explains enough.
+
+        With too few scenarios to regress on every factor, it tries the probed `slopes`, and all the
+        factors together.
+        """
+        centred, shares = losses - np.average(losses, weights=weights), weights / weights.sum()
+        gradient = factors @ (shares * centred)
+        if len(factors) < 2 or not gradient.any():
             return self
-        gradient = np.linalg.solve((factors * weights) @ factors.T / weights.sum(), gradient)
-        if gradient @ gradient < _LEAST_EXPLAINED * np.average(centred**2, weights=weights):
+        if len(losses) >= _SCENARIOS_A_FACTOR * len(factors):
+            gradient = np.linalg.solve((factors * shares) @ factors.T, gradient)
+        else:
+            guesses = [
+                each / np.linalg.norm(each) for each in (slopes, 0 * slopes + 1) if each.any()
+            ]
+            gradient = max((gradient @ each * each for each in guesses), key=lambda g: g @ g)
+        if gradient @ gradient < _LEAST_EXPLAINED * shares @ centred**2:
             return self
         return replace(self, direction=gradient / np.linalg.norm(gradient))
 

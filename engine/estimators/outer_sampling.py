@@ -42,6 +42,9 @@ class ScenarioRange:
     is_first_level: bool
     start: int
     count: int
+    part: int = 0
+    parts: int = 1
+    """Where even so few scenarios take too long, blocks share their inner samples out in parts."""
 
 
 class _Recorder:
@@ -60,6 +63,21 @@ class _Recorder:
         lanes, rows, scenarios = len(weights), np.arange(len(weights)), model.scenarios(normals)
         layers = [Layer.PER_REPLICATE, Layer.WITH_BIAS] if checked and model.has_layers else []
         direct, *variants = model.direct(scenarios, lanes, [Layer.FIT, *layers])
+        count = lanes // REPLICATES
+        replicates, share = rows // count, rows[self._block.part :: self._block.parts]
+        if len(share) < lanes:
+            scenarios, normals, lanes = (
+                scenarios.take(share),
+                normals.take(share, axis=1),
+                len(share),
+            )
+            direct, weights, *variants = (each[share] for each in (direct, weights, *variants))
+            replicates = replicates[share]
+            rows, key, count = (
+                rows[:lanes],
+                (*key, self._block.part),
+                count * (self._block.part == 0),
+            )
         plain, entries = direct, list[Entry]()
         if (plan := sampling.plan) and model.inner:
             losses = model.inner.given(scenarios, lanes)
@@ -88,8 +106,7 @@ class _Recorder:
                 entries.append(Entry(Sketch.CORRECTED, rows, plain - bias, 1.0))
             in_plain_bins |= {Sketch.PER_REPLICATE_CHANGE: noise, Sketch.WITH_BIAS_CHANGE: bias}
             in_plain_bins[Sketch.CHECKED] = plain
-        count, bins = lanes // REPLICATES, sketch.bins_of(edges, plain)
-        replicates = rows // count
+        bins = sketch.bins_of(edges, plain)
         for name, amounts in in_plain_bins.items():
             sketch.accumulate(bins, replicates, amounts, weights, self.sketches[name])
         for name, chosen, loss, coefficient, instead in entries:

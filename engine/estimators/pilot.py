@@ -1,5 +1,6 @@
 """A few scenarios that show where the tail is and how noisy inner samples are."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -8,16 +9,27 @@ from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import Round, Rounds, batches, block_task, require
+from engine.core.rounds import (
+    BLOCK_SECONDS,
+    Round,
+    Rounds,
+    batches,
+    block_task,
+    essential_seconds,
+    gather,
+)
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
 from engine.estimators.nesting.scheme import Allocation, InnerMeans
 from engine.estimators.problem import Layer, LossModel, NestedProblem, Setup
+from engine.measures.goal import Goal
 from engine.measures.sketch import Sample
 
 _LEAST_TO_TILT, _USUAL_COUNT, _MOST_COUNT = 16, 64, 256
 """Scenarios in each replicate. Between the last two, there are 8 in all for each factor."""
 _USUAL_SECONDS, _MOST_SECONDS = 0.03, 0.6
 """The cost of its inner samples at which a pilot shrinks, and at which it stops tilting."""
+_MOST_OUTER_SECONDS, _MOST_OBSERVED = 1.0, 2**22
+"""Limits on a stage's cost without inner samples, and on its scenarios times their directions."""
 _PROBES = np.array([[1.0, 2.0, 4.0, 5.5], [-1.0, -2.0, -4.0, -5.5]])
 """Standard deviations along a direction: two that set a straight line, and two that test it."""
 _MOST_STAGES, _SCALE_ODDS = 5, 1 / 2
@@ -77,29 +89,51 @@ class Pilot:
 
 
 @record
-class PilotSize:
-    """A pilot's scenarios in each replicate, and the samples in each of a scenario's two means."""
+class PilotStage:
+    """A proposal to draw from, and the inner samples in each of a scenario's two means."""
 
-    count: int
+    setup: Setup
+    proposal: Proposal
+    number: int
     half: int
-    tilt: bool
     allocation: Allocation | None
 
 
-def _probed_odds(model: LossModel) -> Array:
-    """Return odds that are half even, and half by how far each direction's loss outgrows a line."""
-    count, parts = model.directions.count, []
-    for batch in batches(count, max(REPLICATES * batch_size(model) // _PROBES.size, 1)):
+@block_task
+def probe_block(problem: NestedProblem, setup: Setup, directions: tuple[int, int]) -> Array:
+    """Return the direct losses at the `_PROBES` along a range of directions."""
+    model, (start, stop), parts = problem.model(setup), directions, []
+    for batch in batches(
+        stop - start, max(REPLICATES * batch_size(model) // _PROBES.size, 1), start
+    ):
         chosen = np.arange(batch.start, batch.stop).repeat(_PROBES.size)
         normals = np.zeros((model.dimension, len(chosen)))
         model.directions.push(normals, chosen, np.resize(_PROBES, len(chosen)))
         parts += model.direct(model.scenarios(normals), len(chosen), [Layer.FIT])
-    losses, far = np.concatenate(parts).reshape(count, *_PROBES.shape), _PROBES[0, 2:]
-    one, two = losses[..., :1], losses[..., 1:2]
-    surprise = np.maximum(losses[..., 2:] - two - np.maximum(two - one, 0) * (far - 2), 0.0)
+    return np.concatenate(parts).reshape(-1, *_PROBES.shape)
+
+
+def _probed(problem: NestedProblem, setup: Setup) -> Rounds[Array]:
+    """Return the losses at every direction's probes, or zeros if there is no time for them."""
+    model = problem.model(setup)
+    count, each = model.directions.count, _PROBES.size * model.cost_seconds
+    if count * each <= essential_seconds(problem.goal.seconds):
+        blocks = [
+            (part.start, part.stop) for part in batches(count, math.ceil(BLOCK_SECONDS / each))
+        ]
+        essential = count * each < _USUAL_SECONDS
+        if parts := (yield from gather(Round(probe_block, blocks, setup, count * each, essential))):
+            return np.concatenate(parts)
+    return np.zeros((count, *_PROBES.shape))
+
+
+def _odds(model: LossModel, probed: Array) -> Array:
+    """Return odds that are half even, and half by how far each direction's loss outgrows a line."""
+    one, two, far = probed[..., :1], probed[..., 1:2], _PROBES[0, 2:]
+    surprise = np.maximum(probed[..., 2:] - two - np.maximum(two - one, 0) * (far - 2), 0.0)
     # The best odds go as the root of a loss's probability, times its size.
     scores = surprise.sum(axis=1) @ np.exp(-(far**2) / 4) + 1e-300
-    odds: Array = (1 / count + scores / scores.sum()) / 2
+    odds: Array = (1 / len(scores) + scores / scores.sum()) / 2
     if model.directions.scale_row is not None:
         # Probing the scale alone moves nothing, yet it is behind most of a fat tail.
         odds *= 1 - _SCALE_ODDS
@@ -108,49 +142,39 @@ def _probed_odds(model: LossModel) -> Array:
 
 
 @block_task
-def pilot_block(problem: NestedProblem, setup: Setup, size: PilotSize) -> Pilot:
-    """Sample, and if asked to tilt, fit the proposal to what was seen and do both again."""
-    goal, model, lanes = problem.goal, problem.model(setup), REPLICATES * size.count
-    prior = _probed_odds(model) if size.tilt else None
-    proposal, noise, spent = Proposal.plain(model, prior), np.zeros(lanes), 0.0
-    # A budget of inner samples has allowed for two stages only.
-    free = size.allocation is None or goal.inner_samples == np.inf
-    least, most = (
-        1 + size.tilt,
-        _MOST_STAGES if size.tilt and free else 1 + size.tilt,
+def pilot_block(
+    problem: NestedProblem, stage: PilotStage, scenarios: tuple[int, int]
+) -> tuple[Array, float]:
+    """Return a (start, count) of each replicate's scenarios, and the inner samples spent on them.
+
+    The rows are the losses, the weights, the noise, and how far each lies along each direction.
+    """
+    model, key = problem.model(stage.setup), (problem.goal.seed, "pilot", stage.half, stage.number)
+    normals, weights = ProposalSampler(stage.proposal, model, key).draw(*scenarios)
+    states, lanes, noise, spent = model.scenarios(normals), len(weights), 0 * weights, 0.0
+    (losses,) = model.direct(states, lanes, [Layer.FIT])
+    if model.inner and stage.allocation:
+        given, stream = model.inner.given(states, lanes), Stream(*key, "inner", scenarios[0])
+        inner = InnerMeans(model.inner, given, stage.allocation, stream)
+        first, second = (inner.mean(np.arange(lanes), stage.half) for _ in range(2))
+        losses, noise = losses + (first + second) / 2, (first - second) ** 2 * stage.half / 2
+        spent = inner.inner_samples
+    return np.vstack([losses, weights, noise, model.directions.along(normals)]), spent
+
+
+def _sizes(
+    goal: Goal, model: LossModel, allocation: Allocation | None, allowance: float
+) -> tuple[int, int, float]:
+    """Return the scenarios in each replicate, the samples in half of one, and one's cost."""
+    half, seconds = allocation.samples // 2 if allocation else 0, 0.0
+    in_memory = _MOST_OBSERVED / (REPLICATES * model.directions.count)
+    in_time = min(essential_seconds(goal.seconds), _MOST_OUTER_SECONDS) / (
+        REPLICATES * model.cost_seconds
     )
-    for stage in range(most):
-        key = (goal.seed, "pilot", size.half, stage)
-        normals, weights = ProposalSampler(proposal, model, key).draw(0, size.count)
-        scenarios = model.scenarios(normals)
-        (losses,) = model.direct(scenarios, lanes, [Layer.FIT])
-        if model.inner and size.allocation:
-            given = model.inner.given(scenarios, lanes)
-            inner = InnerMeans(model.inner, given, size.allocation, Stream(*key, "inner"))
-            first, second = (inner.mean(np.arange(lanes), size.half) for _ in range(2))
-            losses, noise = losses + (first + second) / 2, (first - second) ** 2 * size.half / 2
-            spent += inner.inner_samples
-        if stage == 0:
-            proposal = proposal.aligned(normals[: model.factors], weights, losses)
-        if prior is not None:
-            observed = model.directions.along(normals)
-            proposal = proposal.tilted(goal, observed, weights, losses, prior)
-        if stage + 1 >= least and not proposal.rough:
-            break
-    samples, drawn = max(2 * size.half, 1), lanes * (stage + 1)
-    return Pilot(losses, weights, noise, samples, proposal, model.cost_seconds, drawn, spent)
-
-
-def run_pilot(
-    problem: NestedProblem,
-    setup: Setup,
-    allocation: Allocation | None,
-    allowance: float,
-    tilt: bool,
-) -> Rounds[Pilot]:
-    """Run a pilot with the allocation's samples, or as many as the allowance and the time bear."""
-    model, half, seconds = problem.model(setup), allocation.samples // 2 if allocation else 0, 0.0
-    count = power_of_two(np.clip(model.factors / 4, _USUAL_COUNT, _MOST_COUNT))
+    wanted = min(
+        np.clip(model.factors / 4, _USUAL_COUNT, _MOST_COUNT), max(in_memory, _LEAST_TO_TILT)
+    )
+    count = power_of_two(max(min(wanted, in_time), QUARTERS))
     while model.inner and allocation:
         seconds, samples = allocation.cost(model.inner, half)
         means = 4 * REPLICATES * count  # Two halves in each of two stages.
@@ -163,7 +187,58 @@ def run_pilot(
             half //= 2
         else:
             break
-    size = PilotSize(count, half, tilt and count >= _LEAST_TO_TILT, allocation)
-    cost = REPLICATES * count * (1 + size.tilt) * (model.cost_seconds + 2 * seconds)
-    (pilot,) = yield from require(Round(pilot_block, [size], setup, cost))
-    return pilot
+    return count, half, model.cost_seconds + 2 * seconds
+
+
+def run_pilot(
+    problem: NestedProblem,
+    setup: Setup,
+    allocation: Allocation | None,
+    allowance: float,
+    tilt: bool,
+) -> Rounds[Pilot]:
+    """Sample, and if asked to `tilt`, fit the proposal to what was seen and do both again.
+
+    It has the allocation's inner samples, or as many as the allowance and the time bear.
+    """
+    goal, model = problem.goal, problem.model(setup)
+    count, half, each = _sizes(goal, model, allocation, allowance)
+    tilt, cost, slopes = (
+        tilt and count >= _LEAST_TO_TILT,
+        REPLICATES * count * each,
+        np.zeros(model.factors),
+    )
+    size = power_of_two(
+        np.clip(count * BLOCK_SECONDS / cost, QUARTERS, min(count, batch_size(model)))
+    )
+    cost += 2 * model.inner.call_seconds if model.inner and allocation else 0.0
+    blocks, prior = [(start, size) for start in range(0, count, size)], None
+    if tilt:
+        probed = yield from _probed(problem, setup)
+        prior, slopes = _odds(model, probed), np.subtract(*probed[: model.factors, :, 0].T)
+    proposal, drawn, spent = Proposal.plain(model, prior), 0, 0.0
+    # A budget of inner samples has allowed for two stages only.
+    free = (allocation is None or goal.inner_samples == np.inf) and cost < _MOST_SECONDS
+    for number in range(_MOST_STAGES if tilt and free else 1 + tilt):
+        stage, essential = (
+            PilotStage(setup, proposal, number, half, allocation),
+            cost < _USUAL_SECONDS,
+        )
+        if not (
+            parts := (
+                yield from gather(Round(pilot_block, blocks, stage, cost, essential or not number))
+            )
+        ):
+            break
+        rows = np.hstack([part for part, _ in parts])
+        (losses, weights, noise), observed = rows[:3].copy(), rows[3:]
+        drawn, spent = drawn + len(losses), spent + sum(samples for _, samples in parts)
+        if not number:
+            proposal = proposal.aligned(observed[: model.factors], weights, losses, slopes)
+        if prior is not None:
+            proposal = proposal.tilted(goal, observed, weights, losses, prior)
+        if number and not proposal.rough:
+            break
+    return Pilot(
+        losses, weights, noise, max(2 * half, 1), proposal, model.cost_seconds, drawn, spent
+    )

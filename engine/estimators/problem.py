@@ -112,6 +112,8 @@ class InnerSampler(Protocol):
 
     sizes: Array
     """A guess at each unit's noise that needs no sampling, or NaN."""
+    call_seconds: float
+    """What it costs to sample every unit at all, however few the samples."""
 
     def controls(self, wanted: int) -> Indices:
         """Return the wanted variance reductions that each unit allows, and any that it needs."""

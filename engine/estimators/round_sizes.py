@@ -21,6 +21,8 @@ _ROUND_SECONDS = 20.0
 """Caps the cost of a round, and so the summaries that wait to be merged."""
 _FIRST_SECONDS, _LEAST_FIRST, _USUAL_FIRST, _MOST_FIRST = 0.02, 16, 64, 256
 """A first round has the usual count if that fits a block, and more within these seconds."""
+_CAP_SHARE = 1 / 2
+"""A first round is smaller still if it would take more than this share of the time cap."""
 _MOST_POINTS = 2**31
 """The Sobol points have 32 bits."""
 _FASTEST_FALL = 8
@@ -29,10 +31,11 @@ _RESERVED_SCENARIOS = 32
 """The costliest scenarios that are held in reserve, where the budget counts on the usual cost."""
 
 
-def first_counts(levels: Sequence[LevelSamples]) -> Array:
-    """Return the counts for a first estimate."""
+def first_counts(levels: Sequence[LevelSamples], cap_seconds: float) -> Array:
+    """Return the counts for a first estimate, which no time cap can cut short."""
     seconds = REPLICATES * np.array([level.cost_seconds for level in levels])
     least = np.clip(BLOCK_SECONDS / seconds, _LEAST_FIRST, _USUAL_FIRST / min(len(levels), 2))
+    least = np.clip(_CAP_SHARE * cap_seconds / seconds.sum(), QUARTERS, least)
     return np.array([*map(power_of_two, np.clip(_FIRST_SECONDS / seconds, least, _MOST_FIRST))])
 
 
@@ -83,5 +86,10 @@ def cut_into_blocks(
     step = batch * math.ceil(fitting / batch - 1e-9)
     if fitting <= batch:
         step = power_of_two(max(fitting, QUARTERS))
+    inner_seconds = REPLICATES * step * (level.cost_seconds - level.outer_seconds)
+    parts = power_of_two(min(inner_seconds / BLOCK_SECONDS, REPLICATES * QUARTERS))
     for part in batches(count, step, level.requested):
-        yield ScenarioRange(level.level, first, part.start, part.stop - part.start)
+        for share in range(parts):
+            yield ScenarioRange(
+                level.level, first, part.start, part.stop - part.start, share, parts
+            )

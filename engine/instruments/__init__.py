@@ -6,6 +6,7 @@ from pydantic import Field
 
 from engine.instruments.american import American
 from engine.instruments.asian import Asian
+from engine.instruments.autocallable import Autocallable
 from engine.instruments.barrier import Barrier
 from engine.instruments.basket import Basket
 from engine.instruments.bermudan import Bermudan
@@ -17,7 +18,17 @@ from engine.instruments.stock import Stock
 from engine.schema.fields import AsTagged
 
 AnyPosition = Annotated[
-    Stock | Forward | European | American | Digital | Barrier | Asian | Basket | Bermudan | Cash,
+    Stock
+    | Forward
+    | European
+    | American
+    | Digital
+    | Barrier
+    | Asian
+    | Basket
+    | Bermudan
+    | Autocallable
+    | Cash,
     Field(discriminator="type"),
     AsTagged,
 ]

@@ -7,21 +7,34 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 
 from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import Cashflow, Claim, Fixings, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
-from engine.schema.fields import AsWord, Name, Price, Schedule
+from engine.schema.fields import AsWord, Name, Price, Schedule, Strike, schedule_length
 from engine.schema.limits import MAX_FIXINGS
+
+
+def _by_word(value: object) -> str:
+    return "(object)" if isinstance(value, str) and value.strip().isalpha() else "(single)"
+
+
+StrikeOrAverage = Annotated[
+    Annotated[Strike, Tag("(single)")] | Annotated[Literal["average"], AsWord, Tag("(object)")],
+    Discriminator(_by_word),
+]
 
 
 @dataclass(frozen=True, slots=True)
 class AsianClaim(Claim):
-    """An option on the mean of `count` fixings: those to come, and past ones with a known total."""
+    """An option on the mean of `count` fixings: those to come, and past ones with a known total.
 
-    strike: float
+    With no `strike`, it is an option on the last price, struck at that mean.
+    """
+
+    strike: float | None
     sign: float
     fixings: Fixings
     past_total: float
@@ -33,19 +46,23 @@ class AsianClaim(Claim):
 
     @property
     def kinks(self) -> tuple[float, ...]:
-        return (self.strike,)
+        return () if self.strike is None else (self.strike,)
 
     @property
     def unbounded(self) -> bool:
-        return self.sign > 0
+        return self.sign > 0 or self.strike is None
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         mean = (self.past_total + path.total(self.fixings)) / self.count
         average = exp_of(mean) if self.fixings.geometric else mean
-        yield Cashflow(self.maturity, np.maximum(self.sign * (average - self.strike), 0.0))
+        if self.strike is None:
+            excess = path.spot(self.assets[0], self.maturity) - average
+        else:
+            excess = average - self.strike
+        yield Cashflow(self.maturity, np.maximum(self.sign * excess, 0.0))
 
     def unfixed_share(self, horizon: float) -> float:
-        seen = bisect_right(self.fixings.times, horizon)
+        seen = bisect_right(self.fixings.times, horizon) * (self.strike is not None)
         return min((len(self.fixings.times) - seen) / max(seen, 1), 1.0)
 
     def state(self, horizon: float) -> State:
@@ -54,17 +71,22 @@ class AsianClaim(Claim):
 
 
 class Asian(Option):
-    """A call or put on the average price."""
+    """A call or put on the average price, or on the last price and struck at the average."""
 
     can_deliver: ClassVar[bool] = False
 
     type: Literal["asian"]
     asset: Name
+    strike: StrikeOrAverage  # type: ignore[assignment]
     average: Annotated[Literal["arithmetic", "geometric"], AsWord] = "arithmetic"
     fixings: Schedule
     past_fixings: list[Price] = Field(
         [], max_length=MAX_FIXINGS, description="Prices already observed, averaged with the rest."
     )
+
+    @property
+    def date_count(self) -> int:
+        return schedule_length(self.fixings)
 
     def _has_todays_fixing(self, market: Resolver, asset: int, elapsed: int, today: int) -> bool:
         """Return whether `past_fixings` ends with the price of a fixing that is dated today."""
@@ -80,7 +102,16 @@ class Asian(Option):
 
     def resolve(self, market: Resolver) -> Claim:
         asset = market.asset(self.asset)
-        basics = self.basics(market, asset)
+        strike = None if isinstance(self.strike, str) else self.strike
+        maturity, level = (
+            market.maturity(self.maturity),
+            market.spot(asset) if strike is None else strike,
+        )
+        basics = (
+            (asset,),
+            maturity,
+            market.own_volatility(self.volatility, (asset,), level, maturity),
+        )
         schedule = market.schedule(self.fixings, basics[1], "fixings")
         past = list(self.past_fixings)
         elapsed, today = sum(time < 0 for time in schedule), schedule.count(0.0)
@@ -99,7 +130,9 @@ class Asian(Option):
         total = math.fsum(map(math.log, past) if geometric else past)
         if not times:
             average = math.exp(total / count) if geometric else total / count
-            paid = max(self.sign * (average - self.strike), 0.0)
+            if strike is None:
+                return Terminal(*basics, average, self.sign, hinge=1.0)
+            paid = max(self.sign * (average - strike), 0.0)
             return Terminal((asset,), basics[1], None, cash=paid)
         fixings = Fixings(asset, times, geometric)
-        return AsianClaim(*basics, self.strike, self.sign, fixings, total, count)
+        return AsianClaim(*basics, strike, self.sign, fixings, total, count)

@@ -1,14 +1,17 @@
-"""A barrier option, monitored continuously and with no rebate."""
+"""A barrier option, monitored continuously or on set dates."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
+from pydantic import Field
+
 from engine.core.arrays import Array
 from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, Shares, State
 from engine.instruments.position import Option, Resolver
+from engine.instruments.rebate import Rebate
 from engine.instruments.terminal import Terminal
-from engine.schema.fields import AsWord, Flag, Name, Price, Time
+from engine.schema.fields import AsWord, Flag, Name, Price, Schedule, Strike, Time, schedule_length
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,14 +21,23 @@ class BarrierClaim(Claim):
     vanilla: Terminal
     window: BarrierWindow
     knocks_in: bool
+    rebate: Rebate | None = None
 
     @property
     def dates(self) -> tuple[float, ...]:
-        return (self.window.start, self.maturity)
+        return (
+            *(self.rebate.dates if self.rebate else self.window.dates or ()),
+            self.window.start,
+            self.maturity,
+        )
 
     @property
     def barriers(self) -> tuple[BarrierWindow, ...]:
-        return (self.window,)
+        return (self.window,) if self.window.dates is None else ()
+
+    @property
+    def is_abrupt(self) -> bool:
+        return True
 
     @property
     def kinks(self) -> tuple[float, ...]:
@@ -33,7 +45,9 @@ class BarrierClaim(Claim):
 
     @property
     def unbounded(self) -> bool:
-        return self.vanilla.sign > 0 and (self.knocks_in or not self.window.up)
+        return self.vanilla.sign > 0 and (
+            self.knocks_in or not self.window.up or self.window.end < self.maturity
+        )
 
     def _live(self, path: Path) -> Array:
         survival = path.survival(self.window)
@@ -45,12 +59,16 @@ class BarrierClaim(Claim):
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         live = self._live(path)
-        return (flow._replace(amount=flow.amount * live) for flow in self.vanilla.cashflows(path))
+        yield from (f._replace(amount=f.amount * live) for f in self.vanilla.cashflows(path))
+        yield from self.rebate.cashflows(path) if self.rebate else ()
+
+    def split(self, horizon: float) -> list[Claim]:
+        return [replace(self, rebate=None), *self.rebate.split(horizon)] if self.rebate else [self]
 
     def state(self, horizon: float) -> State | None:
         if self.window.start > horizon:
             return State(self.assets)
-        return None if self.knocks_in else State(self.assets, self.window._replace(end=horizon))
+        return None if self.knocks_in else State(self.assets, self.window.between(0.0, horizon))
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
         if self.window.start >= horizon:
@@ -60,7 +78,7 @@ class BarrierClaim(Claim):
         return (Jump(level, min(self.maturity, horizon), True, side * intrinsic, side),)
 
     def pieces(self) -> list[tuple[float, Claim]]:
-        if self.knocks_in:
+        if self.knocks_in and not self.rebate:
             return [(1.0, self.vanilla), (-1.0, replace(self, knocks_in=False))]
         return [(1.0, self)]
 
@@ -73,26 +91,61 @@ class Barrier(Option):
     kind: Annotated[Literal["down_out", "down_in", "up_out", "up_in"], AsWord]
     barrier: Price
     monitoring_start: Time = 0.0
-    breached: Flag = False
+    monitoring: Schedule | None = Field(
+        None, description="The dates on which it is observed. Default: continuously."
+    )
+    rebate: Strike = Field(
+        0.0, description="A knock-out pays it at the touch, and an untouched knock-in at maturity."
+    )
+    breached: Flag = Field(
+        False, description="Whether it was touched, and any rebate paid, before."
+    )
+
+    @property
+    def date_count(self) -> int:
+        return schedule_length(self.monitoring or 0)
+
+    def _window(self, market: Resolver, asset: int, maturity: float) -> BarrierWindow | None:
+        """Return when it is monitored, or None if all its dates are in the past."""
+        start, up = (
+            max(market.years(self.monitoring_start, "monitoring_start"), 0.0),
+            self.kind.startswith("up"),
+        )
+        if start > maturity:
+            raise market.fault("monitoring_start", "is after the maturity")
+        if self.monitoring is None:
+            return BarrierWindow(asset, self.barrier, up, start, maturity)
+        if not self.monitoring:
+            raise market.fault("monitoring", "needs at least one date; leave it out for continuous")
+        dates = tuple(
+            t for t in market.schedule(self.monitoring, maturity, "monitoring") if t >= start
+        )
+        return BarrierWindow(asset, self.barrier, up, dates[0], dates[-1], dates) if dates else None
 
     def resolve(self, market: Resolver) -> Claim:
         asset = market.asset(self.asset)
-        basics = self.basics(market, asset)
-        vanilla = Terminal(*basics, self.strike, self.sign, hinge=1.0)
-        start = max(market.years(self.monitoring_start, "monitoring_start"), 0.0)
-        if start > vanilla.maturity:
-            raise market.fault("monitoring_start", "is after the maturity")
-        up, knocks_in = self.kind.startswith("up"), self.kind.endswith("in")
-        spot = market.spot(asset)
-        beyond = start == 0 and (spot >= self.barrier if up else spot <= self.barrier)
-        if beyond and not self.breached:
-            outcome = "a European option" if knocks_in else "worthless"
+        basics, spot, knocks_in = (
+            self.basics(market, asset),
+            market.spot(asset),
+            self.kind.endswith("in"),
+        )
+        vanilla, window = (
+            Terminal(*basics, self.strike, self.sign, hinge=1.0),
+            self._window(market, asset, basics[1]),
+        )
+        if self.breached:
+            return vanilla if knocks_in else Terminal((asset,), 0.0, None)
+        if window is None:
+            return Terminal((asset,), basics[1], None, cash=self.rebate) if knocks_in else vanilla
+        if window.start == 0 and (spot >= self.barrier if window.up else spot <= self.barrier):
+            outcome = (
+                "a European option" if knocks_in else "its rebate" if self.rebate else "worthless"
+            )
             market.warn(
                 "barrier_breached",
                 f"The spot {spot:g} is at or beyond the barrier {self.barrier:g}, "
                 f"so the position is {outcome}.",
             )
-        if beyond or self.breached:
-            return vanilla if knocks_in else Terminal((asset,), 0.0, None)
-        window = BarrierWindow(asset, self.barrier, up, start, vanilla.maturity)
-        return BarrierClaim(*basics, vanilla, window, knocks_in)
+            return vanilla if knocks_in else Terminal((asset,), 0.0, None, cash=self.rebate)
+        rebate = Rebate(*basics, window, self.rebate, not knocks_in) if self.rebate else None
+        return BarrierClaim(*basics, vanilla, window, knocks_in, rebate)

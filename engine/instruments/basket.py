@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Indices
+from engine.core.kernels.compile import inline, kernel
+from engine.core.kernels.payoffs import CompiledPayoff
 from engine.instruments.claim import Cashflow, Claim, Path, Shares
 from engine.instruments.position import Option, Resolver
 from engine.schema.errors import quoted
@@ -65,6 +67,37 @@ class Index(NamedTuple):
             yield Shares(time, asset, weight * chosen)
 
 
+@inline
+def _combined(way: float, first: float, second: float) -> float:
+    return min(first, second) if way < 0 else max(first, second) if way > 0 else first + second
+
+
+@kernel
+def _payoffs(terms: Array, values: Array, places: Indices, out: Array) -> None:
+    """Fill `out`. The `terms` are the way of combining (-1, 0 or 1), sign, strike and 0."""
+    way, sign, strike, zero = terms[0], terms[1], terms[2], terms[3]
+    last, others = (
+        places.shape[1] - 1,
+        np.full(out.shape[1], -way * np.inf if way else 0, out.dtype),
+    )
+    for row in range(len(places)):
+        # On a grid, only the last asset changes from most rows to the next.
+        changed = row == 0
+        for asset in range(last):
+            changed |= places[row, asset] != places[row - 1, asset]
+        if last and changed:
+            amount = values[0, places[row, 0]]
+            for i in range(len(others)):
+                others[i] = amount[i]
+            for asset in range(1, last):
+                amount = values[0, places[row, asset]]
+                for i in range(len(others)):
+                    others[i] = _combined(way, others[i], amount[i])
+        amount, paid = values[0, places[row, last]], out[row]
+        for i in range(len(paid)):
+            paid[i] = max(sign * (_combined(way, others[i], amount[i]) - strike), zero)
+
+
 @dataclass(frozen=True, slots=True)
 class BasketClaim(Claim):
     """A European option on an index."""
@@ -72,6 +105,7 @@ class BasketClaim(Claim):
     strike: float
     sign: float
     index: Index
+    is_compiled: ClassVar[bool] = True
 
     @property
     def unbounded(self) -> bool:
@@ -83,6 +117,15 @@ class BasketClaim(Claim):
     def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
         exercised = self.sign * (self.index.level(path, self.maturity) - self.strike) > 0
         return self.index.delivered(path, self.maturity, np.where(exercised, self.sign, 0.0))
+
+    def compiled(self, path: Path) -> CompiledPayoff:
+        members = zip(self.assets, self.index.weights, strict=True)
+        way = {"min": -1, "sum": 0, "max": 1}[self.index.combination]
+        terms = np.array([way, self.sign, self.strike, 0.0])
+        return CompiledPayoff.of(
+            lambda values, places, out: _payoffs(terms.astype(out.dtype), values, places, out),
+            [[weight * path.spots(asset, [self.maturity])] for asset, weight in members],
+        )
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         level = self.index.level(path, self.maturity)
@@ -99,4 +142,5 @@ class Basket(Option):
 
     def resolve(self, market: Resolver) -> BasketClaim:
         index = Index.resolve(market, self.assets, self.weights, self.underlying)
-        return BasketClaim(*self.basics(market, *index.assets), self.strike, self.sign, index)
+        basics = self.basics(market, *index.assets, weight=index.weights[0])
+        return BasketClaim(*basics, self.strike, self.sign, index)

@@ -8,7 +8,7 @@ from engine.instruments.basket import Combination, Index, Members, Weights
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Right
 from engine.instruments.position import Option, Resolver
-from engine.schema.fields import Name, Schedule
+from engine.schema.fields import Name, Schedule, schedule_length
 from engine.schema.rules import PricingRule
 
 
@@ -20,6 +20,10 @@ class BermudanTerms(Option):
     exercises: Schedule = Field(
         description="Dates in the past are ignored. The maturity is always an exercise date."
     )
+
+    @property
+    def date_count(self) -> int:
+        return schedule_length(self.exercises)
 
     def _index(self, market: Resolver) -> Index:
         if self.assets is not None:
@@ -34,7 +38,7 @@ class BermudanTerms(Option):
 
     def right(self, market: Resolver) -> Right:
         index = self._index(market)
-        _, maturity, volatility = self.basics(market, *index.assets)
+        _, maturity, volatility = self.basics(market, *index.assets, weight=index.weights[0])
         if not self.exercises:
             raise market.fault("exercises", "needs at least one date")
         listed = market.schedule(self.exercises, maturity, "exercises")

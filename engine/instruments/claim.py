@@ -1,11 +1,13 @@
 """A claim: one unit of a position, with its dates in years from today and its assets by index."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from engine.core.arrays import Array
+from engine.core.kernels.payoffs import CompiledPayoff
 
 
 class Cashflow(NamedTuple):
@@ -24,13 +26,21 @@ class Shares(NamedTuple):
 
 
 class BarrierWindow(NamedTuple):
-    """A price level, monitored continuously between two times."""
+    """A price level, monitored between two times: continuously, or only on some `dates`."""
 
     asset: int
     level: float
     up: bool
     start: float
     end: float
+    dates: tuple[float, ...] | None = None
+
+    def between(self, start: float, end: float) -> "BarrierWindow":
+        """Return the part of it from one time to another, both included."""
+        start, end, dates = max(start, self.start), min(end, self.end), self.dates
+        if dates is not None:
+            dates = dates[bisect_left(dates, start) : bisect_right(dates, end)]
+        return BarrierWindow(self.asset, self.level, self.up, start, end, dates)
 
 
 class Fixings(NamedTuple):
@@ -52,10 +62,22 @@ class Jump(NamedTuple):
     """How many options' time value it gains as well."""
 
 
+class Regime(Hashable, Protocol):
+    """What has become of a claim by some `time`, as a factor on the value of what is left of it."""
+
+    @property
+    def time(self) -> float: ...
+
+    def factor(self, path: "Path") -> Array: ...
+
+
 class Path(Protocol):
     """What a claim may observe, along many paths at once. The arrays broadcast together."""
 
     def spot(self, asset: int, time: float) -> Array: ...
+
+    def spots(self, asset: int, times: Sequence[float], unit: float = 1.0) -> Array:
+        """Return the prices at increasing times, over `unit`, with shape (times, ...)."""
 
     def variance(self, asset: int, time: float) -> Array: ...
 
@@ -63,6 +85,12 @@ class Path(Protocol):
         """Return whether the level went untouched: 0 or 1, or a probability given the dates."""
 
     def total(self, fixings: Fixings) -> Array: ...
+
+    def in_regime(self, regime: Regime) -> Array:
+        """Return the regime's factor, which a state that is made up for a table takes as 1."""
+
+    def accruals(self, dates: Sequence[float]) -> Array:
+        """Return what 1 paid on each date is worth on the last, shape (dates, ...)."""
 
     def held(self, asset: int, since: float) -> Iterator[Cashflow]:
         """Yield what one share pays if it is held from then to the path's end, and sold there."""
@@ -74,13 +102,14 @@ class Path(Protocol):
 class State(NamedTuple):
     """All that a claim's value at the horizon depends on.
 
-    That is its assets' prices and variances, the total of any `fixings` so far, and a factor of 0
-    if the barrier of `knock_out` has been touched.
+    That is its assets' prices and variances, the total of any `fixings` so far, a factor of 0 if
+    the barrier of `knock_out` has been touched, and the factor of any `regime`.
     """
 
     assets: tuple[int, ...]
     knock_out: BarrierWindow | None = None
     fixings: Fixings | None = None
+    regime: Regime | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,10 +121,16 @@ class Claim(ABC):
     """The date of its last cashflow."""
     volatility: float | None
     """Its own implied volatility, if it has one."""
+    is_compiled: ClassVar[bool] = False
+    """Whether it has a kernel, which makes a fit on a grid several times quicker."""
 
     @abstractmethod
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         """Yield everything that it pays from today on, along paths that run to its maturity."""
+
+    def compiled(self, path: Path) -> CompiledPayoff:
+        """Return its one cashflow, at maturity and before any regime's factor, if `is_compiled`."""
+        raise NotImplementedError("this claim has no kernel")
 
     @property
     def dates(self) -> tuple[float, ...]:
@@ -104,7 +139,13 @@ class Claim(ABC):
 
     @property
     def barriers(self) -> tuple[BarrierWindow, ...]:
+        """Those that are monitored continuously."""
         return ()
+
+    @property
+    def is_abrupt(self) -> bool:
+        """Whether its value may jump on its next date, and not only bend."""
+        return bool(self.barriers)
 
     @property
     def kinks(self) -> tuple[float, ...]:
@@ -145,6 +186,10 @@ class Claim(ABC):
     def unfixed_share(self, horizon: float) -> float:
         """Return how much later prices still count, beside those seen by the horizon: at most 1."""
         return 1.0
+
+    def split(self, horizon: float) -> list["Claim"]:
+        """Return claims that add up to this one: what it pays by then, and the rest by regime."""
+        return [self]
 
     def pieces(self) -> list[tuple[float, "Claim"]]:
         """Return weighted claims that add up to this one, and are likelier to have a `state`."""

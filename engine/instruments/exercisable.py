@@ -49,6 +49,10 @@ class Holder(Protocol):
     @property
     def cost_seconds(self) -> float: ...
 
+    @property
+    def solving_seconds(self) -> float:
+        """The cost of solving again in a shocked market."""
+
     def cashflows(self, path: Path) -> Iterator[Cashflow]: ...
 
     def deliveries(self, path: Path, before: float) -> Iterator[Shares]: ...

@@ -93,6 +93,11 @@ class Position(Terms):
         return False
 
     @property
+    def date_count(self) -> int:
+        """How many dates its schedule has, which is known before any is made."""
+        return 0
+
+    @property
     def asset_names(self) -> list[str]:
         """The ids of the assets that it names."""
         single = getattr(self, "asset", None)
@@ -106,17 +111,23 @@ class Derivative(Position):
     quanto: Quanto | None = None
 
 
-class Option(Derivative):
+class OnVolatility(Derivative):
+    """A position whose value depends on implied volatility."""
+
     follows_smile: ClassVar[bool] = False
     """Whether a surface says all that its value depends on."""
-    can_deliver: ClassVar[bool] = True
 
-    option: Annotated[Literal["call", "put"], AsWord]
-    strike: Strike
     maturity: Time
     volatility: Volatility | None = Field(
         None, description="Its own implied volatility. The asset's still drives the scenarios."
     )
+
+
+class Option(OnVolatility):
+    can_deliver: ClassVar[bool] = True
+
+    option: Annotated[Literal["call", "put"], AsWord]
+    strike: Strike
     settlement: Annotated[Literal["cash", "physical"], AsWord] | None = Field(
         None, description="Default: physical for an American that is not a quanto, else cash."
     )
@@ -136,11 +147,9 @@ class Option(Derivative):
     def sign(self) -> float:
         return 1.0 if self.option == "call" else -1.0
 
-    def basics(self, market: Resolver, *assets: int) -> tuple[tuple[int, ...], float, float | None]:
-        """Return the three fields that every claim begins with."""
-        maturity = market.maturity(self.maturity)
-        return (
-            assets,
-            maturity,
-            market.own_volatility(self.volatility, assets, self.strike, maturity),
-        )
+    def basics(
+        self, market: Resolver, *assets: int, weight: float = 1.0
+    ) -> tuple[tuple[int, ...], float, float | None]:
+        """Return the three fields that every claim begins with, for an option on so many units."""
+        maturity, strike = market.maturity(self.maturity), self.strike / (weight or 1.0)
+        return assets, maturity, market.own_volatility(self.volatility, assets, strike, maturity)

@@ -74,4 +74,4 @@ def run(
     deadline = started + request.budget.seconds
     result = execute(job.rounds(), prepared, deadline=deadline, threads=threads, on_round=on_round)
     seconds, cpu_seconds = time.monotonic() - started, time.process_time() - cpu_started
-    return with_times(result, seconds=seconds, cpu_seconds=cpu_seconds)
+    return with_times(result, seconds=seconds, cpu_seconds=cpu_seconds, cap=request.budget.seconds)

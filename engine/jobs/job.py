@@ -1,6 +1,7 @@
 """A request as a unit of work, for any executor."""
 
 import secrets
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -8,11 +9,14 @@ import numpy as np
 
 from engine.book.requests import Request
 from engine.core.collector import collector_paused
-from engine.core.rounds import Rounds, find_task
+from engine.core.rounds import AnyRound, Rounds, find_task
+from engine.jobs import learning
 from engine.jobs.kinds import KINDS
-from engine.schema.results import Outcome
+from engine.schema.results import Notice, Outcome
 
 AnyRequest = TypeVar("AnyRequest", bound=Request)
+_LATE_SHARE, _LATE_SECONDS = 0.05, 1.0
+"""How far past its cap a job may end by finishing the blocks in hand."""
 AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 
@@ -23,10 +27,17 @@ def with_seed(request: AnyRequest) -> AnyRequest:
     return request.model_copy(update={"seed": secrets.randbits(48)})
 
 
-def with_times(result: AnyOutcome, *, seconds: float, cpu_seconds: float) -> AnyOutcome:
+def with_times(result: AnyOutcome, *, seconds: float, cpu_seconds: float, cap: float) -> AnyOutcome:
     """Return the result with its clock times, which only the executor knows."""
     work = result.work.model_copy(update={"seconds": seconds, "cpu_seconds": cpu_seconds})
-    return result.model_copy(update={"work": work})
+    warnings = list(result.warnings)
+    if seconds > (1 + _LATE_SHARE) * cap + _LATE_SECONDS:
+        detail = (
+            f"The job took {seconds:.3g} s, though its cap is {cap:g} s. The least work "
+            "for a first estimate did not fit in it, or had to wait for a worker."
+        )
+        warnings.append(Notice(code="over_time", detail=detail, pointer="/budget/seconds"))
+    return result.model_copy(update={"work": work, "warnings": warnings})
 
 
 class Job(Generic[AnyRequest]):
@@ -36,7 +47,7 @@ class Job(Generic[AnyRequest]):
         if request.seed is None:
             raise ValueError("a job needs a seeded request")
         self.request = request
-        self._kind = KINDS[request.kind]
+        self._kind, self.adopted = KINDS[request.kind], False
 
     @cached_property
     def prepared(self) -> Any:
@@ -48,7 +59,19 @@ class Job(Generic[AnyRequest]):
 
     def rounds(self) -> Rounds[Outcome]:
         """Return the algorithm from its start."""
-        return self._kind.solve(self.prepared)
+        if self.learning_round:
+            self.adopt((yield self.learning_round))
+        result: Outcome = yield from self._kind.solve(self.prepared)
+        return result
+
+    @cached_property
+    def learning_round(self) -> AnyRound | None:
+        """Its first round, if a process must `adopt` that one's summaries to run later blocks."""
+        return learning.learning_round(self.prepared)
+
+    def adopt(self, summaries: Sequence[Any]) -> None:
+        learning.adopt(self.prepared, summaries)
+        self.adopted = True
 
     def run_block(self, task: str, shared: Any, block: Any) -> Any:
         return find_task(task)(self.prepared, shared, block)

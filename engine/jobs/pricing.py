@@ -12,7 +12,7 @@ from engine.core.arrays import Array
 from engine.core.rounds import Rounds, amended, essential_seconds, item_task
 from engine.instruments.exercisable import Exercisable
 from engine.instruments.forward import Forward
-from engine.instruments.position import Option
+from engine.instruments.position import OnVolatility
 from engine.market.market import Market
 from engine.market.state import Today
 from engine.measures.replicates import critical_value, score_margins, standard_error
@@ -126,10 +126,14 @@ def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, float | None]:
         pricing.market,
     )
     volatility = claim.volatility
-    if volatility is None and isinstance(terms, Option) and market.is_lognormal(claim.assets):
+    if volatility is None and isinstance(terms, OnVolatility) and market.is_lognormal(claim.assets):
         variances = {market.assets[asset].model.variance_today for asset in claim.assets}
         volatility = math.sqrt(variances.pop()) if len(variances) == 1 else None
-    years = market.clock.years(terms.maturity, "") if isinstance(terms, Option | Forward) else None
+    years = (
+        market.clock.years(terms.maturity, "")
+        if isinstance(terms, OnVolatility | Forward)
+        else None
+    )
     return {"volatility": volatility, "years": years}
 
 

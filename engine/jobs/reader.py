@@ -12,10 +12,13 @@ from engine.book.requests import Request
 from engine.core.collector import collector_paused
 from engine.jobs.job import AnyRequest
 from engine.jobs.kinds import KINDS
+from engine.market.correlation import repairs_put_off
+from engine.schema.effort import counting_errors
 from engine.schema.errors import FieldError, InvalidRequest, nearest, pointer, quoted, refuse
 from engine.schema.fields import read_word
-from engine.schema.limits import MAX_BODY_BYTES, MAX_ERRORS, MAX_NESTING
+from engine.schema.limits import MAX_BODY_BYTES, MAX_ERRORS, MAX_NESTING, MAX_VALUES
 
+_LONG = 16
 _TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
 
 
@@ -40,6 +43,12 @@ def _check_structure(node: Any, path: tuple[str | int, ...] = ()) -> None:
         raise refuse(pointer(*path), _TOO_DEEP)
     if isinstance(node, _Repeated):
         raise refuse(pointer(*path, node.key), "is given more than once")
+    if (
+        isinstance(node, list)
+        and len(node) > _LONG
+        and not {dict, list, _Repeated} & {*map(type, node)}
+    ):
+        return
     for step, child in node.items() if isinstance(node, dict) else enumerate(node):
         if isinstance(child, dict | list):
             _check_structure(child, (*path, step))
@@ -49,6 +58,8 @@ def parse_json(data: bytes) -> dict[str, Any]:
     """Return the JSON object in `data`: UTF-8, -16 or -32, with or without a byte-order mark."""
     if len(data) > MAX_BODY_BYTES:
         raise refuse("", f"the request is over the limit of {MAX_BODY_BYTES} bytes")
+    if len(data) > MAX_VALUES and sum(map(data.count, b",[{")) > MAX_VALUES:
+        raise refuse("", f"the request has more values than the limit of {MAX_VALUES}")
     try:
         text = data.decode(json.detect_encoding(data))
         document = json.loads(text, object_pairs_hook=_read_object)
@@ -112,7 +123,8 @@ def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyReq
     """Return the request with its schema checked, but not resolved against its market."""
     document = parse_json(data) if isinstance(data, bytes) else dict(data)
     try:
-        return model.model_validate(document)
+        with counting_errors():
+            return model.model_validate(document)
     except ValidationError as error:
         errors = [
             FieldError(pointer=pointer(*_locate(line, document)), detail=_explain(line))
@@ -125,7 +137,8 @@ def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyReq
 def read_request(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
     """Return the request, once it has been validated and its job prepared without a refusal."""
     request = validate(model, data)
-    KINDS[request.kind].prepare(request)
+    with repairs_put_off():
+        KINDS[request.kind].prepare(request)
     return request
 
 

@@ -8,10 +8,12 @@ from engine.book.requests import PricingRequest, RiskRequest
 from engine.jobs.executor import run
 from engine.jobs.reader import validate
 from engine.market.scenarios.filtering import filtered
+from engine.valuation.axes import Axis
 
 _HESTON = {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.3, "rho": -0.5}
 _MARKET = {
     "rate": 0.01,
+    "correlation": 0.5,
     "assets": [
         {"id": "G", "spot": 1, "model": {"type": "gbm", "volatility": 0.2}},
         {"id": "H", "spot": 1, "model": _HESTON},
@@ -50,5 +52,15 @@ def warm_up() -> None:
     barrier = {**puts[0], "type": "barrier", "kind": "up_out", "barrier": 1.05}
     run(_risk("nested", [*puts, barrier]), threads=1)
     run(_risk("mlmc", puts, subsampling=True), threads=1)
+    best_of = {**_PUT, "type": "basket", "assets": ["G", "H"]}
+    note: dict[str, Any] = {
+        "type": "autocallable",
+        "asset": "G",
+        "initial_prices": [1],
+        "observations": 2,
+    }
+    note |= {"maturity": 0.1, "protection_level": 0.9, "quantity": 1}
+    run(_risk("auto", [best_of, note, {**american, "asset": "H"}]), threads=1)
     run(_early_exercise(), threads=1)
+    Axis("price", 0, -1.0, 1.0, 0.0, 1.0, 1.0).thinned().coordinates(np.ones(1))
     filtered(np.ones((1, 1)), 0.5)

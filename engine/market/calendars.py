@@ -56,6 +56,9 @@ class Calendar:
             raise refuse(_WHERE, f"knows the years {_YEARS[0]} to {_YEARS[-1]}, and not {day.year}")
         return self._quantlib.Date(day.day, day.month, day.year)
 
+    def is_open(self, day: date) -> bool:
+        return bool(self._calendar.isBusinessDay(self._date(day)))
+
     def after(self, day: date, trading_days: int) -> date:
         """Return the date so many trading days after this one."""
         end = self._calendar.advance(self._date(day), trading_days, self._quantlib.Days)

@@ -1,11 +1,17 @@
 """The correlation of the risk factors' Brownian motions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from engine.core.arrays import Array
+from engine.core.kernels.compile import kernel
+from engine.core.kernels.elementary import flat
 from engine.market.terms import MarketTerms
 from engine.schema.errors import refuse
 from engine.schema.results import Notice
@@ -13,7 +19,18 @@ from engine.schema.results import Notice
 _WHERE = "/market/correlation"
 _ROUNDING = 1e-9  # A heuristic allowance for rounding in a caller's matrix.
 _ZERO_EIGENVALUE = 1e-14  # For each row, a heuristic margin over the rounding in an eigenvalue.
-_MAX_PROJECTIONS, _DIAGONAL_TOLERANCE = 200, 1e-7  # A heuristic stopping rule for the repair.
+_MOST_STEPS, _DIAGONAL_TOLERANCE = 200, 1e-7  # A heuristic stopping rule for the repair.
+_checking_only = ContextVar("checking_only", default=False)
+
+
+@contextmanager
+def repairs_put_off() -> Iterator[None]:
+    """Within this, a matrix to be repaired is left as it is: that is slow, and is never refused."""
+    token = _checking_only.set(True)
+    try:
+        yield
+    finally:
+        _checking_only.reset(token)
 
 
 def matrix_power(matrix: Array, power: float) -> Array:
@@ -25,15 +42,17 @@ def matrix_power(matrix: Array, power: float) -> Array:
 
 
 def nearest_correlation(matrix: Array) -> Array:
-    """Return the nearest correlation matrix (Frobenius), by Higham's alternating projections."""
-    current, correction = matrix.copy(), np.zeros_like(matrix)
-    for _ in range(_MAX_PROJECTIONS):
-        definite = matrix_power(current - correction, 1)
-        correction = definite - (current - correction)
-        current = definite.copy()
-        np.fill_diagonal(current, 1.0)
-        if np.abs(np.diag(definite) - 1).max() < _DIAGONAL_TOLERANCE:
-            break
+    """Return the nearest correlation matrix (Frobenius), by L-BFGS on Malick's dual problem."""
+    from scipy.optimize import minimize  # It is slow to import, and seldom needed.
+
+    def dual(diagonal: Array) -> tuple[float, Array]:
+        values, vectors = np.linalg.eigh(matrix + np.diag(diagonal))
+        kept = np.maximum(values, 0.0)
+        return kept @ kept / 2 - diagonal.sum(), vectors**2 @ kept - 1
+
+    options: Any = {"maxiter": _MOST_STEPS, "gtol": _DIAGONAL_TOLERANCE, "ftol": 0}
+    found = minimize(dual, np.zeros(len(matrix)), method="L-BFGS-B", jac=True, options=options)
+    definite = matrix_power(matrix + np.diag(found.x), 1)
     scale = np.sqrt(np.diag(definite))
     return np.asarray(definite / np.outer(scale, scale))
 
@@ -69,6 +88,21 @@ def _block_mixer(matrix: Array) -> Callable[[Array], Array]:
     return mix
 
 
+@kernel
+def _mix_evenly(own: float, common: float, normals: Array, out: Array) -> None:
+    """Fill `out`, (dates, factors, lanes), with shares of each normal and of their mean."""
+    factors, shared = normals.shape[1], np.empty(normals.shape[2])
+    for date in range(len(normals)):
+        shared[:] = 0.0
+        for row in normals[date]:
+            for i in range(len(row)):
+                shared[i] += common / factors * row[i]
+        for factor in range(factors):
+            row, mixed = normals[date, factor], out[date, factor]
+            for i in range(len(row)):
+                mixed[i] = own * row[i] + shared[i]
+
+
 class Correlation:
     """A matrix, or one correlation for each two of the first `size` factors.
 
@@ -80,6 +114,8 @@ class Correlation:
             entries,
             len(entries) if isinstance(entries, np.ndarray) else size,
         )
+
+        self._block_mixer = lru_cache(maxsize=4)(lambda factors: _block_mixer(self.matrix(factors)))
 
     def matrix(self, factors: Sequence[int]) -> Array:
         rows = np.array(factors, dtype=np.intp)
@@ -107,10 +143,17 @@ class Correlation:
         if self.independent(factors):
             return lambda normals: normals
         if isinstance(self._entries, np.ndarray) or max(factors) >= self._size:
-            return _block_mixer(self.matrix(factors))
+            return self._block_mixer(tuple(factors))
         own = np.sqrt(1 - self._entries)
         common = np.sqrt(max(1 + (len(factors) - 1) * self._entries, 0.0)) - own
-        return lambda normals: own * normals + common * normals.mean(axis=-2, keepdims=True)
+
+        def mix(normals: Array) -> Array:
+            mixed, shape = np.empty(normals.shape), (-1, *normals.shape[-2:])
+            if normals.size:
+                _mix_evenly(own, common, flat(normals).reshape(shape), mixed.reshape(shape))
+            return mixed
+
+        return mix
 
     def with_pairs(self, pairs: Mapping[tuple[int, int], float], size: int) -> "Correlation":
         """Return it with these pairs set, of which none has a factor beyond the first `size`."""
@@ -124,9 +167,12 @@ class Correlation:
     def validated(self, terms: MarketTerms, warnings: list[Notice]) -> "Correlation":
         """Return it if it is positive semidefinite. If not, repair it on request, or refuse it."""
         entries, size, where = self._entries, self._size, _WHERE + "s" * bool(terms.correlations)
-        if size < 2:
+        if size < 2 or (terms.repair_correlation and _checking_only.get()):
             return self
-        is_matrix = isinstance(entries, np.ndarray)
+        if is_matrix := isinstance(entries, np.ndarray):
+            with suppress(np.linalg.LinAlgError):
+                np.linalg.cholesky(entries + _ROUNDING * np.eye(size))
+                return self
         least = float(np.linalg.eigvalsh(entries)[0] if is_matrix else 1 + (size - 1) * entries)
         if least >= -_ROUNDING:
             return self

@@ -45,7 +45,8 @@ class Market:
         self.currency = self.home = len(self.assets) - 1
         self.discount, self._views = self.assets[self.home].yields, {self.home: self}
         self.shift_times: tuple[float, ...] = ()
-        """The times at which shocks to curves are held. With only one, all such are parallel."""
+        """The times at which shocks to curves are held. With only one, all such are parallel.
+        Whoever knows the shocks sets this before any position is resolved."""
         self._places: dict[str, int] = {}
         self._made: dict[Hashable, Any] = {}
         for place, asset in enumerate(self.assets[: self.home]):
@@ -178,6 +179,10 @@ class Market:
         if volatility is None:
             return self.assets[asset].model.total_variance(years)
         return volatility**2 * years
+
+    def volatility(self, asset: int, own: float | None) -> float:
+        """Return a claim's `own` volatility, or if it has none that of the asset's model today."""
+        return math.sqrt(self.assets[asset].model.variance_today) if own is None else own
 
     def largest_variance(self, claim: Claim) -> float:
         """Return the largest of its assets' total variances up to its maturity."""

@@ -4,18 +4,19 @@ A real-world scenario is today continued to the horizon; an inner path is a scen
 maturity. A claim cannot tell the part before the horizon from the part after it.
 """
 
+import math
 from bisect import bisect_right
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.crossing import furthest, stays_clear
 from engine.core.kernels.elementary import exp_of
-from engine.instruments.claim import BarrierWindow, Fixings
+from engine.instruments.claim import BarrierWindow, Fixings, Regime
 from engine.market.factors import Shocks
 from engine.market.models.asset_model import Track
-from engine.market.state import ONE, MarketState
+from engine.market.state import ONE, MarketState, by_date
 
 
 class Leg:
@@ -48,21 +49,38 @@ class Leg:
             self._growth[asset, time] = exp_of(self.track(asset).log_growth[self._rows[time]])
         return self._growth[asset, time]
 
+    def logs(self, asset: int, times: Sequence[float]) -> Array:
+        """Return the log growth to each of these times, with shape (times, ...)."""
+        rows, logs = [self._rows[time] for time in times], self.track(asset).log_growth
+        every = (
+            0 < len(rows) == len(logs) - 1
+            and rows[:-1] == [*range(1, len(rows))]
+            and rows[-1] == -1
+        )
+        return logs[1:] if every else logs[rows]
+
     def variance(self, asset: int, time: float) -> Array:
         variance: Array = self.track(asset).variance[self._rows[time]]
         return variance
 
     def total(self, fixings: Fixings) -> Array:
-        logs = self.track(fixings.asset).log_growth[[self._rows[time] for time in fixings.times]]
+        logs = self.logs(fixings.asset, fixings.times)
         total: Array = (logs if fixings.geometric else exp_of(logs)).sum(axis=0)
         return total
 
     def survival(self, window: BarrierWindow, log_level: Array) -> Array:
         """Return the survival, given the log of the barrier over the price at the leg's start."""
-        track = self.track(window.asset)
+        track, sign = self.track(window.asset), 1.0 if window.up else -1.0
+        if window.dates is not None:
+            logs = self.logs(window.asset, window.dates)
+            extreme = (
+                logs.max(axis=0, initial=-np.inf)
+                if window.up
+                else -logs.min(axis=0, initial=np.inf)
+            )
+            return np.asarray(extreme < sign * log_level, dtype=np.float64)
         dates = len(track.log_growth)
         first, last = self._rows[window.start] % dates, self._rows[window.end] % dates
-        sign = 1.0 if window.up else -1.0
         if first == last:
             return np.asarray(sign * (log_level - track.log_growth[last]) > 0, dtype=np.float64)
         if self._extremes:
@@ -91,6 +109,17 @@ class Continued(MarketState):
         self._log_spots: dict[int, Array] = {}
         self._survivals: dict[BarrierWindow, Array] = {}
         self._totals: dict[Fixings, Array] = {}
+        self._regimes: dict[Regime, Array] = {}
+
+    @property
+    def curves(self) -> MarketState:
+        return self if "rate" in self.shocked else self._past.curves
+
+    def in_regime(self, regime: Regime) -> Array:
+        if regime not in self._regimes:
+            settled = regime.time <= self._past.time
+            self._regimes[regime] = self._past.in_regime(regime) if settled else regime.factor(self)
+        return self._regimes[regime]
 
     def keeps_todays_drift(self, asset: int) -> bool:
         return self._past.keeps_todays_drift(asset)
@@ -103,6 +132,16 @@ class Continued(MarketState):
             else:
                 self._spots[asset, time] = self.spot(asset, now) * self._leg.growth(asset, time)
         return self._spots[asset, time]
+
+    def spots(self, asset: int, times: Sequence[float], unit: float = 1.0) -> Array:
+        if times[0] <= self._past.time:
+            return super().spots(asset, times, unit)
+        start, growth = (
+            self.spot(asset, self._past.time) / unit,
+            exp_of(self._leg.logs(asset, times)),
+        )
+        growth = by_date(growth, max(growth.ndim, start.ndim + 1))
+        return np.multiply(growth, start, out=growth if start.shape == growth.shape[1:] else None)
 
     def log_spot(self, asset: int) -> Array:
         if asset not in self._log_spots:
@@ -118,10 +157,12 @@ class Continued(MarketState):
         if window not in self._survivals:
             now, survival = self._past.time, ONE
             if window.start <= now:
-                survival = self._past.survival(window._replace(end=min(window.end, now)))
+                survival = self._past.survival(window.between(-math.inf, now))
             if window.end > now:
                 log_level = np.log(window.level) - self._past.log_spot(window.asset)
-                rest = window._replace(start=max(window.start, now))
+                rest = window.between(
+                    now if window.dates is None else math.nextafter(now, math.inf), math.inf
+                )
                 survival = survival * self._leg.survival(rest, log_level)
             self._survivals[window] = survival
         return self._survivals[window]

@@ -6,8 +6,8 @@ observed on them; and, if extremes are sampled, one a step for each asset with a
 Three things need steps shorter than the gaps between dates: a model that is not lognormal; a
 barrier on a price with escrowed dividends, which is not lognormal either; and extremes that depend
 on each other, as each has its exact law given the dates, but within a step they are linked by a
-Gaussian copula. Then the simulator is `approximate`, and can run the same Brownian paths with steps
-twice as long, which shows the size of the error.
+Gaussian copula, or in pricing taken as independent. Then the simulator is `approximate`, and can
+run the same Brownian paths with steps twice as long, which shows the size of the error.
 """
 
 import math
@@ -21,7 +21,7 @@ from engine.core.arrays import Array
 from engine.core.kernels.bridge import Bridge
 from engine.core.kernels.elementary import log_of, normal_cdf_of
 from engine.instruments.claim import Claim
-from engine.market.clock import JUST_BEFORE, snap
+from engine.market.clock import JUST_BEFORE, Horizon, snap
 from engine.market.correlation import Correlation
 from engine.market.market import Market
 from engine.market.models.asset_model import Track
@@ -42,6 +42,8 @@ class Simulator:
 
     samples_extremes: ClassVar[bool] = False
     """Whether a barrier's survival is 0 or 1, and not a probability given the dates."""
+    real_world: ClassVar[bool] = False
+    """Whether its motions run on the horizon's clock of variance, which stops over a weekend."""
 
     def __init__(
         self,
@@ -55,11 +57,14 @@ class Simulator:
     ) -> None:
         correlation = correlation or market.correlation
         self.market, self.start, self.end = market, start, end
+        self.clock = market.horizon if self.real_world else Horizon(end, None, 0.0)
         used: set[int] = set()
         on_path: set[int] = set()
         dates: set[float] = set()
         sides: set[tuple[int, bool]] = set()
+        jointly = False
         for claim in claims:
+            jointly |= not correlation.independent(sorted({w.asset for w in claim.barriers}))
             used.update(claim.assets)
             if between := [time for time in claim.dates if start < time < end]:
                 dates.update(between)
@@ -80,10 +85,13 @@ class Simulator:
         both_sides = len(sides) > len(self._watched)
         linked = both_sides or not correlation.independent(self._watched)
         escrowed = any(market.dividends(asset, start, math.inf) for asset in watched)
-        self.approximate = bool(stepped) or (linked if self.samples_extremes else escrowed)
+        self.approximate = bool(stepped) or (
+            linked if self.samples_extremes else escrowed or jointly
+        )
         self.times, self._rows = self._grid([start, *sorted(dates), end], step_halvings)
         self._doubled_rows = {time: row // 2 for time, row in self._rows.items()}
-        self._bridge = Bridge(self.times)
+        self._variance_years = self.clock.variance_years(self.times)
+        self._bridge = Bridge(self._variance_years)
         self._places = {asset: place for place, asset in enumerate(self.assets)}
         self._path_places = {asset: place for place, asset in enumerate(self._on_path)}
         mixers = map(correlation.mixer, (self.assets, self._on_path, self._watched))
@@ -121,7 +129,11 @@ class Simulator:
         times, rows = [self.start], {self.start: 0}
         for before, after in pairwise(dates):
             pairs = max(math.ceil((after - before) / (2 * longest) * 2**step_halvings - 1e-9), 1)
-            times += np.linspace(before, after, 2 * pairs + 1)[1:].tolist()
+            first, last = self.clock.variance_years(np.array([before, after]))
+            times += [
+                *self.clock.times_at(np.linspace(first, last, 2 * pairs + 1)[1:-1]).tolist(),
+                after,
+            ]
             rows[after] = len(times) - 1
         return np.array(times), rows | {self.end: -1}
 
@@ -147,7 +159,9 @@ class Simulator:
         count, lanes = len(self.assets), normals.shape[1]
         last = self._last_values(normals) if last is None else last
         ends = np.zeros((count, 2, lanes))
-        np.multiply(last, math.sqrt(self.end - self.start), out=ends[:, 1])
+        np.multiply(
+            last, math.sqrt(self._variance_years[-1] - self._variance_years[0]), out=ends[:, 1]
+        )
         motions = {asset: [motion] for asset, motion in zip(self.assets, ends, strict=True)}
         if prices := len(self._on_path):
             between = normals[self.factors : self.factors + self._between]
@@ -195,7 +209,7 @@ class Simulator:
 
     def _paired(self, areas: Array, motion: Array) -> Array:
         """Return the standardised area under the bridge over each pair of equal steps."""
-        step = np.diff(self.times)[::2, np.newaxis]
+        step = np.diff(self._variance_years)[::2, np.newaxis]
         middle = (motion[1::2] - (motion[:-1:2] + motion[2::2]) / 2) / np.sqrt(step / 2)
         paired: Array = math.sqrt(3) / 2 * middle + (areas[::2] + areas[1::2]) / math.sqrt(8)
         return paired

@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.elementary import log_of
-from engine.instruments.claim import BarrierWindow, Cashflow, Fixings
+from engine.instruments.claim import BarrierWindow, Cashflow, Fixings, Regime
 from engine.market.curves import interpolation_weights
 from engine.market.factors import EVERY_SHOCK, IMPLIED_VOLATILITY, Factor, FactorKind, Shocks
 from engine.market.market import Market
@@ -28,7 +28,7 @@ def column(values: Iterable[float]) -> Array:
 
 def by_date(values: Array, ndim: int) -> Array:
     """Return `values`, whose first axis runs over dates, with new axes after that up to `ndim`."""
-    return np.expand_dims(values, tuple(range(1, 1 + ndim - values.ndim)))
+    return values.reshape(len(values), *[1] * (ndim - values.ndim), *values.shape[1:])
 
 
 class MarketState(ABC):
@@ -51,6 +51,18 @@ class MarketState(ABC):
     @abstractmethod
     def total(self, fixings: Fixings) -> Array: ...
 
+    def in_regime(self, regime: Regime) -> Array:
+        return regime.factor(self)
+
+    @property
+    def curves(self) -> "MarketState":
+        """The state whose shocks to curves hold along this path."""
+        return self
+
+    def accruals(self, dates: Sequence[float]) -> Array:
+        factors = self.curves.in_currency(self.market.currency).discounts(dates)
+        return np.asarray(factors / factors[-1])
+
     def shock(self, factor: Factor) -> Array | None:
         return self._shocks.get(factor)
 
@@ -60,6 +72,9 @@ class MarketState(ABC):
             raise NotImplementedError(f"this valuation is for time {time}, not for {self.time}")
         if unexpected := self.shocked.difference(allowed):
             raise NotImplementedError(f"this valuation would ignore shocks of {sorted(unexpected)}")
+
+    def spots(self, asset: int, times: Sequence[float], unit: float = 1.0) -> Array:
+        return np.array(np.broadcast_arrays(*(self.spot(asset, time) for time in times))) / unit
 
     def log_spot(self, asset: int) -> Array:
         return log_of(self.spot(asset, self.time))
@@ -202,6 +217,9 @@ class _Selection(MarketState):
     def survival(self, window: BarrierWindow) -> Array:
         return self._pick(self._whole.survival(window))
 
+    def in_regime(self, regime: Regime) -> Array:
+        return self._pick(self._whole.in_regime(regime))
+
     def total(self, fixings: Fixings) -> Array:
         return self._pick(self._whole.total(fixings))
 
@@ -224,8 +242,11 @@ class Today(MarketState):
         return self.market.assets[asset].model.variance_today * ONE
 
     def survival(self, window: BarrierWindow) -> Array:
-        spot = self.spot(window.asset, window.end)
-        return (spot < window.level if window.up else spot > window.level).astype(np.float64)
+        survival = ONE
+        for time in (window.end,) if window.dates is None else window.dates:
+            spot = self.spot(window.asset, time)
+            survival = survival * (spot < window.level if window.up else spot > window.level)
+        return survival
 
     def total(self, fixings: Fixings) -> Array:
         spot = self.spot(fixings.asset, self.time)

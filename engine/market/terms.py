@@ -7,12 +7,13 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from engine.market.models import AnyModel
 from engine.schema import fields, limits
+from engine.schema.effort import numbers
 from engine.schema.fields import AsNumber, DecimalBelow, Name, Price, Rate, Terms, by_shape
 from engine.schema.limits import MAX_ASSETS, MAX_FACTOR_PAIRS
 
 # A matrix written by a program may hold 1.0000000000000002.
 _Entry = Annotated[float, Field(ge=-1 - 1e-9, le=1 + 1e-9), AsNumber]
-_Row = Annotated[list[_Entry], Field(max_length=MAX_ASSETS)]
+_Row = Annotated[list[_Entry], Field(max_length=MAX_ASSETS, fail_fast=True), numbers(MAX_ASSETS)]
 
 
 class VolatilityRisk(Terms):
@@ -26,7 +27,7 @@ class VolatilityRisk(Terms):
 
 CurveTimes = Annotated[list[fields.Time], Field(min_length=1, max_length=limits.MAX_CURVE_TIMES)]
 _Rates = Annotated[list[Rate], Field(max_length=limits.MAX_CURVE_TIMES)]
-_Side = Field(min_length=1, max_length=limits.MAX_SURFACE_SIDE)
+_Side = Field(min_length=1, max_length=limits.MAX_SURFACE_SIDE, fail_fast=True)
 
 
 class CurveTerms(Terms):

@@ -57,7 +57,7 @@ def underlyings(terms: MarketTerms, clock: Clock) -> list[Underlying]:
         if asset.spot is None or asset.model is None:
             raise refuse(f"{where}/{'spot' if asset.spot is None else 'model'}", _UNLESS_HISTORY)
         dividends = sorted(
-            CashDividend(clock.years(each.time, f"{where}/dividends/{row}/time"), each.amount)
+            CashDividend(clock.ex_date(each.time, f"{where}/dividends/{row}/time"), each.amount)
             for row, each in enumerate(asset.dividends)
         )
         underlying = Underlying(

@@ -92,9 +92,10 @@ class ScenarioLosses:
             return np.zeros(2)
         terms = self._terms(measure)
         noise = float(standard_error(len(terms) * (terms * self.weights).sum(axis=1)))
+        critical = critical_value(self._confidence, len(terms))
         # Bridges that all agree do not rule out a rare one that touches a barrier.
         unseen = unseen_error(float(np.ptp(terms)), self.weights.max(), self._confidence)
-        return self._margins(measure, share * self._critical * math.hypot(noise, unseen))
+        return self._margins(measure, share * critical * math.hypot(noise, unseen))
 
     def in_gap(self, measure: AnyMeasure) -> bool:
         """Return whether VaR's level falls just between two scenarios, so one bridge decides it."""

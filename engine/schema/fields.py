@@ -16,6 +16,7 @@ import pydantic
 from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError
 from pydantic_core import CoreSchema, InitErrorDetails, core_schema
 
+from engine.schema.effort import unless_enough_errors
 from engine.schema.errors import nearest, quoted
 from engine.schema.limits import MAX_FIXINGS, MAX_YEARS
 
@@ -46,7 +47,11 @@ class Terms(BaseModel):
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    @pydantic.model_validator(mode="before")
+    @pydantic.model_validator(mode="wrap")
+    @classmethod
+    def _read(cls, data: Any, handler: pydantic.ValidatorFunctionWrapHandler) -> Any:
+        return unless_enough_errors(data, lambda fields: handler(cls._known_fields(fields)))
+
     @classmethod
     def _known_fields(cls, data: Any) -> Any:
         if not isinstance(data, dict):
@@ -256,3 +261,7 @@ Schedule = Annotated[
     pydantic.Discriminator(by_shape),
 ]
 """A count of dates evenly spaced in (0, maturity], or a list of times."""
+
+
+def schedule_length(schedule: int | list[Any]) -> int:
+    return schedule if isinstance(schedule, int) else len(schedule)

@@ -1,16 +1,31 @@
 """The coordinates of a group's table."""
 
+import math
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.kernels.elementary import log_of
+from engine.core.kernels.compile import kernel
+from engine.core.kernels.elementary import flat, log
 from engine.market.factors import Factor
 from engine.market.ranges import Range
 
 _EVEN_DEVIATIONS, _EVEN_STUDENT_DEVIATIONS = 2, 4
 """A fat-tailed axis has even nodes within so many deviations. Both are heuristic."""
+
+
+_EVEN_IN_A_CUBE = 3
+
+
+@kernel
+def _straighten(values: Array, terms: tuple[float, float, float, float], out: Array) -> None:
+    """Fill `out` with coordinates that go as the inverse hyperbolic sine of the values."""
+    centre, warp, first, last = terms
+    for i in range(len(out)):
+        ratio = (values[i] - centre) * (1 / warp)
+        straight = math.copysign(warp * log(abs(ratio) + math.sqrt(ratio * ratio + 1)), ratio)
+        out[i] = (straight - first) * (1 / (last - first))
 
 
 class Axis(NamedTuple):
@@ -40,15 +55,15 @@ class Axis(NamedTuple):
             factor.kind, factor.asset, *found[:4], smoothness, warp, found.degrees_of_freedom
         )
 
-    def _straightened(self, values: Array) -> Array:
-        if self.warp is None:
-            return values
-        ratio = (values - self.centre) / self.warp
-        return self.warp * np.copysign(log_of(np.abs(ratio) + np.sqrt(ratio * ratio + 1)), ratio)
+    def thinned(self) -> "Axis":
+        """Return it with fewer nodes far from the centre, where a cube has most of its volume."""
+        return self._replace(warp=self.warp or _EVEN_IN_A_CUBE * self.deviation)
 
     @property
     def _ends(self) -> list[float]:
-        return list(self._straightened(np.array([self.low, self.high])).tolist())
+        if (warp := self.warp) is None:
+            return [self.low, self.high]
+        return [warp * math.asinh((end - self.centre) / warp) for end in (self.low, self.high)]
 
     @property
     def length(self) -> float:
@@ -58,9 +73,11 @@ class Axis(NamedTuple):
 
     def coordinates(self, values: Array) -> Array:
         first, last = self._ends
-        shifted = self._straightened(values) - first
-        shifted *= 1 / (last - first)
-        return shifted
+        if self.warp is None:
+            return (values - first) * (1 / (last - first))
+        out = np.empty(values.shape)
+        _straighten(flat(values), (self.centre, self.warp, first, last), out.reshape(-1))
+        return out
 
     def values(self, coordinates: Array) -> Array:
         straight = self._ends[0] + coordinates * self.length

@@ -10,10 +10,18 @@ from engine.book.holdings import Holding
 from engine.core.arrays import Array
 from engine.core.kernels import milstein
 from engine.core.kernels.random import Stream
+from engine.instruments.claim import Cashflow
 from engine.market.market import Market
 from engine.market.models.pricing_model import PricingModel
 from engine.market.state import MarketState, Today
 from engine.valuation.milstein import Milstein
+
+
+def summed(samples: Array, weights: Array) -> Array:
+    """Return samples, (..., lanes or 1), summed over each replicate by `weights`."""
+    if samples.shape[-1] == 1:
+        return np.asarray(samples * weights.sum(axis=1))
+    return np.asarray(np.vecdot(samples.reshape(*samples.shape[:-1], *weights.shape), weights))
 
 
 class Bundle:
@@ -39,6 +47,7 @@ class Bundle:
         self.dimension, self.approximate = self._model.dimension, self._model.approximate
         watched = (len(self._model.times) - 1) * len({w for c in claims for w in c.barriers})
         self.path_seconds = work * self._model.cost_seconds
+        self.is_compiled = not self._milstein and all(claim.is_compiled for claim in claims)
         self.payoff_seconds = work * (sum(claim.cost_seconds for claim in claims) + 8e-9 * watched)
 
     def shares_paths(self, state: MarketState) -> bool:
@@ -54,6 +63,30 @@ class Bundle:
         """Return the states at the end of the `control_path`."""
         today, own = Today(self.market), self._claims[0].volatility
         return self.control_path.evolve([today], normals, own, doubled_step=doubled_step)[0]
+
+    def sums(
+        self,
+        nodes: MarketState,
+        normals: Array,
+        weights: Array,
+        stream: Stream,
+        *,
+        doubled_step: bool,
+    ) -> Array:
+        """Return the value at made-up `nodes`, summed by `weights` (replicates, paths) in each."""
+        if self._milstein:
+            return summed(self.values([nodes], normals, stream)[0], weights)
+        own, total = self._claims[0].volatility, np.zeros(1)
+        (path,) = self._model.evolve([nodes], normals, own, doubled_step=doubled_step)
+        for _, claim, weight, *_ in self.holdings:
+            if claim.is_compiled:
+                flows = [Cashflow(claim.maturity, claim.compiled(path).sums(weights))]
+            else:
+                flows = [
+                    Cashflow(date, summed(paid, weights)) for date, paid in claim.cashflows(path)
+                ]
+            total = total + nodes.present_value(flows, weight)
+        return total
 
     def values(
         self,

@@ -8,12 +8,14 @@ import numpy as np
 from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices
 from engine.core.rounds import batches
+from engine.instruments.exercisable import Exercisable
 from engine.instruments.terminal import Terminal
 from engine.market.factors import EVERY_SHOCK
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import Formula, formula_for
 
+_MOST_GRIDS = 16  # With more shocks than this, grids are interpolated.
 _ELEMENTS, _LEAST_CLAIMS = 2**15, 8
 """A formula is given so many claims times lanes at once, to stay in the cache."""
 
@@ -129,6 +131,17 @@ class ExactBook:
 
 def formula_of(market: Market, holding: Holding) -> Formula | None:
     return formula_for(market.in_currency(holding.currency), holding.claim)
+
+
+def shocked_seconds(market: Market, holding: Holding, lanes: int) -> float:
+    """Return the cost of its closed form, if it has one, under so many different shocks."""
+    claim, formula = holding.claim, formula_of(market, holding)
+    solving = (
+        claim.holder.solving_seconds * min(lanes, _MOST_GRIDS)
+        if isinstance(claim, Exercisable)
+        else 0
+    )
+    return 3e-6 + (lanes * formula.cost_seconds + solving if formula else 0.0)
 
 
 def known_today(market: Market, holdings: Sequence[Holding], errors: Array | None = None) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from engine.core.kernels.sobol import REPLICATES
 from engine.market.models.pricing_model import PricingModel
 from engine.market.state import ONE, MarketState, Today
 from engine.valuation import fused_gbm
-from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.bundles import Bundle, bundled, summed
 from engine.valuation.exact import known_today, unpriced
 from engine.valuation.groups import Group
 from engine.valuation.revaluation import revalue
+
+_COMPILED_GAIN = 8  # How much quicker a compiled payoff is on a grid than along one path.
 
 
 class GroupSampler:
@@ -35,8 +38,14 @@ class GroupSampler:
         """What one sample counts for in the budget, with its doubled-step twin if it has one."""
         twin = 1.5 if self.approximate else 1.0
         paths = sum(bundle.path_seconds for bundle in bundles) + 1.5e-9 * len(rows) + 5e-9
-        payoffs = sum(bundle.payoff_seconds for bundle in bundles) + 4e-10 * len(rows) + 2e-9
+        payoffs = (
+            sum(b.payoff_seconds / (_COMPILED_GAIN if b.is_compiled else 1) for b in bundles)
+            + 4e-10 * len(rows)
+            + 2e-9 * (not all(b.is_compiled for b in bundles) or bool(rows))
+        )
         self.path_seconds, self.payoff_seconds = twin * paths, twin * payoffs
+        self.is_compiled = not rows and all(bundle.is_compiled for bundle in bundles)
+        """Whether a grid's samples are summed as they are made, and so need no memory."""
         deviation = math.sqrt(market.total_variance(group.state.assets[0], horizon))
         self.mean_above_today = fused_gbm.own_volatility_gap(self._terms, deviation)
         """What own volatilities put between the mean after the `control_path` and today's value."""
@@ -64,17 +73,31 @@ class GroupSampler:
         today = Today(self.group.market)
         return self.control_path.evolve([today], normals, self.group.volatility)[0]
 
+    def _fused(self, states: MarketState, normals: Array) -> Array:
+        if not len(self._terms):
+            return np.zeros(1)
+        states.require(self.group.horizon, "volatility_scale")
+        asset = self.group.state.assets[0]
+        starts = states.spot(asset, states.time), states.implied_volatility(asset, ONE)
+        return fused_gbm.shared_payoffs(self._terms, *starts, normals[0])
+
     def values(self, states: MarketState, normals: Array, stream: Stream) -> list[Array]:
         """Return one sample a lane and, if the group is `approximate`, one with doubled steps."""
-        values: list[Array] = [np.zeros(1)] * (1 + self.approximate)
-        if len(self._terms):
-            states.require(self.group.horizon, "volatility_scale")
-            asset = self.group.state.assets[0]
-            starts = states.spot(asset, states.time), states.implied_volatility(asset, ONE)
-            values = [fused_gbm.shared_payoffs(self._terms, *starts, normals[0])] * len(values)
-        for doubled in range(len(values)):
-            for bundle in self._bundles:
-                used = normals[: bundle.dimension]
-                (found,) = bundle.values([states], used, stream, doubled_step=bool(doubled))
-                values[doubled] = values[doubled] + found
+        values = [self._fused(states, normals)] * (1 + self.approximate)
+        for doubled, bundle in product(range(len(values)), self._bundles):
+            used = normals[: bundle.dimension]
+            (found,) = bundle.values([states], used, stream, doubled_step=bool(doubled))
+            values[doubled] = values[doubled] + found
         return values
+
+    def sums(
+        self, nodes: MarketState, normals: Array, weights: Array, stream: Stream
+    ) -> list[Array]:
+        """Return what `values` does, summed over each replicate by `weights`."""
+        sums = [summed(self._fused(nodes, normals), weights)] * (1 + self.approximate)
+        for doubled, bundle in product(range(len(sums)), self._bundles):
+            used = normals[: bundle.dimension]
+            sums[doubled] = sums[doubled] + bundle.sums(
+                nodes, used, weights, stream, doubled_step=bool(doubled)
+            )
+        return sums

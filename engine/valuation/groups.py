@@ -2,7 +2,7 @@
 
 A group's value at the horizon is one function of a few coordinates: each asset's log price, its
 volatility if that moves, and the part of a running average that the price leaves unexplained. It
-is multiplied by 0 where a knock-out barrier has been touched.
+is multiplied by 0 where a knock-out barrier has been touched, and by the factor of its regime.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 from engine.book.holdings import Holding, netted
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import flat, log_of
-from engine.instruments.claim import BarrierWindow, Fixings, State
+from engine.instruments.claim import BarrierWindow, Fixings, Regime, State
 from engine.market.factors import Factor
 from engine.market.ranges import Range, log_price_range
 from engine.market.scenarios.scenario_model import FactorRanges
@@ -79,12 +79,14 @@ class Group:
                 axes.append(Axis.of(factor, found, smoothness))
         if self.state.fixings:
             axes.append(self._average_axis(self.state.fixings, axes[0]))
-        return axes
+        return (
+            [axis.thinned() for axis in axes] if len(self.state.assets) == MOST_DIMENSIONS else axes
+        )
 
     def _price_axis(self, asset: int) -> Axis:
         found = _price_range(self._scenarios, asset, self.horizon, self.volatility, self._reach)
         low, high, deviation = found.low, found.high, found.deviation
-        if window := self.state.knock_out:
+        if (window := self.state.knock_out) and window.dates is None:
             level = math.log(window.level)
             low = min(low, level - deviation) if window.up else max(low, level)
             high = min(high, level) if window.up else max(high, level + deviation)
@@ -102,7 +104,7 @@ class Group:
         claim, model = holding.claim, self.market.assets[asset].model
         waits = [time - self.horizon for time in claim.dates if time > self.horizon]
         # An average has the variance of a price a third of the way through its dates.
-        wait = waits[0] if claim.barriers else waits[len(waits) // 3]
+        wait = waits[0] if claim.is_abrupt else waits[len(waits) // 3]
         spread = math.sqrt(self.market.total_variance(asset, wait, claim.volatility))
         if model.stochastic_variance:
             low, usual = (model.volatility_range(self.horizon, reach)[0] for reach in (1, 0))
@@ -151,8 +153,9 @@ class Group:
     def alive(self, state: MarketState, lanes: int) -> Array:
         """Return each lane's factor on the table. Raise if the state has a shock with no axis."""
         state.require(self.horizon, "volatility_scale")
-        window = self.state.knock_out
-        return flat(state.survival(window), (lanes,)) if window else _ones(lanes)
+        window, regime = self.state.knock_out, self.state.regime
+        alive = flat(state.survival(window), (lanes,)) if window else _ones(lanes)
+        return alive * state.in_regime(regime) if regime else alive
 
     def grid(self, nodes: Sequence[int]) -> list[Array]:
         """Return evenly spaced coordinates, which broadcast to shape `nodes`."""
@@ -187,6 +190,9 @@ class Nodes(MarketState):
         return volatility**2
 
     def survival(self, window: BarrierWindow) -> Array:
+        return ONE
+
+    def in_regime(self, regime: Regime) -> Array:
         return ONE
 
     def total(self, fixings: Fixings) -> Array:

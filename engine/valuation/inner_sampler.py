@@ -26,7 +26,7 @@ from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import known_today
 from engine.valuation.fused_gbm import ANTITHETIC_PAIR, DELTA, FROM_TODAY, MIRRORED, SHARED_PATH
 
-_LANES, _LEAST_LANES, _NORMALS = 2**15, 256, 2**19
+_LANES, _LEAST_LANES, _NORMALS = 2**15, 256, 2**18
 """The samples and the normals that are drawn at once, to stay near the cache."""
 _BUNDLE_DRAWS = 16 * _LANES
 """Bundles are sub-sampled one by one, so they need many draws at a time."""
@@ -82,6 +82,7 @@ class BookSampler:
         """Each bundle's value today, accrued to the horizon, or NaN."""
         self.centres /= [bundle.market.discount.factor(0, horizon) for bundle in self.bundles]
         self.sizes = np.append(self._by_run(fused_gbm.sizes(self.terms)), [np.nan] * len(counts))
+        self.call_seconds = 5e-4 * len(self.bundles)
         self._jumps = self._by_run(fused_gbm.jumps(self.terms)) > 0
         self._shares = np.append(self.run_lengths, counts) / positions
         steps = self._by_run([4 * milstein.WORK if h.route == "discretised" else 1 for h in rows])

@@ -34,6 +34,8 @@ _STRETCH = 2.5
 """Widening by this makes a move of 5 deviations a 1 in 40 event."""
 _FIRST_PATHS, _LEAST_PATHS = 256, 16
 """A first estimate's paths, and the fewest whose replicates still show their error (heuristic)."""
+_OVERTIME, _WITHOUT_NORMALS = 2, 0.7
+"""What the time may be stretched by for those fewest, and a path's cost once it has its normals."""
 _RARE_PAYMENT = 2.3
 """A rare payment's weighted size over a typical one: a path's weight is up to 1.43, the root mean
 square of an exponential payment is 1.41 times its mean, and the rest is a margin."""
@@ -52,9 +54,10 @@ def stretch_first(
     return 1 / (1 - widened_share + widened_share * ratio)
 
 
-def path_seconds(bundle: Bundle, states: int = 1) -> float:
-    """Return the cost of one path in every replicate, from so many states."""
-    paths = states if bundle.approximate else 1
+def path_seconds(bundle: Bundle, states: int = 1, like: MarketState | None = None) -> float:
+    """Return the cost of one path in every replicate, from so many states `like` this one."""
+    shared = bundle.shares_paths(like) if like else not bundle.approximate
+    paths = 1 if shared else 1 + (states - 1) * (1 if bundle.approximate else _WITHOUT_NORMALS)
     work = paths * bundle.path_seconds + states * bundle.payoff_seconds + 1e-8
     return REPLICATES * work * (1 + bundle.approximate)
 
@@ -64,11 +67,18 @@ def path_payoffs(bundle: Bundle, states: int = 1) -> int:
     return REPLICATES * states * len(bundle.holdings) * (1 + bundle.approximate)
 
 
-def first_paths(bundles: Sequence[Bundle], states: int, seconds: float, payoffs: float) -> int:
+def first_paths(
+    bundles: Sequence[Bundle],
+    states: int,
+    seconds: float,
+    payoffs: float,
+    like: MarketState | None = None,
+) -> int:
     """Return the paths for a first estimate, in about those seconds and at most those payoffs."""
-    in_time = seconds / max(sum(path_seconds(bundle, states) for bundle in bundles), 1e-9)
+    in_time = seconds / max(sum(path_seconds(bundle, states, like) for bundle in bundles), 1e-9)
+    in_time = max(in_time, min(_OVERTIME * in_time, _LEAST_PATHS))
     in_budget = payoffs / max(sum(path_payoffs(bundle, states) for bundle in bundles), 1)
-    return max(power_of_two(min(max(in_time, _LEAST_PATHS), in_budget, _FIRST_PATHS)), 2)
+    return max(power_of_two(min(in_time, in_budget, _FIRST_PATHS)), 2)
 
 
 def typical_payment(market: Market, holding: Holding) -> float:
@@ -184,11 +194,12 @@ def draw(
     states: int,
     *,
     essential: bool,
+    like: MarketState | None = None,
 ) -> rounds.Rounds[tuple[bool, int]]:
     """Draw the paths wanted; return whether there was time for all, and the payoffs spent."""
     items, costs, by_place = [], [], {estimate.place: estimate for estimate in estimates}
     for each in estimates:
-        seconds = path_seconds(each.bundle, states)
+        seconds = path_seconds(each.bundle, states, like)
         size = max(power_of_two(rounds.BLOCK_SECONDS / seconds), 2)
         for part in rounds.batches(each.wanted - each.drawn, size, each.drawn):
             items.append(PathRange(each.place, each.step_halvings, part.start, part.stop))

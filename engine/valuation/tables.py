@@ -28,6 +28,7 @@ _SPACING, _LEAST_NODES = 0.2, {"price": 9, "volatility": 9, "volatility_scale": 
 _WIDE_SPACING = 0.3
 """The first spacing in several dimensions."""
 _MOST_NODES, _MOST_ON_AN_AXIS, _MOST_FITTED_ON_AN_AXIS = {1: 1025, 2: 16_000, 3: 16_000}, 1025, 513
+_BOOK_NODES = 2**22
 _WORTH_A_TABLE = 2.5e-8
 """The cost of a group's closed forms in one scenario, above which a look-up is quicker."""
 _SLOW = 1e-6
@@ -165,18 +166,22 @@ def interpolation_errors(group: Group, values: Array) -> list[Array]:
     return errors
 
 
-def tabulate(group: Group, tolerance: float) -> tuple[Array | None, float]:
+def tabulate(group: Group, tolerance: float, groups: int = 1) -> tuple[Array | None, float]:
     """Return a table of closed forms, or None if none is good enough; and a bound on its error.
 
     `tolerance` is a share of the group's typical move. Where it would be costly to meet that
     everywhere, the table has a second layer, which bounds its error place by place. A measure is
-    then charged only for the error in the scenarios that it depends on.
+    then charged only for the error in the scenarios that it depends on. The book's
+    `groups` share a limit on nodes.
     """
     book = ExactBook(group.market, group.holdings, group.horizon)
     needed = book.cost_seconds >= _SLOW * len(group.holdings)
     layered = needed or group.dimensions > 1 or group.axes[0].warp is not None
     spacing = _WIDE_SPACING if group.dimensions > 1 else _SPACING
-    wanted, most = tuple(resolving_nodes(group, spacing)), _MOST_NODES[group.dimensions]
+    wanted, most = (
+        tuple(resolving_nodes(group, spacing)),
+        min(_MOST_NODES[group.dimensions], _BOOK_NODES / groups),
+    )
     best: tuple[Array | None, float] = None, 0.0
     while (nodes := capped(wanted, most, _MOST_ON_AN_AXIS)) == wanted or needed:
         states = Nodes(group, [flat(points, nodes) for points in group.grid(nodes)])

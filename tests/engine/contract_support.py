@@ -121,35 +121,71 @@ def _option(terms, level):
     return np.maximum((level - terms["strike"]) * (1 if terms["option"] == "call" else -1), 0)
 
 
-def _barrier(terms, paths):
-    side = 1 if terms["kind"].startswith("down") else -1
+def _barrier(terms, paths, rate):
+    side, gap = (
+        1 if terms["kind"].startswith("down") else -1,
+        len(paths.variances) // terms.get("monitoring", 1),
+    )
     room = np.maximum(side * np.log(paths.spots[:, 0] / terms["barrier"]), 0)
-    alive = (-np.expm1(-2 * room[:-1] * room[1:] / np.maximum(paths.variances, 1e-30))).prod(axis=0)
-    held = alive if terms["kind"].endswith("out") else 1 - alive
-    return held * _option(terms, paths.spots[-1, 0])
+    clear = -np.expm1(-2 * room[:-1] * room[1:] / np.maximum(paths.variances, 1e-30))
+    if "monitoring" in terms:
+        clear = np.ones(clear.shape)
+        clear[gap - 1 :: gap] = room[gap::gap] > 0
+    alive, rebate = clear.cumprod(axis=0), terms.get("rebate", 0)
+    if terms["kind"].endswith("in"):
+        return (1 - alive[-1]) * _option(terms, paths.spots[-1, 0]) + rebate * alive[-1]
+    interest = np.exp(rate * DAY * np.arange(len(alive))[::-1])
+    return alive[-1] * _option(terms, paths.spots[-1, 0]) - rebate * interest @ np.diff(
+        alive, axis=0, prepend=1
+    )
 
 
-def _asian(terms, paths):
+def _note(terms, paths, rate):
+    worst, days = (
+        (paths.spots / np.array(terms["initial_prices"])[:, np.newaxis]).min(axis=1),
+        len(paths.variances),
+    )
+    gap, alive, owed, total = days // terms["observations"], 1.0, terms["missed_coupons"], 0.0
+    for day in range(gap, days + 1, gap):
+        pays, called = worst[day] >= terms["coupon_level"], worst[day] >= terms["call_level"]
+        total += (
+            alive
+            * math.exp(rate * DAY * (days - day))
+            * (pays * terms["coupon"] * (owed + 1) + called)
+        )
+        alive, owed = alive * ~called, (owed + 1) * ~pays
+    return terms["multiplier"] * (
+        total + alive * np.where(worst[-1] < terms["protection_level"], worst[-1], 1)
+    )
+
+
+def _asian(terms, paths, rate):
     gap = len(paths.variances) // terms["fixings"]
     fixings = np.broadcast_arrays(*terms.get("past_fixings", []), *paths.spots[gap::gap, 0])
+    if terms["strike"] == "average":
+        return _option(terms | {"strike": np.mean(fixings, axis=0)}, paths.spots[-1, 0])
     if terms.get("average") == "geometric":
         return _option(terms, np.exp(np.log(fixings).mean(axis=0)))
     return _option(terms, np.mean(fixings, axis=0))
 
 
-def _basket(terms, paths):
+def _basket(terms, paths, rate):
     amounts = np.array(terms.get("weights", [1, 1]))[:, np.newaxis] * paths.spots[-1]
     return _option(terms, getattr(amounts, terms.get("underlying", "sum"))(axis=0))
 
 
 PAYOFFS = {
-    "forward": lambda terms, paths: paths.spots[-1, 0] - terms["strike"],
-    "european": lambda terms, paths: _option(terms, paths.spots[-1, 0]),
-    "digital": lambda terms, paths: terms["payout"] * (_option(terms, paths.spots[-1, 0]) > 0),
+    "forward": lambda terms, paths, rate: paths.spots[-1, 0] - terms["strike"],
+    "european": lambda terms, paths, rate: _option(terms, paths.spots[-1, 0]),
+    "digital": lambda terms, paths, rate: (
+        terms["payout"] * (_option(terms, paths.spots[-1, 0]) > 0)
+    ),
     "barrier": _barrier,
     "asian": _asian,
     "basket": _basket,
+    "autocallable": _note,
 }
+"""What a position pays, with interest up to its maturity."""
 EXERCISABLE = ("american", "bermudan")
 
 
@@ -178,6 +214,8 @@ def has_truth(terms, move):
 
 def _values(terms, market, move):
     """Return samples whose mean is one unit's mean value at the end of `move`."""
+    if terms["type"] == "cash":
+        return np.full(PATHS, math.exp(market["rate"] * move.days * DAY))
     if terms["type"] == "stock" and move.degrees_of_freedom:
         growth = math.exp(market["assets"][0]["dividend_yield"] * move.days * DAY)
         return growth * _paths(json.dumps(market), move.days, move).spots[-1, 0]
@@ -188,7 +226,7 @@ def _values(terms, market, move):
     if terms["type"] in EXERCISABLE:
         return np.full(PATHS, _exercisable_value(json.dumps(terms), json.dumps(market), move))
     days = round(terms["maturity"] / DAY)
-    paid = PAYOFFS[terms["type"]](terms, _paths(json.dumps(market), days, move))
+    paid = PAYOFFS[terms["type"]](terms, _paths(json.dumps(market), days, move), market["rate"])
     return math.exp(-market["rate"] * (days - move.days) * DAY) * paid
 
 

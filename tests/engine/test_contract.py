@@ -13,6 +13,7 @@ import QuantLib as ql
 from benchmarks import quantlib
 from engine import RiskRequest, estimate, price
 from tests.engine.contract_support import DAY, EXERCISABLE, Move, has_truth, true_loss, true_price
+from tests.engine.market_support import CURVE, EUR
 from tests.engine.support import METHODS, assert_holds, half_width
 from tests.ordinary_inputs import FELLER_BROKEN, asset
 
@@ -33,6 +34,29 @@ INSTRUMENTS = {
     "digital": {"type": "digital", **PUT, "payout": 10},
     "up-and-out": {"type": "barrier", **CALL, "kind": "up_out", "barrier": 115},
     "down-and-in": {"type": "barrier", **PUT, "kind": "down_in", "barrier": 94},
+    "rebate": {"type": "barrier", **CALL, "kind": "down_out", "barrier": 90, "rebate": 2},
+    "discrete": {
+        "type": "barrier",
+        **PUT,
+        "kind": "down_in",
+        "barrier": 94,
+        "monitoring": 6,
+        "rebate": 1,
+    },
+    "average-strike": {"type": "asian", **PUT, "strike": "average", "fixings": 6},
+    "note": {
+        "type": "autocallable",
+        "assets": ["A", "B"],
+        "initial_prices": [108, 112],
+        "observations": 3,
+        "call_level": 1,
+        "coupon": 0.02,
+        "coupon_level": 0.9,
+        "memory": True,
+        "missed_coupons": 1,
+        "protection_level": 0.9,
+        "multiplier": 100,
+    },
     "geometric": {"type": "asian", **PUT, "average": "geometric", "fixings": 6},
     "arithmetic": {"type": "asian", **CALL, "fixings": 6, "past_fixings": [97, 104]},
     "sum": {"type": "basket", **PAIR, "weights": [0.6, 0.4]},
@@ -98,6 +122,8 @@ def truth(terms, model):
     if terms["type"] in ("stock", *EXERCISABLE):
         value, _ = true_price(terms, market(model))
         return value, grid_error(terms, model) * value
+    if terms["type"] == "autocallable" or terms["strike"] == "average" or "monitoring" in terms:
+        return true_price(terms, market(model))
     if model != "gbm" and (terms["type"] == "basket" or terms.get("past_fixings")):
         return true_price(terms, market(model))
     if terms["type"] == "basket":
@@ -318,7 +344,7 @@ def history(model, name, method):
         "log_returns": dict.fromkeys("AB", (fall,)),
         "volatility_returns": dict.fromkeys("AB", (0.1,)),
     }
-    if "option" not in INSTRUMENTS[name]:
+    if name in ("stock", "forward"):
         del own["volatility_returns"]  # A history's are used only for options.
     fields = {"measures": [{"type": "mean", "tolerance": 1e3}], "budget": {"inner_samples": 1000}}
     found, same = (
@@ -329,7 +355,37 @@ def history(model, name, method):
     assert found != 0
 
 
+def in_a_desk_s_market(model, name, method, **fields):
+    """The assets are in euros and pay cash dividends, curves slope, and a calendar counts days."""
+    terms, paid = market(model), [{"time": days * DAY, "amount": 1} for days in (5, 40)]
+    assets = [each | {"currency": "EUR", "dividends": paid} for each in terms["assets"]]
+    terms |= {
+        "rate": CURVE,
+        "assets": assets,
+        "currencies": [EUR | {"rate": CURVE, "volatility": 0.2}],
+    }
+    terms |= {"valuation_date": "2026-12-18T10:00", "calendar": "XNYS"}
+    book = [held(name, MATURITY, quantity=-1), {"type": "cash", "currency": "EUR", "quantity": 50}]
+    fields |= {"market": terms, "portfolio": book, "horizon": "5d", "measures": [SHORTFALL]}
+    return risk(model, name, method, **fields).measures[0]
+
+
+@cache
+def desk_shortfall(model, name):
+    found = in_a_desk_s_market(
+        model, name, "auto", valuation="auto", seed=2, accuracy={"relative": 0.04}
+    )
+    return found.estimate, half_width(found) / 2
+
+
+def desk(model, name, method):
+    """The methods must agree. `jobs/test_desk_risk.py` has independent truths in such a market."""
+    found = in_a_desk_s_market(model, name, method, accuracy={"relative": 0.15})
+    assert_holds(found, *desk_shortfall(model, name))
+
+
 SCENARIOS = {
+    "desk": desk,
     "simulated": simulated,
     "own": own,
     "stress": stress,

@@ -8,6 +8,8 @@ import numpy as np
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import kernel
 
+_FEW = 16  # For so few dimensions, one matrix product is the quicker way to reflect.
+
 
 @kernel
 def _bisect(places: Indices, weights: Array, normals: Array, motion: Array) -> None:
@@ -70,4 +72,6 @@ def turned(normals: Array, direction: Array) -> Array:
     size = float(axis @ axis)
     if size < 1e-12:
         return normals
+    if len(axis) <= _FEW:
+        return (np.eye(len(axis)) - np.outer(axis, 2 / size * axis)) @ normals
     return normals - np.outer(axis, (2 / size * axis) @ normals)

@@ -34,15 +34,22 @@ def _cache_directory(source: str) -> Path | None:
     return directory if os.access(directory, os.W_OK) else None
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Return `function` as a serial loop that compiles on first use and releases the GIL."""
     directory = _cache_directory(inspect.getfile(function))
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(directory or "")
     try:
-        return cast(Function, numba.njit(cache=directory is not None, **_OPTIONS)(function))
+        return cast(
+            Function, numba.njit(cache=directory is not None, **_OPTIONS | options)(function)
+        )
     finally:
         config.CACHE_DIR = before
+
+
+def summing_kernel(function: Function) -> Function:
+    """Return a kernel that may add in any order, so that its sums vectorise."""
+    return kernel(function, fastmath={"contract", "reassoc"})
 
 
 def inline(function: Function) -> Function:

@@ -4,6 +4,7 @@ A point's coordinates run from 0 to 1 across the table. With n nodes an axis has
 coefficients. A `slope` of 0 rather than 1 holds the table constant outside its range.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -36,6 +37,15 @@ def _weighted_sum(values: Array, first: int, weights: Weights) -> float:
     total: float = weights[0] * values[at] + weights[1] * values[at + np.uint64(1)]
     total += weights[2] * values[at + np.uint64(2)] + weights[3] * values[at + np.uint64(3)]
     return total
+
+
+@inline
+def _add_weighted(values: Array, first: int, amount: float, weights: Weights) -> None:
+    at = np.uint64(first)
+    values[at] += amount * weights[0]
+    values[at + np.uint64(1)] += amount * weights[1]
+    values[at + np.uint64(2)] += amount * weights[2]
+    values[at + np.uint64(3)] += amount * weights[3]
 
 
 @kernel
@@ -119,12 +129,15 @@ def _scatter(sizes: Indices, layers: Indices, points: Array, amounts: Array, out
         cell, weights = _locate(points[-1, i], sizes[-1], 1.0)
         row, across = _locate(points[-2, i], sizes[-2], 1.0) if len(sizes) > 1 else _ABSENT_AXIS
         plane, through = _locate(points[0, i], sizes[0], 1.0) if len(sizes) > 2 else _ABSENT_AXIS
+        sums, last = out[layers[i]], sizes[-1]
         for depth in range(4 if len(sizes) > 2 else 1):
-            for height in range(4 if len(sizes) > 1 else 1):
-                line = (plane + depth) * sizes[-2] + row + height if len(sizes) > 1 else 0
-                amount = amounts[i] * through[depth] * across[height]
-                for step in range(4):
-                    out[layers[i], line * sizes[-1] + cell + step] += amount * weights[step]
+            amount = amounts[i] * through[depth]
+            first = ((plane + depth) * sizes[-2] + row) * last + cell if len(sizes) > 1 else cell
+            _add_weighted(sums, first, amount * across[0], weights)
+            if len(sizes) > 1:
+                _add_weighted(sums, first + last, amount * across[1], weights)
+                _add_weighted(sums, first + 2 * last, amount * across[2], weights)
+                _add_weighted(sums, first + 3 * last, amount * across[3], weights)
 
 
 def basis_sums(nodes: Sequence[int], layers: Indices, points: Array, amounts: Array) -> Array:
@@ -164,7 +177,11 @@ def resampling(nodes: int, to: int) -> Array:
 
 def along(matrix: Array, values: Array, axis: int) -> Array:
     """Return `values` with `matrix` applied to one axis."""
-    return np.swapaxes(np.swapaxes(values, axis, -1) @ matrix.T, axis, -1)
+    axis, shape = axis % values.ndim, values.shape
+    if axis == values.ndim - 1:
+        return (values.reshape(-1, shape[-1]) @ matrix.T).reshape(*shape[:-1], -1)
+    lines = values.reshape(math.prod(shape[:axis]), shape[axis], -1)
+    return (matrix @ lines).reshape(*shape[:axis], -1, *shape[axis + 1 :])
 
 
 def through(values: Array, dimensions: int) -> Array:

@@ -154,13 +154,14 @@ def basis_for(problem: NestedProblem, fitted: Sequence[int], options: Regression
         group = problem.groups[index]
         window, claims = group.state.knock_out, [holding.claim for holding in group.holdings]
         # A barrier that is watched only at the horizon is a function of the price, not a state.
-        window = window if window and window.start < window.end else None
+        window = window if window and (window.start < window.end or window.dates) else None
+        event = (window, group.state.regime) if window or group.state.regime else None
         levels = [level for claim in claims for level in claim.kinks]
         if options.hinges == "barriers":
             levels = [barrier.level for claim in claims for barrier in claim.barriers]
         for place, axis in enumerate(group.axes):
-            key = (axis.kind, axis.asset, window, axis.kind == "average" and group.state.fixings)
-            variables.setdefault(key, StateVariable(index, place, window is not None))
+            key = (axis.kind, axis.asset, event, axis.kind == "average" and group.state.fixings)
+            variables.setdefault(key, StateVariable(index, place, event is not None))
             if axis.kind == "price" and name == "polynomial" and options.hinges != "none":
                 near = _HINGE_REACH * axis.deviation
                 kinks[key] |= {at for at in levels if at and abs(math.log(at) - axis.centre) < near}

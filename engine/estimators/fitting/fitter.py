@@ -25,6 +25,8 @@ from engine.valuation.tables import likelihood
 
 NODE_GROWTH = 1.5
 """Each bias reduction brings the nodes so many times closer, for a fifth of a cubic's error."""
+MOST_GROUPS, _BOOK_NODES = 4096, 2**18
+"""The most groups that are fitted, and the nodes that they share, which take about 100 MB."""
 _MOST_REDUCTIONS, _DOUBLE_REDUCTION = 8, 8
 """The most bias reductions, and the excess at which two are made at once."""
 _RATE = 2.0
@@ -33,6 +35,7 @@ _OVERSHOOT, _MOST_GROWTH, _MOST_SAMPLES = 1.5, 8, 2**30
 """A refit aims at a variance so many times under its target, within these limits."""
 _MOST_SHRINKAGE = 4
 """How many times smaller a first fit may be for lack of time, and still show its own error."""
+_LATTICE_GAIN = 4  # In three dimensions the paths that set a level are costly, and on a lattice.
 _LEAST_ANCHOR, _MOST_ANCHOR, _CENTRING_SHARE = 64, 2**16, 1 / 4
 """The paths that set a surface's level, and the most that they may be of its training samples."""
 
@@ -67,7 +70,7 @@ class Fitter(ABC):
     def __init__(self, problem: NestedProblem, groups: Sequence[int], *, anchor: bool) -> None:
         self.problem, self.groups, self._anchor = problem, tuple(groups), anchor
         self.inner_samples = self.cost_seconds = 0.0
-        self.bias_reductions = 0
+        self.bias_reductions, self.most_nodes = 0, _BOOK_NODES / len(groups)
         self.trainings = [Training(i, self.first_samples(problem.groups[i])) for i in groups]
 
     @abstractmethod
@@ -142,13 +145,23 @@ class Fitter(ABC):
             yield item, Cost(count * seconds, samples)
             return
         # The mean from today should be no noisier than the surface, for at most half its cost.
-        seconds = 2 * REPLICATES * (sampler.control_path.cost_seconds + 2e-8)
+        seconds = (
+            2
+            * REPLICATES
+            * (sampler.control_path.cost_seconds + 2e-8 * sampler.group.dimensions**2)
+        )
         wanted = min(_CENTRING_SHARE * training.samples, training.cost_seconds / seconds / 2)
+        wanted /= _LATTICE_GAIN if sampler.control_path.dimension == 3 else 1
         count = power_of_two(np.clip(wanted, _LEAST_ANCHOR, _MOST_ANCHOR))
         yield TrainingItem(training.group, design, 0, count, "anchor"), Cost(count * seconds + 3e-4)
 
     def _work(self, halvings: int) -> list[tuple[Training, TrainingItem, Cost]]:
         return [(t, *work) for t in self.trainings for work in self._items(t, halvings)]
+
+    @property
+    def least_seconds(self) -> float:
+        """The cost of the smallest first fit."""
+        return sum(cost.seconds for _, _, cost in self._work(0)) / _MOST_SHRINKAGE
 
     def _shrink_to_time_cap(self, halvings: int) -> None:
         seconds = sum(cost.seconds for _, _, cost in self._work(halvings))
@@ -207,12 +220,13 @@ class Fitter(ABC):
         pooled, separate = np.split(tables.reshape(len(tables), -1), [first])
         if self._anchor:
             means = centring.responses / centring.weights[:, np.newaxis]
-            centres = np.append(pooled @ means.mean(axis=0), (separate * means).sum(axis=1))
+            centres = np.append(pooled @ means.mean(axis=0), np.vecdot(separate, means))
             centres -= sampler.mean_above_today
         else:
             usual, doubled_step = centring.responses
             centres = np.append([usual.mean(), usual.mean(), doubled_step.mean()], usual)
-        variances = (separate - centres[first:, np.newaxis]).var(axis=0)
+        gaps = separate - pooled[Layer.FIT] - (centres[first:, np.newaxis] - centres[Layer.FIT])
+        variances = np.einsum("ij,ij->j", gaps, gaps) / len(gaps)
         weights = likelihood(sampler.group, tables.shape[1:]).reshape(-1)
         training.tables, training.centres = tables, centres
         training.variance = float(np.average(variances, weights=weights))

@@ -127,12 +127,16 @@ class KernelFitter(Fitter):
         # A smooth axis needs few scenarios, and Sobol points do best where each has many samples.
         sharp = sum(axis.kind != "volatility_scale" for axis in group.axes)
         most = _MOST_SCENARIOS[sharp] * 2 ** min(reductions, 2 if sharp == dimensions else 4)
+        most = min(most, int(2 * self.most_nodes))
         if dimensions > 1:
             most = min(most, REPLICATES * samples**0.5)
         each = power_of_two(samples / max(balanced(min(samples, most)), _LEAST_SCENARIOS))
         scenarios = max(balanced(samples / each), _LEAST_SCENARIOS)
         wanted = resolving_nodes(group, _SPACING / NODE_GROWTH**reductions)
-        nodes = capped([max(n, _LEAST_NODES[dimensions]) for n in wanted], _MOST_NODES[dimensions])
+        nodes = capped(
+            [max(n, _LEAST_NODES[dimensions]) for n in wanted],
+            min(_MOST_NODES[dimensions], self.most_nodes),
+        )
         return KernelDesign(nodes, each, each, scenarios, reductions)
 
     def tables(self, group: Group, design: KernelDesign, sums: TrainingSums) -> Array:

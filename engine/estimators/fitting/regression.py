@@ -37,10 +37,13 @@ from engine.valuation.tables import capped, interpolation_errors, resolving_node
 _SPACING, _SPACING_EXPONENT = 0.55, 1 / 7
 """The nodes' first spacing, over an axis's smoothness. A budget that is to be spent allows one fit
 only, so the spacing shrinks as this power of the samples, which keeps the bias under the noise."""
+_ROUGH_SPACING = 1.2
+"""Nodes so far apart still follow a shape, and the bias bound allows for their being few."""
 _FIRST_PATHS, _LEAST_PATHS = 64, 16
 """A grid's paths in each replicate: at first, and the fewest that beat a scattered design."""
 _MOST_GRID_NODES = {1: 513, 2: 2500, 3: 4000}
 _MOST_SCATTERED_NODES, _SAMPLES_A_NODE = 125, 50
+_COMPILED_ROOM = 8  # A compiled payoff's prices are read a run at a time, so may outgrow the cache.
 _KNOTS, _KNOT_EXPONENT = 1.2, 0.2
 """A scattered design in one dimension has at least 1.2 k^0.2 nodes for k samples."""
 _BENDING_PENALTY = 3e-3
@@ -51,9 +54,10 @@ _SPLINE_SHARE = 0.25
 """The share of the budget for the splines that check a global basis."""
 
 
-def resolvable(group: Group) -> bool:
+def resolvable(group: Group, *, roughly: bool = False) -> bool:
     """Return whether a grid may have as many nodes as the group's shape calls for."""
-    return math.prod(resolving_nodes(group, _SPACING)) <= _MOST_GRID_NODES[group.dimensions]
+    nodes = resolving_nodes(group, _ROUGH_SPACING if roughly else _SPACING)
+    return math.prod(nodes) <= _MOST_GRID_NODES[group.dimensions]
 
 
 def _kronecker(factors: Sequence[Array]) -> Array:
@@ -67,15 +71,18 @@ class GridDesign(Design):
     def sums(self, sampler: GroupSampler, key: Key, start: int, count: int) -> TrainingSums:
         group, nodes, sequence = sampler.group, self.nodes, Sobol(sampler.dimension, key)
         states = Nodes(group, [points[..., np.newaxis] for points in group.grid(nodes)])
-        each = self.payoffs + sampler.dimension * self.evolutions
+        held = (
+            sum(nodes) * sampler.dimension / _COMPILED_ROOM if sampler.is_compiled else self.payoffs
+        )
+        each = held + sampler.dimension * self.evolutions
         sums, weight = np.zeros((1 + sampler.approximate, *nodes, REPLICATES)), np.zeros(REPLICATES)
         for part in batches(count, power_of_two(2 * ELEMENTS / (REPLICATES * each)), start):
             normals = sequence.normals(part.start, part.stop - part.start)
             weights = stretch_first(normals, training.STRETCH).reshape(REPLICATES, -1)
             weight += weights.sum(axis=1)
-            by_step = sampler.values(states, normals, Stream(*key, "levels", part.start))
-            for total, values in zip(sums, by_step, strict=True):
-                total += np.vecdot(values.reshape(*values.shape[:-1], *weights.shape), weights)
+            by_step = sampler.sums(states, normals, weights, Stream(*key, "levels", part.start))
+            for total, found in zip(sums, by_step, strict=True):
+                total += found
         return TrainingSums(sums, weight)
 
     def tables(self, group: Group, sums: TrainingSums) -> Array:
@@ -143,7 +150,7 @@ class SplineFitter(Fitter):
         if len(group.state.assets) == 1 and group.dimensions < 3 and not scaled:
             # Prices share their paths, so nodes cost little, and enough make the bias negligible.
             nodes[0] = 2 * nodes[0] - 1
-        return capped(nodes, _MOST_GRID_NODES[group.dimensions])
+        return capped(nodes, min(_MOST_GRID_NODES[group.dimensions], self.most_nodes))
 
     def first_samples(self, group: Group) -> float:
         return _FIRST_PATHS * math.prod(self._grid_nodes(group))

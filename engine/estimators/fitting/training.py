@@ -1,6 +1,9 @@
 """The blocks that train a group's surface, and what the designs of training scenarios share."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -8,10 +11,10 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels import splines
-from engine.core.kernels.elementary import normal_cdf_of
-from engine.core.kernels.random import Key
+from engine.core.kernels.elementary import exp_of, normal_cdf_of
+from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol, balanced, power_of_two
-from engine.core.rounds import item_task
+from engine.core.rounds import batches, item_task
 from engine.estimators.problem import NestedProblem
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
@@ -22,6 +25,8 @@ ELEMENTS = 2**17
 STRETCH = 1.5
 """Training paths have their first normal widened by this. Otherwise a replicate's error is mostly
 that of its one outermost point, which is so skewed that the replicates' spread understates it."""
+_RADIUS, _WIDEST_SPACING = 5.5, 1.45
+"""In deviations. The first leaves out 1e-6, and the second misses a smooth mean by 1e-4."""
 _LOGISTIC_SCALES = 16
 """The most logistic scales that an axis spans, so that its ends still get training scenarios."""
 
@@ -82,18 +87,56 @@ def logistic_design(group: Group, normals: Array) -> Array:
     return points
 
 
+@lru_cache(maxsize=16)
+def _lattice(dimension: int, count: int) -> tuple[Array, float]:
+    """Return about so many points of a cubic lattice within `_RADIUS`, and their spacing."""
+    volume = math.pi * _RADIUS**2 * (1 if dimension == 2 else 4 / 3 * _RADIUS)
+    spacing = min((volume / count) ** (1 / dimension), _WIDEST_SPACING)
+    side = spacing * np.arange(-math.ceil(_RADIUS / spacing), math.ceil(_RADIUS / spacing) + 1)
+    points = np.reshape(np.meshgrid(*[side] * dimension), (dimension, -1))
+    return points[:, np.linalg.norm(points, axis=0) <= _RADIUS], spacing
+
+
+def _weighted_normals(
+    dimension: int, count: int, key: Key, *, smooth: bool
+) -> Iterator[tuple[Array, Array]]:
+    """Yield batches of normals with their weights, about twice `count` for each replicate.
+
+    For a `smooth` function of two or three, the trapezoidal rule with a random shift is far
+    better than Sobol points. Otherwise they are mirrored Sobol points.
+    """
+    if smooth and dimension in (2, 3):
+        points, spacing = _lattice(dimension, 2 * count)
+        shifts = spacing * (Stream(*key).uniforms(dimension, REPLICATES, 1) - 0.5)
+        for part in batches(points.shape[1], ELEMENTS // (REPLICATES * dimension)):
+            normals = (points[:, np.newaxis, part] + shifts).reshape(dimension, -1)
+            yield normals, exp_of(-np.einsum("ij,ij->j", normals, normals) / 2)
+        return
+    sequence, size = (
+        Sobol(dimension, key),
+        min(power_of_two(ELEMENTS / (REPLICATES * dimension)), count),
+    )
+    for start in range(0, count, size):
+        weights = stretch_first(normals := sequence.normals(start, size), STRETCH)
+        yield from ((normals, weights), (-normals, weights))
+
+
 def _risk_neutral_sums(sampler: GroupSampler, item: TrainingItem, key: Key) -> TrainingSums:
-    """Return each replicate's sums of the basis functions over mirrored paths from today."""
-    sequence = Sobol(sampler.control_path.dimension, (*key, "anchor"))
-    size = min(power_of_two(ELEMENTS / (REPLICATES * sequence.dimension)), item.count)
-    total, weight, nodes = np.zeros(1), np.zeros(REPLICATES), item.design.nodes
-    for start in range(0, item.count, size):
-        normals, replicates = sequence.normals(start, size), np.arange(REPLICATES).repeat(size)
-        weights = stretch_first(normals, STRETCH)
-        weight += 2 * np.bincount(replicates, weights)
-        for side in (normals, -normals):
-            points, alive = sampler.group.coordinates(sampler.from_today(side), len(replicates))
-            total = total + splines.basis_sums(nodes, replicates, points, alive * weights)
+    """Return each replicate's sums of the basis functions over paths from today."""
+    total, weight, nodes, state = (
+        np.zeros(1),
+        np.zeros(REPLICATES),
+        item.design.nodes,
+        sampler.group.state,
+    )
+    dimension, smooth = sampler.control_path.dimension, not (state.knock_out or state.regime)
+    for normals, weights in _weighted_normals(
+        dimension, item.count, (*key, "anchor"), smooth=smooth
+    ):
+        replicates = np.arange(REPLICATES).repeat(len(weights) // REPLICATES)
+        weight += np.bincount(replicates, weights)
+        points, alive = sampler.group.coordinates(sampler.from_today(normals), len(weights))
+        total = total + splines.basis_sums(nodes, replicates, points, alive * weights)
     return TrainingSums(total, weight)
 
 

@@ -30,7 +30,7 @@ def jackknife_bias(quarters: Array) -> Terms:
 
     `quarters` has shape (4, scenarios). The terms are the jackknife of half the samples less ours.
     """
-    halves = quarters.reshape(2, 2, -1).mean(axis=1)
+    halves = (quarters[::2] + quarters[1::2]) / 2
     change = [(halves.mean(axis=0), -2.0), *((half, 1.5) for half in halves)]
     change += [(quarter, -0.25) for quarter in quarters]
     return [(losses, _JACKKNIFE_BIAS_SHARE * coefficient) for losses, coefficient in change]

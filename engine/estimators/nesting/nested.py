@@ -139,14 +139,14 @@ class NestedPlan(Plan):
         # Runs of one size are drawn together, since a call has a cost of its own.
         for size, runs in groupby(pairwise(cuts), lambda run: run[1] - run[0]):
             starts = [start for start, _ in runs]
-            means = inner.mean(np.tile(rows, len(starts)), size).reshape(len(starts), -1)
+            means = inner.mean(np.tile(rows, len(starts)), size).reshape(len(starts), len(rows))
             for start, mean in zip(starts, means, strict=True):
                 sums[np.searchsorted(self.part_edges, start, "right") - 1, rows] += size * mean
 
     def _estimators(self, means: Array) -> tuple[Terms, dict[Sketch, Terms]]:
         """Return the estimator and its diagnostics, from the parts' mean losses."""
         if self.sections > 1:
-            estimate = jackknife(means.reshape(self.sections, -1, means.shape[1]).mean(axis=1))
+            estimate = jackknife(np.mean(np.split(means, self.sections), axis=1))
             found = {Sketch.FEWER: diagnostics.jackknife_correction(estimate)}
             if len(means) > self.sections:
                 found[Sketch.JACKKNIFE_BIAS] = diagnostics.jackknife_bias(means)

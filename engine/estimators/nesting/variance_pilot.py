@@ -9,7 +9,15 @@ from engine.core.arrays import Array, Indices
 from engine.core.codec import record
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
-from engine.core.rounds import Round, Rounds, block_task, pack, require
+from engine.core.rounds import (
+    BLOCK_SECONDS,
+    Round,
+    Rounds,
+    block_task,
+    essential_seconds,
+    pack,
+    require,
+)
 from engine.estimators.problem import InnerSampler, NestedProblem, Setup
 
 _LEAST_SCENARIOS, _MOST_SCENARIOS, _MOST_SECONDS = 64, 512, 2.0
@@ -64,9 +72,10 @@ def variance_pilot(
     choices = np.unique([inner.controls(controls) for controls in wanted], axis=0)
     counted = np.array([inner.inner_samples(controls)[units] for controls in choices])
     seconds = np.array([inner.cost_seconds(controls)[units] for controls in choices])
-    affordable = min(allowance / counted.sum(), _MOST_SECONDS / seconds.sum()) / 2
+    most = min(_MOST_SECONDS, max(essential_seconds(problem.goal.seconds), BLOCK_SECONDS))
+    affordable = min(allowance / counted.sum(), most / seconds.sum()) / 2
     lanes = power_of_two(min(_MOST_SCENARIOS, affordable))
-    if lanes < _LEAST_SCENARIOS:
+    if lanes < _LEAST_SCENARIOS or 2 * len(choices) * inner.call_seconds > most:
         return None
     calls = 1e-3 * len(choices) * np.isnan(inner.sizes[units])
     work = (2 * _MOST_SCENARIOS * seconds.sum(axis=0) + calls).tolist()

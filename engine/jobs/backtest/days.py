@@ -143,7 +143,7 @@ class BookBacktest:
             levels = np.clip(1 - tail + np.array([-margin, 0, margin]), 0, 1)
             found = ordered[[_rank(level, losses.size) for level in levels]]
             if np.diff(found).max() <= goal.relative * abs(var) or 2 * losses.size > most:
-                return found, losses.size
+                return found + np.array([-1, 0, 1]) * book.error, losses.size
             wanted *= 2
 
     def _by_closed_forms(self, days: range) -> Days:

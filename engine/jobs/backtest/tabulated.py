@@ -1,7 +1,7 @@
 """The one-day loss of a closed-form book in millions of scenarios, and its exact quantiles.
 
 Tables rank the scenarios. Those that could then be the quantile are revalued by closed form, so
-the tables' error does not reach the result.
+the tables' error does not reach a listed scenario's VaR. A fitted one has it in its bounds.
 """
 
 import math
@@ -69,14 +69,14 @@ class TabulatedLosses:
         groups, rest = (
             ([], holdings) if market.shift_times else worth_tabulating(ranges, holdings, 1.0)
         )
-        self._tables, self._error = [], portfolio.rounding
+        self._tables, self.error = [], portfolio.rounding
         for group in groups:
             table, error = tabulate(group, _TOLERANCE)
             if table is None:
                 rest += group.holdings
             else:
                 self._tables.append((group, table))
-                self._error += error + float(table[1:].max(initial=0.0))
+                self.error += error + float(table[1:].max(initial=0.0))
         self._rest, self._whole = (ExactBook(market, each, horizon) for each in (rest, holdings))
         self._value = float(portfolio.today.sum())
 
@@ -100,9 +100,9 @@ class TabulatedLosses:
     def order_statistic(self, scenarios: MarketState, losses: Array, rank: int) -> Array:
         """Return each row's exact loss of that rank, from `approximate` ones (rows, scenarios)."""
         gaps = losses - np.partition(losses, rank, axis=1)[:, rank, np.newaxis]
-        near = np.flatnonzero(np.abs(gaps) <= _ERROR_MARGINS * self._error)
+        near = np.flatnonzero(np.abs(gaps) <= _ERROR_MARGINS * self.error)
         rows, exact = near // losses.shape[1], self._exact_in(scenarios, near)
-        under = np.count_nonzero(gaps < -_ERROR_MARGINS * self._error, axis=1)
+        under = np.count_nonzero(gaps < -_ERROR_MARGINS * self.error, axis=1)
         firsts = np.searchsorted(rows, np.arange(len(losses)))
         return np.asarray(exact[np.lexsort((exact, rows))][firsts + rank - under])
 

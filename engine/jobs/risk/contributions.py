@@ -8,12 +8,13 @@ moves the sample's mean on to the reported figure, and so makes the parts add up
 from collections.abc import Sequence
 
 import numpy as np
+from pydantic_core import to_json
 
 from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import Round, Rounds, attempt, block_task, require
+from engine.core.rounds import Round, Rounds, attempt, batches, block_task, require
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
 from engine.estimators.levels import Cost
 from engine.estimators.nesting.scheme import InnerMeans
@@ -23,6 +24,8 @@ from engine.jobs.risk.parts import part_names, part_valuer
 from engine.jobs.risk.portfolio import Portfolio
 from engine.measures.figures import AtLevel
 from engine.measures.replicates import critical_value, jackknife_error, leave_one_out
+from engine.schema.errors import refuse
+from engine.schema.limits import MAX_CONTRIBUTION_BYTES
 from engine.schema.measures import ValueAtRisk
 from engine.schema.results import Contribution, MeasureResult
 from engine.valuation.revaluation import path_payoffs, path_seconds
@@ -36,6 +39,8 @@ _STAGE_SECONDS = 0.1
 _COUNTS, _SAMPLES, _REVALUED, _TODAY_PATHS = (16, 1024), (2, 16), (32, 2048), (4, 64)
 """The least and the most of each size in `ContributionSizes`, as time allows. All are heuristic."""
 _USUAL_REVALUED = 256
+_CONTRIBUTION_BYTES, _ELEMENTS = 95, 2**22
+"""A contribution's JSON without its key, and the parts times scenarios that are held at once."""
 
 
 @record
@@ -60,6 +65,20 @@ class ContributionPlan:
     figures: list[float]
     windows: list[tuple[float, float]]
     riskless: bool
+
+
+def check_size(portfolio: Portfolio) -> None:
+    """Refuse contributions that would make the result too large to store and to send."""
+    if portfolio.request.contributions:
+        names = list(dict.fromkeys(part_names(portfolio)))
+        tails = sum(isinstance(measure, AtLevel) for measure in portfolio.request.measures)
+        size = tails * (len(to_json(names)) + _CONTRIBUTION_BYTES * len(names))
+        if size > MAX_CONTRIBUTION_BYTES:
+            raise refuse(
+                "/contributions",
+                f"of {len(names):,} parts to {tails} measures would take {size // 2**20} MiB, "
+                f"over the limit of {MAX_CONTRIBUTION_BYTES // 2**20}; group them by book",
+            )
 
 
 def tail_weights(losses: Array, weights: Array, beyond: float, within: float) -> Array:
@@ -120,8 +139,13 @@ def contribution_block(portfolio: Portfolio, plan: ContributionPlan, batch: int)
     today = key, sizes.today_paths
     moments, sums = np.array([shares, shares * gaps]), np.zeros((2, len(shares), len(valuer.names)))
     for start, span in zip(starts, np.split(moments, len(starts), axis=2), strict=True):
-        if len(chosen := np.flatnonzero(span[0].any(axis=0))):
-            scenarios = model.scenarios(source.draw(start, size)[0].take(chosen, axis=1))
+        if not len(wanted := np.flatnonzero(span[0].any(axis=0))):
+            continue
+        normals = source.draw(start, size)[0]
+        for chosen in (
+            wanted[part] for part in batches(len(wanted), max(_ELEMENTS // len(valuer.names), 1))
+        ):
+            scenarios = model.scenarios(normals.take(chosen, axis=1))
             losses = valuer.nested_losses(scenarios, len(chosen), sizes.samples, stream, today)
             sums += span[:, :, chosen] @ losses.T
     return np.dstack([(moments * gaps).sum(axis=2), sums])
@@ -173,10 +197,10 @@ def _sizes(
     return ContributionSizes(count, picking_samples, revalued, samples, paths), cost
 
 
-def _regressed(batches: Array, rounding: float) -> tuple[Array, Array, Array]:
+def _regressed(sums: Array, rounding: float) -> tuple[Array, Array, Array]:
     """Return the parts at the reported figures, their errors, and their slopes on those figures."""
     # The first row has all the batches, and each other row leaves one out.
-    pooled = np.concatenate([[batches.mean(axis=0)], leave_one_out(batches)])
+    pooled = np.concatenate([[sums.mean(axis=0)], leave_one_out(sums)])
     means, products = pooled.swapaxes(0, 1)
     gap = means[..., :1]
     covariances = products - gap * means
@@ -208,15 +232,15 @@ def with_contributions(
     totals = [results[place].estimate for place in tails]
     plan = ContributionPlan(sampling, sizes, totals, windows, riskless)
     first, rest = range(_LEAST_BATCHES), range(_LEAST_BATCHES, _BATCHES)
-    batches = yield from require(Round(contribution_block, first, plan, len(first) * cost.seconds))
+    means = yield from require(Round(contribution_block, first, plan, len(first) * cost.seconds))
     more = yield from attempt(Round(contribution_block, rest, plan, len(rest) * cost.seconds))
-    batches += [batch for batch in more if batch is not None]
+    means += [batch for batch in more if batch is not None]
     results, names = list(results), list(dict.fromkeys(part_names(portfolio)))
-    critical = critical_value(goal.confidence, len(batches))
-    found = _regressed(np.array(batches), portfolio.rounding)
+    critical = critical_value(goal.confidence, len(means))
+    found = _regressed(np.array(means), portfolio.rounding)
     for place, parts, errors, slopes in zip(tails, *found, strict=True):
         total = results[place]
         margins = np.hypot(critical * errors, slopes * (total.upper - total.lower) / 2)
         contributions = reconciled(names, parts, margins, total.estimate)
         results[place] = total.model_copy(update={"contributions": contributions})
-    return results, len(batches) * cost.inner_samples
+    return results, len(means) * cost.inner_samples

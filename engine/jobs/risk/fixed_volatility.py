@@ -6,7 +6,7 @@ from engine.core.arrays import Array
 from engine.core.rounds import Round, Rounds, item_task, pack, require
 from engine.instruments.claim import with_options
 from engine.jobs.risk.portfolio import Portfolio
-from engine.jobs.risk.stress import exact_losses
+from engine.jobs.risk.stress import exact_losses, exact_ranges
 from engine.market.factors import IMPLIED_VOLATILITY, Factor
 from engine.market.state import Today
 from engine.schema.errors import quoted
@@ -34,11 +34,13 @@ def _fixed_assets(portfolio: Portfolio) -> list[int]:
 
 
 @item_task
-def fixed_volatility_block(portfolio: Portfolio, assets: list[int], bundle: int | None) -> Array:
-    """Return the losses from a rise and a fall, of one bundle or else of all the closed forms."""
+def fixed_volatility_block(
+    portfolio: Portfolio, assets: list[int], bundle: int | tuple[int, int]
+) -> Array:
+    """Return the losses from a rise and a fall, of a bundle or a range of closed forms."""
     shocked = Today(portfolio.market, {Factor("volatility_scale", a): _SCALES for a in assets})
-    if bundle is None:
-        return np.asarray(exact_losses(portfolio, shocked, len(_SCALES))[0])
+    if isinstance(bundle, tuple):
+        return np.asarray(exact_losses(portfolio, shocked, len(_SCALES), bundle)[0])
     key, paths = (portfolio.goal.seed, "fixed volatility", bundle), range(_PATHS)
     sums = revalue(portfolio.unpriced_bundles(0)[bundle], shocked, len(_SCALES), key, paths)
     values = sums.replicates[0, 0].mean(axis=-1)
@@ -56,9 +58,10 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
         return []
     fixed, bundles = set(assets), enumerate(portfolio.unpriced_bundles(0))
     moved = {i: each for i, each in bundles if fixed.intersection(each.holdings[0].claim.assets)}
-    costs = [2e-6 * len(portfolio.holdings)]
+    ranges, costs = exact_ranges(portfolio, len(_SCALES))
     costs += [_PATHS * len(_SCALES) * path_seconds(bundle) + 5e-4 for bundle in moved.values()]
-    blocks = pack([None, *moved], costs)
+    items: list[int | tuple[int, int]] = [*ranges, *moved]
+    blocks = pack(items, costs)
     parts = yield from require(Round(fixed_volatility_block, blocks, assets, sum(costs)))
     losses = np.sum([part for block in parts for part in block], axis=0)
     rise, fall = (_outcome(loss, portfolio.rounding) for loss in losses)

@@ -36,10 +36,12 @@ _SCREENING_PATHS, _SCREENING_SECONDS, _FIRST_PATHS = 4, 1.0, 64
 """The first pass has between these paths, as many as fit in these seconds."""
 _LEAST_PATHS, _MOST_PATHS = 16, 2**22
 """The paths behind the losses that matter, unless the budget ends first."""
-_MOST_LOSSES = 2**22
+_MOST_LOSSES, _MOST_NORMALS = 2**22, 2**22
+_FEW_REPLICATES, _CAP_SHARE = 4, 1 / 2
+"""The first pass has so few bridges if all of them would take more than this share of the cap."""
 _LEAST_LANES, _MOST_LANES = 16, 2**13
 """A block draws its inner paths once for all its lanes, and its bridges for a whole range."""
-_FEW_IN_TAIL, _CURVE_SECONDS = 10, 2e-4
+_FEW_IN_TAIL, _CURVE_SECONDS, _BUNDLE_SECONDS = 10, 2e-4, 1e-3
 
 
 class _LaneCost(NamedTuple):
@@ -79,11 +81,14 @@ class HistoricalSimulation:
         valuer = part_valuer(portfolio, halvings, by_part=False)
         outer = valuer.exact_seconds + scenario_model(portfolio, halvings).cost_seconds
         inner = sum(path_seconds(b, _LEAST_LANES) for b in valuer.horizon_bundles) / _LEAST_LANES
+        outer += _BUNDLE_SECONDS * len(valuer.horizon_bundles) / _MOST_LANES
         payoffs = sum(map(path_payoffs, valuer.horizon_bundles + valuer.unpriced_bundles))
         return _LaneCost(outer, inner, payoffs / portfolio.simulated_positions)
 
     def _shape(self, sizes: HistoricalSizes) -> tuple[int, int]:
-        return REPLICATES if sizes.bridges else 1, max(sizes.bridges, 1) * len(self.probabilities)
+        return sizes.replicates if sizes.bridges else 1, max(sizes.bridges, 1) * len(
+            self.probabilities
+        )
 
     def _blocks(
         self, sizes: HistoricalSizes, wanted: Mask
@@ -92,7 +97,8 @@ class HistoricalSimulation:
         cost, count, each = self._cost(sizes), len(self.probabilities), max(sizes.bridges, 1)
         # A range depends on nothing that changes between passes, so its bridges stay the same.
         aim = block_seconds(wanted.size * cost.outer_seconds)
-        lanes = min(_MOST_LANES, aim / cost.outer_seconds)
+        dimension = scenario_model(self.portfolio, sizes.step_halvings).dimension
+        lanes = min(_MOST_LANES, aim / cost.outer_seconds, _MOST_NORMALS / dimension)
         step, seconds = max(int(lanes / (len(wanted) * each)), 1), cost.seconds(sizes.paths)
         most = max(block_seconds(wanted.sum() * seconds) / seconds, _LEAST_LANES)
         most = FEW_CURVES / 2 if sizes.few_curves else most
@@ -138,13 +144,23 @@ class HistoricalSimulation:
         if not goal.spends_budget:
             seconds = min(essential_seconds(goal.seconds), _SCREENING_SECONDS)
             in_time = seconds / max(lanes * cost.path_seconds, 1e-9)
-            wanted = min(max(in_time, _SCREENING_PATHS), _FIRST_PATHS)
+            wanted = min(
+                max(in_time, min(_SCREENING_PATHS, in_time * goal.seconds / seconds)), _FIRST_PATHS
+            )
         return max(power_of_two(min(wanted, goal.inner_samples / (lanes * cost.path_samples))), 2)
 
     def _next_sizes(self) -> HistoricalSizes:
         rows, sizes = zip(self.goal.measures, self.results, strict=True), self.sizes
         causes = {self.losses.largest_error(measure) for measure, r in rows if not r.converged}
-        if "bridges" in causes and PATH_GROWTH * self.losses.losses.size <= _MOST_LOSSES:
+        if sizes.replicates < REPLICATES:
+            return replace(sizes, replicates=REPLICATES)
+        normals = (
+            REPLICATES
+            * sizes.bridges
+            * scenario_model(self.portfolio, sizes.step_halvings).dimension
+        )
+        room = PATH_GROWTH * self.losses.losses.size <= _MOST_LOSSES and normals <= _MOST_NORMALS
+        if "bridges" in causes and room:
             sizes = replace(sizes, bridges=PATH_GROWTH * sizes.bridges)
         if ("paths" in causes and sizes.paths < _MOST_PATHS) or sizes.paths < _LEAST_PATHS:
             sizes = replace(sizes, paths=PATH_GROWTH * sizes.paths)
@@ -162,6 +178,9 @@ class HistoricalSimulation:
         """Bring the `results` to their targets, or as near as the caps allow."""
         goal, first = self.goal, self._first_paths()
         sizes = replace(self.sizes, paths=first)
+        seconds = math.prod(self._shape(sizes)) * self._cost(sizes).seconds(first)
+        if sizes.bridges and seconds > _CAP_SHARE * goal.seconds:
+            sizes = replace(sizes, replicates=_FEW_REPLICATES)
         losses = yield from self._revalue(sizes, None)
         while losses:
             self.sizes, self.losses = sizes, losses

@@ -4,6 +4,7 @@ import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.core.codec import record
+from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol
 from engine.core.rounds import batches, block_task
 from engine.jobs.risk.parts import part_valuer
@@ -26,6 +27,8 @@ class HistoricalSizes:
     step_halvings: int = 0
     few_curves: bool = False
     """Whether blocks are so small that early exercise is solved on each scenario's own curves."""
+    replicates: int = REPLICATES
+    """Of the bridges. A first estimate under a short cap has fewer, which are pseudo-random."""
 
 
 @record
@@ -68,9 +71,11 @@ def _states(
     rows = block.start + np.arange(block.count)
     bridges = np.zeros((model.dimension - model.factors, block.count))
     if each := sizes.bridges:
-        sequence = Sobol(len(bridges), (portfolio.goal.seed, "bridges"))
-        bridges = sequence.normals(block.start * each, block.count * each)
-        rows = np.tile(rows.repeat(each), REPLICATES)
+        key, rows = (portfolio.goal.seed, "bridges"), np.tile(rows.repeat(each), sizes.replicates)
+        if sizes.replicates < REPLICATES:
+            bridges = Stream(*key, block.start).normals(len(bridges), len(rows))
+        else:
+            bridges = Sobol(len(bridges), key).normals(block.start * each, block.count * each)
     assert portfolio.setting.scenario_list
     return model.states(portfolio.setting.scenario_list, rows[chosen], bridges.take(chosen, axis=1))
 

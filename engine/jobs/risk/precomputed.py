@@ -31,7 +31,7 @@ _TABLE_SHARE = 1e-3
 
 @item_task
 def table_block(portfolio: "Portfolio", tolerance: float, group: int) -> tuple[Array | None, float]:
-    return tabulate(portfolio.exact_groups[group], tolerance)
+    return tabulate(portfolio.exact_groups[group], tolerance, len(portfolio.exact_groups))
 
 
 @item_task

@@ -13,7 +13,7 @@ from engine.market.factors import Shocks
 from engine.market.market import Market
 from engine.market.scenarios.historical import ScenarioList
 from engine.market.scenarios.law import Law, stated_law
-from engine.schema.errors import refuse
+from engine.schema.errors import pointer, refuse
 from engine.schema.limits import MAX_PATH_POINTS
 from engine.schema.results import Notice
 
@@ -85,6 +85,10 @@ def resolve(request: RiskRequest) -> Setting:
     elif window and method != "fitted":
         days = _days_of_history(market.horizon.trading_days, window, warnings)
         listed = window.scenarios(market, days, rescaled=method == "filtered")
+    for kind, asset in window.history.factors if window else ():
+        if kind == "volatility_scale" and market.is_currency(asset):
+            where = pointer("history", "volatilities", market.assets[asset].id)
+            shocks.check_no_quanto(book, asset, where)
     for asset in {a for claim in book.observed for a in claim.assets} if listed is None else ():
         market.require_volatility(asset, "simulated scenarios")
     if listed and freedom:

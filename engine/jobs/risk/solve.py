@@ -14,7 +14,7 @@ from engine.estimators.auto import choose
 from engine.estimators.fitting import bases
 from engine.estimators.levels import Cost
 from engine.estimators.outer_sampling import Sampling
-from engine.jobs.risk.contributions import with_contributions
+from engine.jobs.risk.contributions import check_size, with_contributions
 from engine.jobs.risk.fixed_volatility import fixed_volatility_warnings
 from engine.jobs.risk.historical import HistoricalSimulation
 from engine.jobs.risk.history_report import history_report, history_warnings
@@ -58,6 +58,7 @@ class Findings:
 def prepare(request: RiskRequest) -> Portfolio:
     """Return the request resolved, or raise `InvalidRequest`."""
     portfolio, method = Portfolio(resolve(request)), request.method
+    check_size(portfolio)
     if (
         isinstance(method, Regression)
         and bases.kind(method)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.rounds import Round, Rounds, block_task, item_task, require
+from engine.core.rounds import Round, Rounds, block_task, item_task, pack, require
 from engine.estimators.levels import Cost
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.state import Today
@@ -11,7 +11,7 @@ from engine.measures.replicates import critical_value, standard_error
 from engine.schema.results import StressLoss
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle
-from engine.valuation.exact import ExactBook
+from engine.valuation.exact import ExactBook, shocked_seconds
 from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
 
 _MOST_PATHS, _HALVINGS = 2**16, 1
@@ -26,21 +26,28 @@ def _shocked(portfolio: Portfolio) -> tuple[Today, int]:
     ) + 1
 
 
-def exact_losses(portfolio: Portfolio, shocked: Today, lanes: int) -> Array:
-    """Return what the holdings with a closed form lose from lane 0 to each of the others.
+def exact_ranges(portfolio: Portfolio, lanes: int) -> tuple[list[tuple[int, int]], list[float]]:
+    """Return ranges of the holdings, each about a block's work for `exact_losses`, and costs."""
+    costs = [shocked_seconds(portfolio.market, holding, lanes) for holding in portfolio.holdings]
+    ranges = [(rows[0], rows[-1] + 1) for rows in pack(range(len(costs)), costs)]
+    return ranges, [sum(costs[start:stop]) for start, stop in ranges]
+
+
+def exact_losses(portfolio: Portfolio, shocked: Today, lanes: int, rows: tuple[int, int]) -> Array:
+    """Return what those of these holdings with a closed form lose from lane 0 to each other lane.
 
     The result has a second row, of bounds on the pricers' errors.
     """
-    known = [portfolio.holdings[row] for row in np.flatnonzero(~np.isnan(portfolio.today))]
-    errors = np.zeros(lanes)
+    priced = rows[0] + np.flatnonzero(~np.isnan(portfolio.today[slice(*rows)]))
+    known, errors = [portfolio.holdings[row] for row in priced], np.zeros(lanes)
     values = ExactBook(portfolio.market, known, 0.0).total(shocked, lanes, errors)
     # A stress that leaves the value as it is leaves its error too.
     return np.array([values[0] - values[1:], (errors[0] + errors[1:]) * (values[1:] != values[0])])
 
 
 @block_task
-def exact_stress_block(portfolio: Portfolio, _: None, __: None) -> Array:
-    return exact_losses(portfolio, *_shocked(portfolio))
+def exact_stress_block(portfolio: Portfolio, _: None, rows: tuple[int, int]) -> Array:
+    return exact_losses(portfolio, *_shocked(portfolio), rows)
 
 
 @item_task
@@ -68,19 +75,23 @@ def _losses(estimate: BundleEstimate, confidence: float) -> tuple[Array, Array]:
 def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressLoss], float]]:
     """Return the losses and the inner samples spent. `room`'s seconds are for a first estimate."""
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
-    cost = 1e-5 * len(portfolio.holdings)
-    ((exact, pricer_errors),) = yield from require(Round(exact_stress_block, [None], None, cost))
-    shocked, states = {factor.asset for factor in portfolio.setting.stresses}, len(names) + 1
+    like, states = _shocked(portfolio)
+    ranges, costs = exact_ranges(portfolio, states)
+    parts = yield from require(Round(exact_stress_block, ranges, None, sum(costs)))
+    exact, pricer_errors = sum(parts, np.zeros((2, len(names))))
+    shocked = {factor.asset for factor in portfolio.setting.stresses}
     bundles = enumerate(portfolio.unpriced_bundles(_HALVINGS))
     moved = {i: each for i, each in bundles if shocked & _factors_of(each)}
     allowed = room.inner_samples * portfolio.simulated_positions
-    paths = revaluation.first_paths(list(moved.values()), states, room.seconds, allowed)
+    paths = revaluation.first_paths(list(moved.values()), states, room.seconds, allowed, like)
     estimates = [BundleEstimate(i, portfolio.unpriced_bundles, paths, _HALVINGS) for i in moved]
     losses, margins, spent = exact, 0 * exact, 0
     while due := sum(each.payoffs_due(states) for each in estimates):
         if spent and spent + due > allowed:
             break
-        drawing = revaluation.draw(estimates, simulated_stress_block, states, essential=not spent)
+        drawing = revaluation.draw(
+            estimates, simulated_stress_block, states, essential=not spent, like=like
+        )
         in_time, more = yield from drawing
         spent += more
         if not in_time:

@@ -25,7 +25,7 @@ class Track(NamedTuple):
     @classmethod
     def of_constant_variance(cls, times: Array, log_growth: Array, variance: Array) -> "Track":
         steps = times[1:] - times[:-1]
-        by_date = variance[np.newaxis].repeat(len(times), axis=0)
+        by_date = np.broadcast_to(variance, (len(times), *variance.shape))
         return cls(log_growth, by_date, np.multiply.outer(steps, variance), 0 * steps)
 
 

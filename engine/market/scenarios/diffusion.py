@@ -28,6 +28,8 @@ from engine.market.simulator import Simulator
 from engine.market.state import ONE, MarketState, Today
 
 _MOST_WIDENING = 4
+_MOST_EXPIRIES = 2000
+"""Among more expiries before the horizon, only every so many gets a direction of its own."""
 _OWN_LOADING = 0.85
 """An asset that rests at least this much on its own factor needs no other direction (heuristic)."""
 
@@ -36,6 +38,7 @@ class DiffusionScenarios(Simulator):
     """A `ScenarioModel` of all that these claims observe up to the horizon."""
 
     samples_extremes: ClassVar[bool] = True
+    real_world: ClassVar[bool] = True
 
     def __init__(
         self, market: Market, law: Law, claims: Sequence[Claim], horizon: float, step_halvings: int
@@ -45,7 +48,7 @@ class DiffusionScenarios(Simulator):
         self._student = student_scale(law.degrees_of_freedom) if law.degrees_of_freedom else None
         further = len(self._moving) + bool(self._student)
         super().__init__(market, claims, 0.0, horizon, step_halvings, law.correlation, further)
-        years = horizon * market.horizon.variance_ratio
+        years = float(self.clock.variance_years(horizon))
         self._volatilities = VolatilityFactors(law, self.assets, sorted(self._moving), years)
         self._volatility_rows = slice(self.factors - further, self.factors - bool(self._student))
 
@@ -58,17 +61,15 @@ class DiffusionScenarios(Simulator):
         return self.market.carry(asset, 0.0, date) if drift is None else drift * date
 
     def states(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
-        ratio = self.market.horizon.variance_ratio
         scale = self._student.of(normals[self.factors - 1]) if self._student else None
 
         def evolve(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
             model, underlying = self._law.models[asset], self.market.assets[asset]
-            if ratio != 1:
-                motions = [math.sqrt(ratio) * motion for motion in motions]
+            years = self.clock.variance_years(times)
             if underlying.drift is None and (quanto := self.market.quanto_drift(asset)):
-                drift = quanto * ratio * times[:, np.newaxis] / (1.0 if scale is None else scale)
+                drift = quanto * years[:, np.newaxis] / (1.0 if scale is None else scale)
                 motions = [motions[0] + drift, *motions[1:]]
-            track = model.evolve(ratio * times, drifts, motions, model.variance_today * ONE, scale)
+            track = model.evolve(years, drifts, motions, model.variance_today * ONE, scale)
             if paid := self.market.dividends(asset, 0.0, self.end):
                 prices = underlying.spot * np.exp(
                     track.log_growth[np.searchsorted(times, [t for t, _ in paid])]
@@ -91,7 +92,7 @@ class DiffusionScenarios(Simulator):
         return math.log(self.market.forward(asset, date)) + excess
 
     def _normal_range(self, factor: Factor, date: float, reach: float) -> Range:
-        model, years = self._law.models[factor.asset], date * self.market.horizon.variance_ratio
+        model, years = self._law.models[factor.asset], float(self.clock.variance_years(date))
         if factor.kind == "price":
             # A dividend that is yet to drop leaves what remains more variable.
             spot, paid = (
@@ -123,7 +124,7 @@ class DiffusionScenarios(Simulator):
         return asset in self._moving
 
     def probability(self, asset: int, date: float, low: float, high: float) -> float:
-        years = date * self.market.horizon.variance_ratio
+        years = float(self.clock.variance_years(date))
         deviation = max(math.sqrt(self._law.models[asset].total_variance(years)), 1e-100)
         ends = (np.log([low, high]) - self._log_mean(asset, date)) / deviation + deviation / 2
         below = [*map(self._student.below, ends)] if self._student else ndtr(ends)
@@ -138,6 +139,7 @@ class DiffusionScenarios(Simulator):
         early = sorted(
             {(a, c.maturity) for c in self._claims for a in c.assets if 0 < c.maturity < self.end}
         )
+        early = early[:: 1 + len(early) // _MOST_EXPIRIES]
         count, prices = len(self.assets), len(self._on_path)
         stride, own = prices + len(self._stochastic), self._mix_last(np.eye(count)).diagonal()
         motions = [{int(place): 1.0} for place in np.flatnonzero(own < _OWN_LOADING)]

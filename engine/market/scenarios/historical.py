@@ -29,6 +29,7 @@ class HistoricalScenarios(Simulator):
     """Joins today to each scenario's end, along a path for the claims that look at one."""
 
     samples_extremes: ClassVar[bool] = True
+    real_world: ClassVar[bool] = True
 
     def __init__(
         self, market: Market, claims: Sequence[Claim], horizon: float, step_halvings: int
@@ -46,15 +47,14 @@ class HistoricalScenarios(Simulator):
 
         def pinned(asset: int, times: Array, drifts: Array, motions: list[Array]) -> Track:
             underlying, growth = self.market.assets[asset], shocks.get(Factor("price", asset), ONE)
-            variance = (
-                ONE
-                * scenarios.bridge_variances.get(asset, 0.0)
-                * self.market.horizon.variance_ratio
+            variance, years = (
+                ONE * scenarios.bridge_variances.get(asset, 0.0),
+                self.clock.variance_years(times),
             )
             # The factors are zero, so the motion ends where it began.
-            logs = np.sqrt(variance) * motions[0] + np.outer(times / self.end, np.log(growth))
+            logs = np.sqrt(variance) * motions[0] + np.outer(years / years[-1], np.log(growth))
             today = np.full((len(times), 1), underlying.model.variance_today)
-            track = Track.of_constant_variance(times, logs, variance)._replace(variance=today)
+            track = Track.of_constant_variance(years, logs, variance)._replace(variance=today)
             paid, price = self.market.dividends(asset, 0.0, self.end), underlying.spot * growth
             return (
                 dropped(track, times, [(time, amount / price) for time, amount in paid])

@@ -1,22 +1,35 @@
 """Closed forms, each for one kind of claim under one kind of model."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from engine.core.arrays import Array
 from engine.instruments.asian import AsianClaim
 from engine.instruments.barrier import BarrierClaim
-from engine.instruments.claim import Claim
+from engine.instruments.claim import BarrierWindow, Claim
 from engine.instruments.delivery import Delivery
 from engine.instruments.exercisable import Exercisable
+from engine.instruments.rebate import Rebate
 from engine.instruments.terminal import Held, Terminal
 from engine.market.market import Market
 from engine.market.models.gbm import Gbm
 from engine.market.models.heston import Heston
 from engine.market.state import MarketState
-from engine.pricers.closed_forms import american, asian, barrier, black_scholes, heston
+from engine.pricers.closed_forms import (
+    american,
+    asian,
+    barrier,
+    black_scholes,
+    heston,
+    heston_barrier,
+    rebate,
+)
+from engine.pricers.exercise.heston_holder import HestonHolder
+from engine.pricers.exercise.trained import TrainedHolder
+from engine.pricers.heston_grid import has_heston_grid
+from engine.pricers.learner import Learner
 
 
 class Formula(NamedTuple):
@@ -38,6 +51,9 @@ _NOTHING = Formula(lambda claims, state: np.zeros((len(claims), 1)), 0.0)
 _BLACK_SCHOLES = Formula(black_scholes.values, 1e-8)
 _BARRIER = Formula(barrier.values, 2e-7)
 _ASIAN = Formula(asian.geometric_values, 3e-8)
+_REBATE = Formula(rebate.values, 2e-7)
+_HESTON_BARRIER = Formula(heston_barrier.values, 1e-6, exact=False)
+_HESTON_EARLY_EXERCISE = Formula(american.values, 4e-7, exact=False)
 _EARLY_EXERCISE = Formula(american.values, 6e-8, exact=False)
 _HESTON = Formula(heston.values, 2e-6, exact=False)
 _HESTON_NEAR_ZERO = Formula(heston.values, 3e-5, exact=False)
@@ -56,6 +72,11 @@ def formula_for(market: Market, claim: Claim) -> Formula | None:
             return _BLACK_SCHOLES
         case Terminal(), Heston() as model, 0:
             return _HESTON if 2 * model.kappa * model.theta >= model.xi**2 else _HESTON_NEAR_ZERO
+        case Exercisable(rule=None), Heston(), _:
+            return _HESTON_EARLY_EXERCISE
+        case BarrierClaim(rebate=None, window=BarrierWindow(start=0, dates=None)), Heston(), _:
+            plain = market.grows_in_proportion([asset], claim.maturity)
+            return _HESTON_BARRIER if plain and has_heston_grid(market, asset) else None
         case Exercisable(rule=None), _, _:
             return _EARLY_EXERCISE
         case Delivery(), _, _:
@@ -64,6 +85,31 @@ def formula_for(market: Market, claim: Claim) -> Formula | None:
         market.is_lognormal(claim.assets) and market.grows_in_proportion([asset], claim.maturity)
     ):
         return None
-    if isinstance(claim, BarrierClaim) and market.has_constant_carry(asset, claim.maturity):
-        return _BARRIER
-    return _ASIAN if isinstance(claim, AsianClaim) and claim.fixings.geometric else None
+    if isinstance(claim, BarrierClaim | Rebate):
+        rebated = isinstance(claim, Rebate) or claim.rebate
+        steady = claim.barriers and market.has_constant_carry(asset, claim.maturity)
+        if steady and not (rebated and claim.window.start):
+            return _REBATE if isinstance(claim, Rebate) else _BARRIER
+    geometric = (
+        isinstance(claim, AsianClaim) and claim.fixings.geometric and claim.strike is not None
+    )
+    return _ASIAN if geometric else None
+
+
+def learner_for(market: Market, claim: Claim) -> Learner | None:
+    """Return the claim's pricer, if that has costly work to do before it can value anything."""
+    if isinstance(claim, Exercisable):
+        holder = claim.holder
+        return (
+            holder.grid
+            if isinstance(holder, HestonHolder)
+            else holder
+            if isinstance(holder, TrainedHolder)
+            else None
+        )
+    on_grid = (
+        isinstance(claim, BarrierClaim)
+        and claim.maturity
+        and formula_for(market, claim) is _HESTON_BARRIER
+    )
+    return heston_barrier.grid_of(market, cast(BarrierClaim, claim)) if on_grid else None

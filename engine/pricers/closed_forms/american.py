@@ -1,4 +1,4 @@
-"""Americans and Bermudans on one GBM asset, with the proceeds of any exercise so far."""
+"""Americans and Bermudans on one asset, with the proceeds of any exercise so far."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -14,14 +14,23 @@ from engine.market.state import MarketState
 from engine.pricers.closed_forms.black_scholes import volatilities
 from engine.pricers.exercise.boundary import option_values
 from engine.pricers.exercise.one_asset import Valued
-from engine.pricers.exercise.optimal import OptimalHolder, stacked
+from engine.pricers.exercise.optimal import OptimalHolder
 
 
 def _held(holders: Sequence[OptimalHolder], state: MarketState, volatility: Array) -> Valued:
     """Return the values if none was exercised before. Most come from one call of a kernel."""
-    spots, shifted = state.spot(holders[0].asset, state.time), "rate" in state.shocked
+    asset, shifted = holders[0].asset, "rate" in state.shocked
+    spots = state.spot(asset, state.time)
     boundaries = {row: h.boundary for row, h in enumerate(holders) if not shifted and h.boundary}
-    lanes, rows = max(len(spots), volatility.shape[1], state.curve_lanes), list(boundaries)
+    lanes, rows = (
+        max(
+            len(spots),
+            volatility.shape[1],
+            len(state.variance(asset, state.time)),
+            state.curve_lanes,
+        ),
+        list(boundaries),
+    )
     values, errors = np.full((2, len(holders), lanes if len(rows) < len(holders) else 1), np.nan)
     if rows:
         by_lane = flat(volatility[rows], (len(rows), lanes)).reshape(-1, lanes)
@@ -43,13 +52,13 @@ def values(claims: Sequence[Exercisable], state: MarketState) -> Valued:
     found, errors = _held(holders, state, volatilities(claims, state))
     # A shock moves the exercise region at the horizon, which the values already allow for.
     shocked = state.shocks_volatility(asset) or "rate" in state.shocked
-    prices, spots = cache(lambda dates: stacked(state, asset, dates)), state.spot(asset, now)
+    prices, spots = cache(lambda dates: state.spots(asset, dates)), state.spot(asset, now)
     for row, holder in enumerate(holders if now else ()):
         if shocked and holder.looks == (0.0, now) and not holder.exercised_today:
             continue
         dates = holder.decisions
         if dates := dates[:-1] if shocked and now in dates else dates:
-            settled = holder.settled(prices(dates), spots, found[row])
+            settled = holder.settled(holder.watched(state, dates, prices(dates)), spots, found[row])
             errors[row] *= settled == found[row]
             found[row] = settled
     return found, errors

@@ -12,7 +12,7 @@ from scipy.special import log_ndtr
 from engine.core.arrays import Array
 from engine.instruments.barrier import BarrierClaim
 from engine.market.state import MarketState, column
-from engine.pricers.closed_forms import black_scholes
+from engine.pricers.closed_forms import black_scholes, rebate
 from engine.pricers.closed_forms.black_scholes import discounts, volatilities
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
@@ -101,4 +101,6 @@ def values(claims: Sequence[BarrierClaim], state: MarketState) -> Array:
     if knock_ins:
         vanillas = black_scholes.values([claims[row].vanilla for row in knock_ins], state)
         out[knock_ins] = vanillas - out[knock_ins]
+    if rebates := {row: claim.rebate for row, claim in enumerate(claims) if claim.rebate}:
+        out[[*rebates]] += rebate.values([*rebates.values()], state)
     return out

@@ -1,6 +1,5 @@
 """Claims on one final price: linear ones under any model, and options under GBM."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,8 +28,7 @@ def forwards(claims: Sequence[Claim], state: MarketState) -> Array:
 def volatilities(claims: Sequence[Claim], state: MarketState) -> Array:
     """Return each claim's implied volatility, shape (claims, lanes or 1)."""
     asset = claims[0].assets[0]
-    usual = math.sqrt(state.market.assets[asset].model.variance_today)
-    stated = column(usual if claim.volatility is None else claim.volatility for claim in claims)
+    stated = column(state.market.volatility(asset, claim.volatility) for claim in claims)
     return state.implied_volatility(asset, stated)
 
 

@@ -25,7 +25,7 @@ class Hedge:
 
     def __init__(self, problem: StoppingProblem) -> None:
         self._problem = problem
-        self._coefficients: dict[int, Array] = {}
+        self.coefficients: dict[int, Array] = {}
         self.cost_seconds = 1e-9 * (15 + (4 if problem.summed else 9) * problem.rows)
 
     def _parts(self, date: int, before: Array, after: Array) -> tuple[Array, Array]:
@@ -52,10 +52,10 @@ class Hedge:
 
     def gains(self, date: int, before: Array, after: Array) -> Array:
         """Return each lane's gain over the step into `date`, discounted to today."""
-        if date not in self._coefficients:
+        if date not in self.coefficients:
             return np.zeros(before.shape[1])
         powers, moves = self._parts(date, before, after)
-        ratios = np.clip(self._coefficients[date] @ powers, -_MOST_RATIO, _MOST_RATIO)
+        ratios = np.clip(self.coefficients[date] @ powers, -_MOST_RATIO, _MOST_RATIO)
         gains: Array = (ratios * moves).sum(axis=0)
         return gains
 
@@ -73,6 +73,6 @@ class Hedge:
             return rows * weights[part]
 
         ratios = fit(basis, values * weights)[_DEGREE + 2 :]
-        self._coefficients[date] = ratios.reshape(-1, _DEGREE + 1)
+        self.coefficients[date] = ratios.reshape(-1, _DEGREE + 1)
         for part in batches(len(values), BATCH):
             values[part] -= self.gains(date, before[:, part], after[:, part])

@@ -4,10 +4,12 @@ from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable, Right
 from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
+from engine.pricers.exercise.heston_holder import HestonHolder
 from engine.pricers.exercise.optimal import OptimalHolder
 from engine.pricers.exercise.rates import Rates
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 from engine.pricers.exercise.trained import Fault, TrainedHolder, checked_spec
+from engine.pricers.heston_grid import has_heston_grid
 from engine.schema.rules import MAX_RULE_DATES, MAX_RULE_STEPS, PricingRule
 
 AMERICAN_DATES = 48  # Heuristic: under a rule, an American has so many even dates after today.
@@ -66,6 +68,13 @@ def claim_for(
     basics = (right.underlying.assets, right.maturity, right.volatility, right)
     if free_choice and not simulated and market.is_lognormal(right.underlying.assets):
         return Exercisable(*basics, None, OptimalHolder(market, right, horizon))
+    if (
+        free_choice
+        and not simulated
+        and len(right.exercises) <= MAX_RULE_DATES
+        and has_heston_grid(market, basics[0][0])
+    ):
+        return Exercisable(*basics, None, HestonHolder(market, right, horizon))
     problem, rule = problem_for(market, right, fault), rule or _DEFAULT_RULE
     spec = checked_spec(problem, rule, lambda field, detail: fault(f"rule/{field}", detail))
     return Exercisable(*basics, rule, TrainedHolder(problem, spec, seed, horizon))

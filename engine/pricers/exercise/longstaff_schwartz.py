@@ -8,6 +8,7 @@ their cash is taken net of a hedge, which leaves its conditional mean as it is.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,9 @@ def _starting_states(problem: StoppingProblem, count: int, seed: int) -> Array:
 class LongstaffSchwartz:
     """The `Rule` from backward induction on `count` paths, and the `hedge` fitted with it."""
 
-    def __init__(self, problem: StoppingProblem, count: int, seed: int) -> None:
+    def __init__(
+        self, problem: StoppingProblem, count: int, seed: int, learned: Any = None
+    ) -> None:
         self._problem, self.hedge = problem, Hedge(problem)
         yields = [-problem.market.carry(asset, 0, 1.0) for asset in problem.assets]
         spread = np.ptp(yields)
@@ -60,6 +63,10 @@ class LongstaffSchwartz:
         self._scales = [problem.deviation(time) for time in problem.times]  # Of the payoff.
         self.cost_seconds = 1e-9 * (15 + 6 * problem.rows + len(self._basis(0, problem.today)))
 
+        self.learned = learned or (self._coefficients, self._scales, self.hedge.coefficients)
+        self._coefficients, self._scales, self.hedge.coefficients = self.learned
+        if learned:
+            return
         starts = _starting_states(problem, count, seed)
         paths = problem.training_paths(count, seed, starts)
         cash_flows = problem.discounts[-1] * problem.payoff(paths[-1])

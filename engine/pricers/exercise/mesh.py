@@ -7,11 +7,12 @@ on Sobol points, more of them for a larger mesh, as in Dickmann and Schweizer, s
 """
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from engine.core.arrays import Array, Mask
+from engine.core.codec import record
 from engine.core.kernels.compile import kernel
 from engine.core.kernels.elementary import exp_of, log_of
 from engine.core.kernels.sobol import Sobol, power_of_two
@@ -56,7 +57,8 @@ def mesh_cost_seconds(problem: StoppingProblem, count: int) -> float:
     return 1e-9 * (60 + count * (2.2 + 0.05 * problem.size) + 0.2 * _points(count) * problem.size)
 
 
-class _Layer(NamedTuple):
+@record
+class MeshLayer:
     """The nodes on one date, as the date before sees them."""
 
     whitening: Array
@@ -71,9 +73,14 @@ class _Layer(NamedTuple):
 class Mesh:
     """The `Rule` from a mesh of `count` paths. It needs a step's density, so GBM assets only."""
 
-    def __init__(self, problem: StoppingProblem, count: int, seed: int) -> None:
+    def __init__(
+        self, problem: StoppingProblem, count: int, seed: int, learned: Any = None
+    ) -> None:
         self._problem, self.cost_seconds = problem, mesh_cost_seconds(problem, count)
-        self._layers: dict[int, _Layer] = {}
+        self._layers: dict[int, MeshLayer] = learned or {}
+        self.learned = self._layers
+        if learned:
+            return
         normals = Sobol(problem.size, (seed, "mesh control")).normals(0, _points(count))
         normals = problem.mix(normals[:, : _points(count)])
         paths = problem.training_paths(count, seed)
@@ -87,7 +94,7 @@ class Mesh:
     def _logs(self, states: Array) -> Array:
         return log_of(states / self._problem.today)
 
-    def _layer(self, date: int, paths: Array, values: Array, normals: Array) -> _Layer:
+    def _layer(self, date: int, paths: Array, values: Array, normals: Array) -> MeshLayer:
         problem = self._problem
         deviations = np.sqrt(problem.variances * problem.gaps[date + 1])
         variances, axes = np.linalg.eigh(deviations * problem.correlation * deviations.T)
@@ -106,7 +113,7 @@ class Mesh:
         growth = exp_of(problem.log_growth(date + 1, normals))
         growth *= np.exp(problem.carries[date + 1]) / growth.mean(axis=1, keepdims=True)
         weighted = np.ascontiguousarray((problem.weights * growth).T)
-        return _Layer(whitening, np.vstack([nodes, fixed]), np.array(columns).T, weighted)
+        return MeshLayer(whitening, np.vstack([nodes, fixed]), np.array(columns).T, weighted)
 
     def _continuation(self, date: int, states: Array) -> Array:
         """Return the value of holding on in each state, in money of that date."""

@@ -40,11 +40,6 @@ def _settle(spots: Array, last: Array, terms: Array, out: Array) -> None:
             out[i] = proceeds if (spot[i] >= low) & (spot[i] <= high) else out[i]
 
 
-def stacked(path: Path, asset: int, dates: tuple[float, ...]) -> Array:
-    """Return an asset's prices, with shape (dates, ..., lanes)."""
-    return np.array(np.broadcast_arrays(*(path.spot(asset, time) for time in dates)))
-
-
 @lru_cache(maxsize=16)
 def _daily(horizon: float, trading_days: float) -> tuple[float, ...]:
     count = min(max(math.ceil(trading_days - 1e-6), 1), TRADING_DAYS)
@@ -61,8 +56,7 @@ class OptimalHolder:
     def __init__(self, market: Market, right: Right, horizon: float) -> None:
         self.right, self.asset = right, right.underlying.assets[0]
         self._market, self._horizon = market, horizon
-        self._model_volatility = math.sqrt(market.assets[self.asset].model.variance_today)
-        self.volatility = self._model_volatility if right.volatility is None else right.volatility
+        self.volatility = market.volatility(self.asset, right.volatility)
         times = right.exercises
         if right.continuous and horizon:
             times = _daily(horizon, market.horizon.trading_days)
@@ -83,10 +77,22 @@ class OptimalHolder:
         found = self.option.boundary(self.volatility)
         return (found, self.option.sign, self.option.strike) if found else None
 
+    @property
+    def solving_seconds(self) -> float:
+        has_boundary = self.right.continuous and not self._market.assets[self.asset].dividends
+        return 2e-5 if has_boundary else 2e-3 + 3e-5 * len(self.right.exercises)
+
+    def _early_regions(self) -> list[tuple[float, float]]:
+        return self.option.regions(self.looks, self.volatility)
+
+    def watched(self, path: Path, dates: tuple[float, ...], prices: Array) -> Array:
+        """Return the `prices` on these dates, with NaN where the variance rules exercise out."""
+        return prices
+
     @cached_property
     def _regions(self) -> dict[float, tuple[float, float]]:
         """The prices at which to exercise on each look, and at any maturity by the horizon."""
-        found = self.option.regions(self.looks, self.volatility) if self.looks else []
+        found = self._early_regions() if self.looks else []
         regions, (_, strike, sign, *_) = dict(zip(self.looks, found, strict=True)), self.right
         if self.right.maturity <= self._horizon:
             paying = (
@@ -124,7 +130,10 @@ class OptimalHolder:
         for time, ends in self._regions.items():
             # An American is exercised between looks, so its proceeds have begun to earn by now.
             place = bisect_right(self.looks, time) - 1
-            between = self.right.continuous and place > 0 and time < self.right.maturity
+            exact = time == self.right.maturity or market.dividends(
+                self.asset, time, time + 2 * JUST_BEFORE
+            )
+            between = self.right.continuous and place > 0 and not exact
             since = time - _LATENESS * (time - self.looks[place - 1]) if between else time
             cash, shares = (
                 -sign * strike * discount.factor(horizon, since),
@@ -158,10 +167,13 @@ class OptimalHolder:
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         """Yield what the proceeds have come to at the horizon, by which it must have matured."""
         spots, last = (
-            stacked(path, self.asset, self.decisions),
+            path.spots(self.asset, self.decisions),
             path.spot(self.asset, self._horizon),
         )
-        yield Cashflow(self._horizon, self.settled(spots, last, np.zeros(1)))
+        yield Cashflow(
+            self._horizon,
+            self.settled(self.watched(path, self.decisions, spots), last, np.zeros(1)),
+        )
 
     def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
         raise NotImplementedError("its value already holds any shares that it delivers")
@@ -179,7 +191,9 @@ class OptimalHolder:
         """Return whether so large a move would bring exercise on a look after today."""
         spot = self._market.assets[self.asset].spot
         for time, (low, high) in self._regions.items():
-            move = math.exp(deviations * self._model_volatility * math.sqrt(time))
+            move = math.exp(
+                deviations * self._market.volatility(self.asset, None) * math.sqrt(time)
+            )
             if 0 < time < self.right.maturity and low <= spot * move and spot / move <= high:
                 return True
         return False

@@ -49,11 +49,10 @@ class Rates(NamedTuple):
         times = np.array([now, *(time for time in self.times if time > now)])
         return Rates.of_arrays(*(each - each[0] for each in (times, *self.at(times))))
 
-    def raised(self, rate: float, dividend_yield: float, since: float = 0.0) -> "Rates":
-        """Return them with both rates higher by these amounts, from that time on."""
-        times = np.unique([*self.times, since])
-        waits, (interest, yields) = np.maximum(times - since, 0.0), self.at(times)
-        return Rates.of_arrays(times, interest + rate * waits, yields + dividend_yield * waits)
+    def raised(self, rate: float, dividend_yield: float) -> "Rates":
+        """Return them with both rates higher by these amounts."""
+        times, interest, yields = np.array(self)
+        return Rates.of_arrays(times, interest + rate * times, yields + dividend_yield * times)
 
     @classmethod
     def of_arrays(cls, times: Array, interest: Array, yields: Array) -> "Rates":

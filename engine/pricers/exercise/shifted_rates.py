@@ -69,6 +69,7 @@ def held_under_shifts(
     lanes = max(len(spots), len(volatilities), state.curve_lanes)
     spots, volatilities = flat(spots, (lanes,)), flat(volatilities, (lanes,))
     times, shifts = _shifts(option, asset, state, lanes)
+    # One number stands for each lane's curves, so that they are quick to count.
     if len(np.unique(shifts[:, 1:].sum(axis=(0, 1)) + math.pi * shifts[0, -1])) <= FEW_CURVES:
         return _each_curve(option, times, shifts, spots, volatilities)
 

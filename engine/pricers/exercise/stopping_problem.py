@@ -7,7 +7,7 @@ variance. A `date` is a place in `times`.
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Rule(Protocol):
     """A stopping rule. `cost_seconds` is for one decision."""
 
     cost_seconds: float
+    learned: Any
+    """All that training found, as data from which another process can make the same rule."""
 
     def stops(self, date: int, states: Array, payoff: Array) -> Mask:
         """Return which lanes exercise. It is asked only before maturity, and in the money."""

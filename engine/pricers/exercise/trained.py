@@ -1,13 +1,14 @@
 """A holder who follows a trained rule.
 
-Training depends on nothing but the request and its seed, so each process that needs a rule trains
-it for itself, once. No test path is ever drawn from a training stream.
+Training depends on nothing but the request and its seed, so any process can train a rule, or
+adopt what another has learned. No test path is ever drawn from a training stream.
 """
 
 import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,13 @@ from engine.pricers.exercise.longstaff_schwartz import LongstaffSchwartz
 from engine.pricers.exercise.mesh import Mesh, mesh_cost_seconds
 from engine.pricers.exercise.stopping_problem import Rule, StoppingProblem
 from engine.pricers.exercise.tsitsiklis_van_roy import TsitsiklisVanRoy
+from engine.pricers.learner import USUAL_SECONDS
 from engine.schema import rules
 from engine.schema.rules import RuleTerms
 
 Fault = Callable[[str, str], Exception]
 
-_TRAINERS: dict[str, Callable[[StoppingProblem, int, int], Rule]] = {
+_TRAINERS: dict[str, Callable[[StoppingProblem, int, int, Any], Rule]] = {
     "longstaff_schwartz": LongstaffSchwartz,
     "tsitsiklis_van_roy": TsitsiklisVanRoy,
     "mesh": Mesh,
@@ -32,7 +34,7 @@ _TRAINERS: dict[str, Callable[[StoppingProblem, int, int], Rule]] = {
 # Default training paths: the counts in Dickmann and Schweizer's sections 4.1 and 4.2, cut by the
 # heuristic limits below.
 _MOST_PATHS, _MESH_PATHS = 100_000, 2500
-_TRAINING_COST_SECONDS, _LEAST_PATHS = 0.3, 4096
+_USUAL_LEAST_PATHS, _LEAST_PATHS, _DATE_SECONDS = 4096, 1024, 5e-4
 _MESH_WEIGHTS = rules.MAX_MESH_WEIGHTS / 10
 
 
@@ -48,18 +50,22 @@ class RuleSpec:
         deciding = mesh_cost_seconds(problem, self.paths) if self.type == "mesh" else 1e-7
         return problem.cost_seconds * 2 + deciding
 
+    def training_seconds(self, problem: StoppingProblem) -> float:
+        return len(problem.times) * (self.paths * self.cost_seconds(problem) + _DATE_SECONDS)
+
 
 def _most_paths_in_memory(problem: StoppingProblem) -> int:
     return rules.MAX_TRAINING_POINTS // (len(problem.times) * problem.rows)
 
 
-def _default_spec(problem: StoppingProblem, kind: str) -> RuleSpec:
+def _default_spec(problem: StoppingProblem, kind: str, seconds: float = USUAL_SECONDS) -> RuleSpec:
     dates = len(problem.times)
     if kind == "mesh":
         paths = min(_MESH_PATHS, int((_MESH_WEIGHTS / dates) ** 0.5))
     else:
-        affordable = int(_TRAINING_COST_SECONDS / (dates * RuleSpec(kind, 0).cost_seconds(problem)))
-        paths = min(max(affordable, _LEAST_PATHS), _MOST_PATHS)
+        affordable = int(seconds / (dates * RuleSpec(kind, 0).cost_seconds(problem)))
+        least = max(int(_USUAL_LEAST_PATHS * seconds / USUAL_SECONDS), _LEAST_PATHS)
+        paths = min(max(affordable, least), _MOST_PATHS)
     return RuleSpec(kind, min(paths, _most_paths_in_memory(problem)))
 
 
@@ -82,6 +88,8 @@ def checked_spec(problem: StoppingProblem, terms: RuleTerms, fault: Fault) -> Ru
 class TrainedHolder:
     """A holder who follows `spec`. The rule `dual_spec` gives the hedge and the upper bound."""
 
+    solving_seconds = 0.0
+
     def __init__(
         self, problem: StoppingProblem, spec: RuleSpec, seed: int, horizon: float = 0.0
     ) -> None:
@@ -93,10 +101,33 @@ class TrainedHolder:
         self._seed, self._horizon, self._lock = seed, horizon, threading.Lock()
         self._rules: dict[RuleSpec, Rule] = {}
 
-    def rule(self, spec: RuleSpec) -> Rule:
+    @property
+    def learning_seconds(self) -> float:
+        return sum(spec.training_seconds(self.problem) for spec in {self.spec, self.dual_spec})
+
+    def learn(self) -> Any:
+        return [self.rule(spec).learned for spec in (self.spec, self.dual_spec)]
+
+    def adopt(self, learned: Any) -> None:
+        for spec, state in zip((self.spec, self.dual_spec), learned, strict=True):
+            self.rule(spec, state)
+
+    def hurry(self, seconds: float) -> None:
+        """Train on fewer paths, unless the request says how many."""
+        self.spec, self.dual_spec = (
+            _default_spec(self.problem, each.type, seconds)
+            if each == _default_spec(self.problem, each.type)
+            else each
+            for each in (self.spec, self.dual_spec)
+        )
+
+    def rule(self, spec: RuleSpec, learned: Any = None) -> Rule:
+        """Return that rule: from what it has `learned` elsewhere, or else trained here, once."""
         with self._lock:
             if spec not in self._rules:
-                self._rules[spec] = _TRAINERS[spec.type](self.problem, spec.paths, self._seed)
+                self._rules[spec] = _TRAINERS[spec.type](
+                    self.problem, spec.paths, self._seed, learned
+                )
             return self._rules[spec]
 
     @property

@@ -4,6 +4,8 @@ The basis is that of Dickmann and Schweizer, section 4: the monomials up to seco
 state, and the payoff from exercise now.
 """
 
+from typing import Any
+
 import numpy as np
 
 from engine.core.arrays import Array, Mask
@@ -17,10 +19,15 @@ _MOST_CROSSED = 12  # Heuristic: with more state variables, their cross products
 class TsitsiklisVanRoy:
     """The `Rule` from approximate value iteration on `count` paths from today."""
 
-    def __init__(self, problem: StoppingProblem, count: int, seed: int) -> None:
+    def __init__(
+        self, problem: StoppingProblem, count: int, seed: int, learned: Any = None
+    ) -> None:
         self._units = np.where(problem.today > 0, problem.today, 1.0)
         self.cost_seconds = 1e-9 * (8 + len(self._basis(problem.today, np.zeros(1))))
-        self._coefficients: dict[int, Array] = {}
+        self._coefficients: dict[int, Array] = learned or {}
+        self.learned = self._coefficients
+        if learned:
+            return
         paths = problem.training_paths(count, seed)
         values = problem.payoff(paths[-1])
         for date in reversed(range(problem.last)):

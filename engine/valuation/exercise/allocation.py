@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 
 from engine.book.requests import Request
 from engine.core.codec import record
-from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches
+from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, essential_seconds
 from engine.measures.replicates import critical_value
 from engine.measures.unseen import unseen_error
 from engine.schema.limits import MAX_INNER_SAMPLES
@@ -86,10 +86,9 @@ class Summand(Generic[Subject]):
         sums = max(self.by_replications.values(), key=lambda s: s.paths, default=PathSums(paths=1))
         return 1 + self.replications * sums.branched / sums.paths
 
-    @property
-    def pilot_paths(self) -> int:
+    def pilot_paths(self, seconds: float) -> int:
         """Return the number of paths to begin with, or 0 if there are some already."""
-        affordable = int(_PILOT_COST_SECONDS / self.prior_cost_seconds)
+        affordable = int(min(seconds, _PILOT_COST_SECONDS) / self.prior_cost_seconds)
         return 0 if self.current.paths else min(max(affordable, _LEAST_PILOT), _MOST_PILOT)
 
     def block(self, paths: int, index: int, samples: float = math.inf) -> SummandBlock[Subject]:
@@ -144,7 +143,9 @@ class SumEstimator(ABC, Generic[Subject]):
             for s, root in zip(self.summands, roots, strict=True)
         ]
 
-    def plan(self) -> Iterator[tuple[float, Summand[Subject], SummandBlock[Subject]]]:
+    def plan(
+        self, pilot_seconds: float
+    ) -> Iterator[tuple[float, Summand[Subject], SummandBlock[Subject]]]:
         """Yield the next round's blocks, each with how far through its summand it lies."""
         started, budget = self.spent.paths > 0, self.request.budget.inner_samples or math.inf
         share, left = self.review() if started else 1.0, budget - self.spent.samples
@@ -153,7 +154,11 @@ class SumEstimator(ABC, Generic[Subject]):
         if share is None or left < _LEAST_LEFT * budget:
             return
         piloted = all(each.current.paths for each in self.summands)
-        wanted = self._optimal_paths(share) if piloted else [s.pilot_paths for s in self.summands]
+        wanted = (
+            self._optimal_paths(share)
+            if piloted
+            else [s.pilot_paths(pilot_seconds) for s in self.summands]
+        )
         samples = sum(n * each.path_samples for n, each in zip(wanted, self.summands, strict=True))
         usable = left if piloted else _PILOT_SHARE * left
         cut = min(_PLANNED_SHARE * usable / samples, 1.0)
@@ -172,7 +177,9 @@ def sample(
 ) -> Rounds[None]:
     """Run each to its accuracy or to the end of the budget. Only the first round is essential."""
     active, first = list(estimators), True
-    while any(plans := [list(each.plan()) for each in active]):
+    cap = min((each.request.budget.seconds for each in active), default=0.0)
+    seconds = essential_seconds(cap) / max(sum(len(each.summands) for each in active), 1)
+    while any(plans := [list(each.plan(seconds)) for each in active]):
         active = [each for each, plan in zip(active, plans, strict=True) if plan]
         # Interleaved, so that a round which the clock cuts short still serves every summand.
         planned = sorted((item for plan in plans for item in plan), key=lambda item: item[0])

@@ -359,3 +359,61 @@ def test_a_history_of_exchange_rates_and_curves():
 def test_a_bad_shock_is_refused(changes, words):
     with pytest.raises(InvalidRequest, match=words):
         var(PUT, PUT | QUANTO, market=FOREIGN, **changes)
+
+
+@pytest.mark.parametrize("now", ["2026-12-17T10:00", "2026-12-17", "2026-12-17T18:00"])
+def test_a_price_has_dropped_by_the_open_of_its_ex_date(now):
+    paid = [{"time": day, "amount": 2} for day in ("2026-12-17", "2026-12-18")]
+    market = {"valuation_date": now, "calendar": "XNYS", "assets": [asset(dividends=paid)]}
+    forward = {"type": "forward", "asset": "A", "strike": 0, "maturity": 1, "quantity": 1}
+    result = var(forward, rate=0, market=market, horizon="1d", scenarios={"returns": {"A": [0.5]}})
+    assert (result.portfolio_value, result.measures[0].estimate) == pytest.approx((98, -50))
+
+
+def test_a_history_goes_with_a_time_of_day_and_says_if_it_is_old():
+    market = {"valuation_date": "2026-12-15T14:30"}
+    assert "old_history" in codes(var(SHARES, market=market, horizon="1d", history=made_up(600)))
+
+
+def test_a_shift_at_a_date_applies_to_that_date():
+    forward = {
+        "type": "forward",
+        "asset": "A",
+        "strike": 100,
+        "maturity": "2027-12-18",
+        "quantity": 1,
+    }
+    scenarios = {"returns": {"A": [0]}, "rate_shifts": {"USD": [[0, 0.01]]}}
+    scenarios["rate_times"] = ["2027-06-18", "2027-12-18"]
+    result = var(forward, rate=0, market=FRIDAY, horizon="2027-03-18", scenarios=scenarios)
+    assert result.measures[0].estimate == pytest.approx(100 * math.expm1(-0.01 * 275 / 365))
+
+
+def test_a_fitted_quanto_is_valued_at_the_correlation_with_its_asset_s_currency():
+    history = made_up(600) | {"method": "fitted"}
+    history["prices"]["EUR"] = history["prices"]["A"]
+    market = FOREIGN | {"correlations": []}
+    value = var(CALL | {"quanto": {"currency": "USD"}}, market=market, history=history, accuracy={})
+    carried = black_scholes(1, 100, 100, 1, rate=0.04, dividend=0.04 - 0.02 + 0.2 * 0.1)
+    assert value.portfolio_value == pytest.approx(carried)
+
+
+@pytest.mark.parametrize("day", ["2026-12-17", "2026-12-18", "2026-12-24"])
+def test_today_s_hours_have_the_same_variance_whatever_days_off_follow(day):
+    expiring = {**PUT, "strike": 100, "maturity": day, "quantity": -1000}
+    result = var(
+        expiring,
+        rate=0,
+        market={"valuation_date": f"{day}T09:30", "calendar": "XNYS"},
+        horizon="1d",
+    )
+    deviation = 0.2 * (6.5 / 24 / 252) ** 0.5
+    paid = -1e5 * math.expm1(-(deviation**2) / 2 - 2.326348 * deviation)
+    assert_holds(result.measures[0], paid + result.portfolio_value, 0.1)
+
+
+def test_exercise_just_before_a_dividend_is_not_backdated():
+    call = {**CALL, "type": "american", "strike": 60, "maturity": 0.25, "quantity": -100}
+    assets = [asset(dividends=[{"time": 0.0039, "amount": 5}])]
+    result = var(SHARES, call, assets=assets, horizon="1d", accuracy={"relative": 0.2})
+    assert_holds(result.measures[0], 6000 * math.exp(-0.03 * 0.0039) * -math.expm1(0.03 / 252))

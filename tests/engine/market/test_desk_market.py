@@ -284,3 +284,20 @@ def test_cash_and_a_foreign_share_are_worth_their_spots():
 )
 def test_what_does_not_go_together_is_refused_by_name(position, market, words):
     refused(position, words, **FOREIGN | market)
+
+
+def test_a_surface_is_read_at_the_strike_of_one_unit_and_its_steepness_is_checked():
+    steep = {"maturities": [1], "strikes": [99, 101], "volatilities": [[0.24, 0.16]]}
+    basket = {**CALL, "type": "bermudan", "asset": None, "assets": ["A"], "weights": [2]}
+    book = basket | {"strike": 198, "exercises": 1}, {**CALL, "type": "digital"}
+    result = priced(*book, assets=[asset(surface=steep)])
+    assert result.positions[0].volatility == pytest.approx(0.24)
+    assert ("strike_arbitrage", "/portfolio/1") in [(w.code, w.pointer) for w in result.warnings]
+
+
+def test_a_quanto_on_an_exchange_rate_needs_its_volatility():
+    currencies = [EUR | {"volatility": None}, EUR | {"id": "GBP"}]
+    forward = {"type": "forward", "asset": "EUR", "strike": 1, "maturity": 1, "quantity": 1}
+    refused(
+        forward | {"quanto": {"currency": "GBP"}}, "currencies/0/volatility", currencies=currencies
+    )
