@@ -10,10 +10,12 @@ PIN := $(BIN)/pip-compile --quiet --strip-extras --allow-unsafe --no-header --no
 run: $(VENV)/.runtime
 	$(BIN)/nestrisk serve --port $(PORT) --example
 
-# The service's tests run alone, since their short leases need the cores.
+# The last two files run alone, since their short leases and their races need the cores.
+ALONE := tests/service/test_faults.py tests/service/test_jobs.py
 test: $(VENV)/.dev $(VENV)/.generator
 	$(BIN)/python -m pytest tests/engine --numprocesses auto --maxprocesses 4
-	$(BIN)/python -m pytest tests/service
+	$(BIN)/python -m pytest tests/service $(ALONE:%=--ignore %) --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest $(ALONE)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

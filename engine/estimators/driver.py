@@ -246,7 +246,9 @@ class Driver:
         can_restart = self._unspent > _RESTART_ROOM * self.inner_samples
         if scheme and scheme.fixed_scenarios:
             return "continue"
-        if scheme and can_restart and scheme.reconsider(found.statistics):
+        # Without room, the fewest scenarios of a costlier plan would leave too few for the cap.
+        room = REPLICATES * QUARTERS * self._levels[-1].cost_seconds < 2 * BLOCK_SECONDS
+        if scheme and can_restart and room and scheme.reconsider(found.statistics):
             self._restart()
             return "restart"
         if self.goal.spends_budget and (scheme or fitter):
@@ -268,10 +270,8 @@ class Driver:
             refit |= excess.basis > 1 and fitter.reduce_basis_variance(self.pilot.sample.deviation)
         if excess.grid > 1 and self._regrids < _MOST_REGRIDS:
             self._regrids, self._edges, regrid = self._regrids + 1, found.finer_edges(), True
-        if scheme and excess.inner > 1 and can_restart:
-            # Else the fewest scenarios would outgrow a block's time, and leave too few for the cap.
-            room = REPLICATES * QUARTERS * self._levels[-1].cost_seconds < 2 * BLOCK_SECONDS
-            replan = room and scheme.reduce_bias(excess.inner)
+        if scheme and excess.inner > 1 and can_restart and room:
+            replan = scheme.reduce_bias(excess.inner)
         if not (precompute or refit or regrid or replan):
             return "stop" if found.stuck() else "continue"
         if precompute and not (yield from self._precompute()):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, WithJsonSchema
 
 from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import Cashflow, Claim, Fixings, Path, State
@@ -21,8 +21,12 @@ def _by_word(value: object) -> str:
     return "(object)" if isinstance(value, str) and value.strip().isalpha() else "(single)"
 
 
+# In the schema it is an enum, since a generated client takes a const to rule out any number.
+_Average = Annotated[
+    Literal["average"], AsWord, WithJsonSchema({"type": "string", "enum": ["average"]})
+]
 StrikeOrAverage = Annotated[
-    Annotated[Strike, Tag("(single)")] | Annotated[Literal["average"], AsWord, Tag("(object)")],
+    Annotated[Strike, Tag("(single)")] | Annotated[_Average, Tag("(object)")],
     Discriminator(_by_word),
 ]
 

@@ -96,8 +96,9 @@ def test_a_big_job_holds_every_worker_yet_lets_a_small_one_by(service):
 
 
 def test_a_backlog_of_small_jobs_does_not_starve_a_big_one(service):
+    before = service.metric("nestrisk_blocks_total")
     service.submit(ten_minute_job())
-    eventually(lambda: service.metric('nestrisk_steps{state="running"}') == 2)
+    eventually(lambda: service.metric("nestrisk_blocks_total") > before + 8)  # into long rounds
     workers = service.role("worker")[0]
     workers.suspend()
     try:

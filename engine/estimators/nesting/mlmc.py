@@ -251,7 +251,8 @@ class MultilevelScheme(Scheme):
     def reconsider(self, statistics: Sequence[LevelStatistics]) -> bool:
         first, second = statistics[:2]
         free = self._options.starting_level is None and self.levels[-1] < _HIGHEST_LEVEL
-        if not (free and first.scenarios <= _FEW_SCENARIOS and should_start_higher(first, second)):
+        telling = second.scenarios > _LEAST_SCENARIOS and first.scenarios <= _FEW_SCENARIOS
+        if not (free and telling and should_start_higher(first, second)):
             return False
         start = self.levels.start + 1
         self.levels = range(start, max(self.levels.stop + bool(self._options.levels), start + 2))

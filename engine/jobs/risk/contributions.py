@@ -36,7 +36,7 @@ _WINDOW, _LEAST_KEPT = 1.25, 0.25
 """VaR's scenarios are within this factor of its tail probability; this share always stays."""
 _STAGE_SECONDS = 0.1
 """A batch's most cost on each of picking scenarios, revaluing them, and today's values."""
-_COUNTS, _SAMPLES, _REVALUED, _TODAY_PATHS = (16, 1024), (2, 16), (32, 2048), (4, 64)
+_COUNTS, _SAMPLES, _REVALUED, _TODAY_PATHS = (16, 1024), (2, 32), (32, 2048), (4, 64)
 """The least and the most of each size in `ContributionSizes`, as time allows. All are heuristic."""
 _USUAL_REVALUED = 256
 _CONTRIBUTION_BYTES, _ELEMENTS = 95, 2**22

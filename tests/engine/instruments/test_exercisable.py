@@ -19,7 +19,7 @@ def test_past_dates_are_ignored_and_the_maturity_is_a_date():
         ({"exercises": [0.5, 2]}, "exercises/1"),
         ({"exercises": 401, "asset": "H"}, "exercises"),
         ({"maturity": -1}, "maturity"),
-        ({"maturity": 100, "asset": "H"}, "maturity"),
+        ({"maturity": 100, "asset": "H", "valuation": "simulation"}, "maturity"),
         ({"rule": {"type": "longstaf"}}, "rule/type"),
         ({"rule": {"type": "mesh"}, "asset": "H"}, "rule/type"),
         ({"rule": {"type": "mesh", "training_paths": 10**5}}, "rule/training_paths"),

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.books import case, reference
 from engine import RiskRequest, estimate
-from engine.core.rounds import task_name
+from engine.core.rounds import BLOCK_SECONDS, task_name
 from engine.jobs.executor import run
-from engine.jobs.job import Job
+from engine.jobs.job import Job, with_times
 from tests.engine.rounds_support import busy, remotely
 from tests.engine.support import METHODS, assert_holds, assert_matches
 from tests.ordinary_inputs import PUT, asset, request
@@ -101,3 +101,22 @@ def test_a_higher_confidence_widens_the_bounds():
         for c in (0.8, 0.999)
     )
     assert wide.lower < narrow.lower < narrow.upper < wide.upper
+
+
+@pytest.mark.parametrize("options", [{"scenarios": 10**8}, {"inner_samples": 10**5}])
+def test_sizes_that_the_caller_fixes_make_no_long_block_or_essential_round(options):
+    asian = {**PUT, "type": "asian", "fixings": 20}
+    book = request(asian, method={"type": "nested", **options}, budget={"seconds": 20})
+    job = Job(RiskRequest(**book))
+    rounds = job.rounds()
+    work = next(rounds)
+    while "scenario_block" not in task_name(work.task):
+        work = rounds.send([work.task(job.prepared, work.shared, each) for each in work.blocks])
+    assert work.cost_seconds <= 10
+    assert work.cost_seconds / len(work.blocks) <= 2 * BLOCK_SECONDS
+
+
+def test_a_job_whose_least_work_outlasts_its_cap_says_so():
+    result = estimate(request(PUT))
+    late, prompt = (with_times(result, seconds=s, cpu_seconds=s, cap=2) for s in (5, 2.2))
+    assert (late.warnings[-1].code, prompt.warnings) == ("over_time", result.warnings)

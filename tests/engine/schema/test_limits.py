@@ -4,8 +4,9 @@ import pytest
 
 from engine import InvalidRequest, RiskRequest
 from engine.jobs.reader import read_request
-from engine.schema import limits
-from tests.ordinary_inputs import PUT, STOCK, VAR, asset, request
+from engine.market import correlation
+from engine.schema import fields, limits
+from tests.ordinary_inputs import PUT, ROUNDED, STOCK, THREE, VAR, asset, request
 
 ASIAN = {**PUT, "type": "asian"}
 EARLY = [
@@ -40,6 +41,21 @@ EARLY = [
             lambda: request(PUT, measures=[VAR] * (limits.MAX_MEASURES + 1)),
             "/measures",
             limits.MAX_MEASURES,
+        ),
+        (
+            lambda: request(*[{**ASIAN, "fixings": 5000}] * 1001),
+            "/portfolio",
+            f"{limits.MAX_BOOK_DATES:,}",
+        ),
+        (
+            lambda: request(*[STOCK] * 30_000, measures=[VAR] * 64, contributions="position"),
+            "/contributions",
+            limits.MAX_CONTRIBUTION_BYTES // 2**20,
+        ),
+        (
+            lambda: request(PUT, scenarios={"returns": dict.fromkeys(map(str, range(20_001)))}),
+            "/scenarios/returns",
+            limits.MAX_NAMES,
         ),
         (lambda: request(PUT, budget={"seconds": 1e6}), "/budget/seconds", limits.MAX_SECONDS),
         (lambda: request(PUT, budget={"inner_samples": 1e14}), "/budget/inner_samples", "1e+13"),
@@ -97,3 +113,18 @@ def test_a_method_option_that_cannot_be_honoured_is_refused(method, field):
     with pytest.raises(InvalidRequest) as refusal:
         read_request(RiskRequest, request(PUT, method=method))
     assert refusal.value.errors[0].pointer == f"/method/{field}"
+
+
+def test_reading_stops_once_there_are_more_errors_than_are_shown(monkeypatch):
+    read, read_number = [], fields.read_number
+    monkeypatch.setattr(fields, "read_number", lambda text: read.append(text) or read_number(text))
+    returns = {f"A{place}": ["0,0139"] * 1000 for place in range(100)}
+    with pytest.raises(InvalidRequest, match=r"/scenarios/returns/A0/0: .* ambiguous"):
+        read_request(RiskRequest, request(PUT, scenarios={"returns": returns}))
+    assert len(read) <= 2 * len(returns)
+
+
+def test_validation_leaves_the_repair_of_a_correlation_to_the_job(monkeypatch):
+    monkeypatch.setattr(correlation, "nearest_correlation", None)
+    market = {"correlation": ROUNDED, "repair_correlation": True}
+    assert read_request(RiskRequest, request(PUT, assets=THREE, market=market))

@@ -99,9 +99,9 @@ def test_perfectly_correlated_assets_act_as_one(underlying, weights, rule):
 
 
 @pytest.mark.parametrize("position", [american(strike=110), bermudan(option="call", strike=95)])
-def test_heston_brackets_quantlib(position):
+def test_a_rule_under_heston_brackets_quantlib(position):
     underlying = asset(HESTON, 0.03)
-    ours = priced(position, underlying, accuracy=surely(0.015))
+    ours = priced(position, underlying, accuracy=surely(0.015), valuation="simulation")
     assert ours.converged
     assert ours.lower <= quantlib_price(position, underlying, 0.05) <= ours.upper
 

@@ -1,0 +1,58 @@
+"""A store with no other process attached, whose steps a test runs one by one."""
+
+import json
+
+import redis
+
+import engine
+from benchmarks.service_harness import figures
+from service.models import job_json
+from worker.broker import QUEUES
+from worker.process import WorkerProcess
+from worker.records import OpenRound, Step, Submission
+from worker.settings import WorkerSettings
+from worker.store import Store
+
+OWNER = "anonymous"
+
+
+class Bench:
+    def __init__(self, url, **settings):
+        self.settings = WorkerSettings(redis_url=url, **settings)
+        self.store = Store(self.settings)
+        self.redis = redis.Redis.from_url(url, protocol=2)
+
+    def submit(self, request, key=None):
+        submission = Submission("risk", json.dumps(request).encode(), 600, "digest")
+        limits = {"max_jobs": 100, "max_seconds": 1e6}
+        return self.store.submit(OWNER, submission, idempotency_key=key, **limits).id
+
+    def job(self, job_id):
+        return json.loads(job_json(self.store.get(OWNER, job_id)))
+
+    def sent(self):
+        names = self.redis.zunion(["nestrisk:sent:new", "nestrisk:sent:running"])
+        return [Step.parse(name.decode()) for name in names]
+
+    def messages(self):
+        return sum(self.redis.llen(queue) for queue in QUEUES)
+
+    def age(self, *keys):
+        """As if a long time had passed for the members of these sets."""
+        for key in keys:
+            for member in self.redis.zrange(f"nestrisk:{key}", 0, -1):
+                self.redis.zincrby(f"nestrisk:{key}", -1e9, member)
+
+    def work_off(self):
+        """Each step on a new process, which must rebuild everything from the store."""
+        while steps := self.sent():
+            WorkerProcess(self.settings).take(steps[0])
+
+    def open_round(self, job_id, engine, blocks=3):
+        first = Step(job_id, 0, 0, None)
+        self.store.claim(first, engine)
+        self.store.open_round(first, OpenRound(0, blocks, 0, False, 0.1, b"", b"content"), {}, 0)
+
+
+def calm(request):
+    return figures(engine.estimate(request).model_dump(mode="json"))
