@@ -16,7 +16,7 @@ from pydantic.json_schema import models_json_schema
 from starlette.middleware.gzip import GZipMiddleware
 
 from engine.jobs.kinds import KINDS
-from service import auth, monitoring, problems, routes
+from service import auth, imports, monitoring, problems, routes
 from service.context import Context
 from service.models import Problem
 from service.origins import RefuseForeignPages
@@ -62,7 +62,7 @@ def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False)
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
-    for router in (routes.start, routes.jobs, monitoring.router):
+    for router in (routes.start, routes.jobs, imports.router, monitoring.router):
         app.include_router(router)
     app.get("/", include_in_schema=False)(lambda: RedirectResponse("docs"))
     app.add_middleware(GZipMiddleware, minimum_size=_COMPRESSED_FROM_BYTES, compresslevel=1)

@@ -6,11 +6,22 @@ import socket
 import sys
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated, Literal, NoReturn
+from typing import Annotated, Literal
 
 import typer
 from pydantic import ValidationError
+from pydantic_core import to_json
 
+from service.commands import importing as files
+from service.commands.common import (
+    AsJson,
+    Export,
+    Report,
+    check_export,
+    failures_explained,
+    give_up,
+    hand_over,
+)
 from service.settings import Settings, is_loopback
 from worker import logs
 
@@ -65,7 +76,7 @@ def serve(
             processes = workers or _cores()
             supervise(settings, listener, workers=processes, data_dir=data_dir, example=example)
         except OSError as error:
-            _give_up(str(error))
+            give_up(str(error))
 
 
 @app.command()
@@ -93,35 +104,69 @@ def worker(workers: Workers = None) -> None:
     raise typer.Exit(run_worker(settings, processes=workers or _cores()))
 
 
+@app.command("import")
+def import_files(
+    context: typer.Context,
+    positions: files.Positions,
+    history: files.Histories = None,
+    volatility_history: files.Volatilities = None,
+    curve: files.Curves = None,
+    rate: files.Rates = None,
+    spot: files.Spots = None,
+    volatility: files.Volatility = None,
+    date: files.Date = None,
+    horizon: files.Horizon = None,
+    currency: files.Currency = None,
+    decimal: files.Decimal = None,
+    date_order: files.DateOrder = None,
+    encoding: files.Encoding = None,
+) -> None:
+    """Print the risk request that these files make, and on standard error what was inferred."""
+    with failures_explained():
+        request = files.imported(context.params).request
+    sys.stdout.buffer.write(to_json(request, indent=2) + b"\n")
+
+
 @app.command()
 def run(
-    file: Annotated[typer.FileBinaryRead, typer.Argument(help="A JSON request, or - for stdin.")],
-    url: Annotated[str | None, typer.Option(help="Submit it to this service.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    report: Annotated[
-        Path | None, typer.Option(dir_okay=False, help="Also write an HTML report here.")
+    context: typer.Context,
+    file: Annotated[
+        typer.FileBinaryRead | None, typer.Argument(help="A JSON request, or - for stdin.")
     ] = None,
+    url: Annotated[str | None, typer.Option(help="Submit it to this service.")] = None,
+    as_json: AsJson = False,
+    report: Report = None,
+    export: Export = None,
     kind: Annotated[
         Literal["risk", "prices", "exercise_comparison", "backtest"] | None,
         typer.Option(show_default="told from its fields", help="The kind of request."),
     ] = None,
+    positions: files.Positions = None,
+    history: files.Histories = None,
+    volatility_history: files.Volatilities = None,
+    curve: files.Curves = None,
+    rate: files.Rates = None,
+    spot: files.Spots = None,
+    volatility: files.Volatility = None,
+    date: files.Date = None,
+    horizon: files.Horizon = None,
+    currency: files.Currency = None,
+    decimal: files.Decimal = None,
+    date_order: files.DateOrder = None,
+    encoding: files.Encoding = None,
 ) -> None:
-    """Run a request here on all cores, or on a service (with NESTRISK_API_KEY if it needs one)."""
-    from service.running import RunFailed, run_here, run_there
-    from service.terminal import print_result
+    """Run a request or files, here on all cores or on a service (with NESTRISK_API_KEY)."""
+    from service.commands.running import request_of, run_here, run_there
 
-    try:
-        finished = run_here(file.read(), kind) if url is None else run_there(url, file.read(), kind)
-        if as_json:
-            sys.stdout.buffer.write(finished.result.model_dump_json(indent=2).encode() + b"\n")
-        else:
-            print_result(finished.result)
-        if report is not None:
-            report.write_text(finished.report(), encoding="utf-8")
-    except RunFailed as failure:
-        _give_up(str(failure), status=2 if failure.invalid else 1)
-    except OSError as error:
-        _give_up(str(error), status=1)
+    check_export(export)
+    if bool(files.given(context.params)) if file else not positions:
+        give_up("give either a JSON request, or --positions with the options that go with it")
+    with failures_explained():
+        body, notices = (
+            (file.read(), []) if file else request_of(files.imported(context.params), kind)
+        )
+        finished = run_there(url, body, kind) if url else run_here(body, kind, notices)
+        hand_over(finished, as_json, report, export)
 
 
 def _settings(*, needs_store: bool) -> Settings:
@@ -129,16 +174,16 @@ def _settings(*, needs_store: bool) -> Settings:
         settings = Settings()
     except ValidationError as error:
         faults = (f"NESTRISK_{str(f['loc'][0]).upper()}: {f['msg']}" for f in error.errors())
-        _give_up("\n".join(faults))
+        give_up("\n".join(faults))
     if needs_store and settings.redis_url is None:
-        _give_up("set NESTRISK_REDIS_URL, or use `nestrisk serve`, which brings its own store")
+        give_up("set NESTRISK_REDIS_URL, or use `nestrisk serve`, which brings its own store")
     logs.configure(settings.log_level)
     return settings
 
 
 def _listen(settings: Settings, host: str, port: int) -> socket.socket:
     if not (is_loopback(host) or settings.owners or settings.allow_unauthenticated):
-        _give_up(
+        give_up(
             f"with no API keys, anyone who can reach {host} could read and delete every job. "
             "Set NESTRISK_API_KEYS, or else NESTRISK_ALLOW_UNAUTHENTICATED=true."
         )
@@ -146,7 +191,7 @@ def _listen(settings: Settings, host: str, port: int) -> socket.socket:
     try:
         listener = socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
-        _give_up(f"cannot listen on {host} port {port}: {error.strerror}")
+        give_up(f"cannot listen on {host} port {port}: {error.strerror}")
     # Connections inherit this. Without it an answer's body waits 40 ms behind its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
@@ -154,8 +199,3 @@ def _listen(settings: Settings, host: str, port: int) -> socket.socket:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-
-
-def _give_up(message: str, status: int = 2) -> NoReturn:
-    print(f"nestrisk: {message}", file=sys.stderr)
-    raise typer.Exit(status)

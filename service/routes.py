@@ -17,6 +17,7 @@ from engine.schema.errors import FieldError, pointer
 from service.auth import Owner
 from service.capacity import STORE_FULL, require_disk
 from service.context import Context, Shared
+from service.exports import MEDIA_TYPES, export_stored
 from service.kinds import PATHS, examples
 from service.models import Job, JobPage, job_json, summarise
 from service.problems import RETRY_SOON, Unprocessable, documented
@@ -179,12 +180,35 @@ def get_request(context: Shared, owner: Owner, job_id: JobId) -> Response:
 )
 async def get_report(context: Shared, owner: Owner, job_id: JobId) -> Response:
     record = await _read(context, owner, job_id)
-    if record.result is None:
-        raise HTTPException(409, f"The job has no result to report: its status is {record.status}.")
+    result = _result(record)
     request = await run_in_threadpool(get_request, context, owner, job_id)
     origin = f"Job {record.id}, finished {record.finished_at:%Y-%m-%d %H:%M:%S} UTC."
-    stored = (record.kind, bytes(request.body), record.result, origin)
+    stored = (record.kind, bytes(request.body), result, origin)
     return HTMLResponse(await to_process.run_sync(render_stored, *stored, limiter=context.helpers))
+
+
+def _add_export_route(suffix: str) -> None:
+    async def get_tables(context: Shared, owner: Owner, job_id: JobId) -> Response:
+        record = await _read(context, owner, job_id)
+        stored = record.kind, _result(record), suffix
+        content = await to_process.run_sync(export_stored, *stored, limiter=context.helpers)
+        saved_as = {
+            "Content-Disposition": f'attachment; filename="{record.kind}-{job_id}.{suffix}"'
+        }
+        return Response(content, headers=saved_as, media_type=MEDIA_TYPES[suffix])
+
+    file = {MEDIA_TYPES[suffix]: {"schema": {"type": "string", "format": "binary"}}}
+    jobs.get(
+        f"/{{id}}/result.{suffix}",
+        name=f"get_{suffix}",
+        summary=f"Get the result's tables as {suffix.upper()}",
+        response_class=Response,
+        responses=documented(404, 409) | {200: {"description": "The tables.", "content": file}},
+    )(get_tables)
+
+
+for _suffix in MEDIA_TYPES:
+    _add_export_route(_suffix)
 
 
 @jobs.post("/{id}/cancel", summary="Stop a job", response_model=Job, responses=_MAY_BE_MISSING)
@@ -235,6 +259,12 @@ async def _read(context: Context, owner: str, job_id: str, wait: float = 0.0) ->
         return record
 
     return await context.waiters.wait(job_id, read_once, wait)
+
+
+def _result(record: Record) -> bytes:
+    if record.result is None:
+        raise HTTPException(409, f"The job has no result: its status is {record.status}.")
+    return record.result
 
 
 def _answer(record: Record, wait: float = 0.0, status: int = 200) -> Response:

@@ -150,6 +150,7 @@ class Book:
         )
         claim = terms.resolve(resolver)
         check_growth(claim, resolver)
+        self._warnings += terms.unit_slips(market.assets[claim.assets[0]].spot, where)
         if isinstance(terms, OnVolatility):
             _check_volatilities(terms, claim, resolver)
         weight, route = (

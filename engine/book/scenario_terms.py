@@ -9,7 +9,16 @@ from engine.market.terms import CurveTimes
 from engine.schema import fields, limits
 from engine.schema.effort import FewNames, numbers
 from engine.schema.errors import quoted
-from engine.schema.fields import AsNumber, AsWhole, AsWord, DecimalBelow, Name, Terms, faults
+from engine.schema.fields import (
+    AsNumber,
+    AssetId,
+    AsWhole,
+    AsWord,
+    DecimalBelow,
+    Name,
+    Terms,
+    faults,
+)
 
 EVERY_ASSET = "*"
 LARGEST_RETURN = 1e3
@@ -29,7 +38,7 @@ _Weight = Annotated[float, Field(ge=0, le=1e30), AsNumber]
 T = TypeVar("T")
 _Series = Field(min_length=1, max_length=limits.MAX_SCENARIOS, fail_fast=True)
 _Numbers = Annotated[list[T], _Series, numbers(limits.MAX_SCENARIOS)]
-_ByName = Annotated[dict[Name, T], FewNames]
+_ByName = Annotated[dict[AssetId, T], FewNames]
 _RateShift = Annotated[float, AsNumber, DecimalBelow(1)]
 _RateShifts = Annotated[
     Annotated[_RateShift, Tag("(single)")]
@@ -96,7 +105,7 @@ class History(Terms):
     volatilities: _ByName[_Levels] = Field(
         default_factory=dict, description="Implied, as decimals or in points."
     )
-    volatility_proxies: _ByName[Name] = Field(
+    volatility_proxies: _ByName[AssetId] = Field(
         default_factory=dict,
         description='The series of `volatilities` for an asset that has none, or for "*".',
     )

@@ -13,7 +13,7 @@ from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import Cashflow, Claim, Fixings, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
-from engine.schema.fields import AsWord, Name, Price, Schedule, Strike, schedule_length
+from engine.schema.fields import AssetId, AsWord, Price, Schedule, Strike, schedule_length
 from engine.schema.limits import MAX_FIXINGS
 
 
@@ -80,7 +80,7 @@ class Asian(Option):
     can_deliver: ClassVar[bool] = False
 
     type: Literal["asian"]
-    asset: Name
+    asset: AssetId
     strike: StrikeOrAverage  # type: ignore[assignment]
     average: Annotated[Literal["arithmetic", "geometric"], AsWord] = "arithmetic"
     fixings: Schedule

@@ -14,13 +14,15 @@ from engine.core.kernels.payoffs import CompiledPayoff
 from engine.instruments.basket import Index, Members
 from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, State
 from engine.instruments.position import OnVolatility, Resolver
-from engine.schema import fields
-from engine.schema.fields import AsNumber, AsWord, DecimalBelow, Flag, Name, Price
+from engine.schema import fields, slips
+from engine.schema.fields import AsNumber, AssetId, AsWord, DecimalBelow, Flag, Price
 from engine.schema.limits import MAX_BASKET_ASSETS, MAX_FIXINGS
+from engine.schema.results import Notice
 
 _RUN = 512  # Lanes at once, so that the scratch arrays stay in cache.
 _ROUNDING = 1 + 1e-14  # So that a price exactly at a level counts as reaching it.
 _TYPICAL_LOSS = 0.3  # Of the notional, where the protection fails.
+_USUAL_COUPONS = (0, 0.3)
 _Level = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(20)]
 
 
@@ -254,7 +256,7 @@ class Autocallable(OnVolatility):
     """
 
     type: Literal["autocallable"]
-    asset: Name | None = None
+    asset: AssetId | None = None
     assets: Members | None = None
     initial_prices: list[Price] = Field(min_length=1, max_length=MAX_BASKET_ASSETS)
     observations: fields.Schedule
@@ -338,3 +340,9 @@ class Autocallable(OnVolatility):
             self.breached or fallen,
             0.0 if watched and not fallen else None,
         )
+
+    def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:
+        yield from super().unit_slips(spot, where)
+        yield from slips.in_percent([self.coupon], _USUAL_COUPONS, f"{where}/coupon")
+        if self.asset:
+            yield from slips.far_level(self.initial_prices[0], spot, f"{where}/initial_prices")

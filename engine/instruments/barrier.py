@@ -11,7 +11,18 @@ from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path,
 from engine.instruments.position import Option, Resolver
 from engine.instruments.rebate import Rebate
 from engine.instruments.terminal import Terminal
-from engine.schema.fields import AsWord, Flag, Name, Price, Schedule, Strike, Time, schedule_length
+from engine.schema import slips
+from engine.schema.fields import (
+    AssetId,
+    AsWord,
+    Flag,
+    Price,
+    Schedule,
+    Strike,
+    Time,
+    schedule_length,
+)
+from engine.schema.results import Notice
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,7 +98,7 @@ class Barrier(Option):
     """A European option that dies, or comes alive, if the price touches the barrier."""
 
     type: Literal["barrier"]
-    asset: Name
+    asset: AssetId
     kind: Annotated[Literal["down_out", "down_in", "up_out", "up_in"], AsWord]
     barrier: Price
     monitoring_start: Time = 0.0
@@ -149,3 +160,7 @@ class Barrier(Option):
             return vanilla if knocks_in else Terminal((asset,), 0.0, None, cash=self.rebate)
         rebate = Rebate(*basics, window, self.rebate, not knocks_in) if self.rebate else None
         return BarrierClaim(*basics, vanilla, window, knocks_in, rebate)
+
+    def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:
+        yield from super().unit_slips(spot, where)
+        yield from slips.far_level(self.barrier, spot, f"{where}/barrier")

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Annotated, ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import inline, kernel
@@ -15,11 +15,11 @@ from engine.core.kernels.payoffs import CompiledPayoff
 from engine.instruments.claim import Cashflow, Claim, Path, Shares
 from engine.instruments.position import Option, Resolver
 from engine.schema.errors import quoted
-from engine.schema.fields import Amount, AsWord, Name
+from engine.schema.fields import Amount, AssetId, AsWord, faults
 from engine.schema.limits import MAX_BASKET_ASSETS
 
 Combination = Annotated[Literal["sum", "max", "min"], AsWord]
-Members = Annotated[list[Name], Field(min_length=1, max_length=MAX_BASKET_ASSETS)]
+Members = Annotated[list[AssetId], Field(min_length=1, max_length=MAX_BASKET_ASSETS)]
 Weights = Annotated[
     list[Amount],
     Field(max_length=MAX_BASKET_ASSETS, description="Units of each asset. Default: 1 of each."),
@@ -132,13 +132,25 @@ class BasketClaim(Claim):
         yield Cashflow(self.maturity, np.maximum(self.sign * (level - self.strike), 0.0))
 
 
-class Basket(Option):
+class OnIndex(Option):
+    """An option on weighted prices, whose strike may be negative if a weight is."""
+
+    strike: Amount
+    underlying: Combination = "sum"
+    weights: Weights | None = None
+
+    @model_validator(mode="after")
+    def _reachable_strike(self) -> Self:
+        if self.strike < 0 <= min(self.weights or [0]):
+            raise faults({"strike": "must be greater than or equal to 0, as no weight is negative"})
+        return self
+
+
+class Basket(OnIndex):
     """A call or put on the sum, the largest or the least of weighted prices."""
 
     type: Literal["basket"]
     assets: Members
-    underlying: Combination = "sum"
-    weights: Weights | None = None
 
     def resolve(self, market: Resolver) -> BasketClaim:
         index = Index.resolve(market, self.assets, self.weights, self.underlying)

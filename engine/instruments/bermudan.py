@@ -4,19 +4,17 @@ from typing import Literal
 
 from pydantic import Field
 
-from engine.instruments.basket import Combination, Index, Members, Weights
+from engine.instruments.basket import Index, Members, OnIndex
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Right
-from engine.instruments.position import Option, Resolver
-from engine.schema.fields import Name, Schedule, schedule_length
+from engine.instruments.position import Resolver
+from engine.schema.fields import AssetId, Schedule, schedule_length
 from engine.schema.rules import PricingRule
 
 
-class BermudanTerms(Option):
-    asset: Name | None = None
+class BermudanTerms(OnIndex):
+    asset: AssetId | None = None
     assets: Members | None = None
-    underlying: Combination = "sum"
-    weights: Weights | None = None
     exercises: Schedule = Field(
         description="Dates in the past are ignored. The maturity is always an exercise date."
     )

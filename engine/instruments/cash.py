@@ -6,14 +6,14 @@ from pydantic import Field
 
 from engine.instruments.claim import Claim
 from engine.instruments.position import Position, Resolver
-from engine.schema.fields import Name
+from engine.schema.fields import AssetId
 
 
 class Cash(Position):
     """An amount of a currency, which earns its interest rate. `quantity` is the amount."""
 
     type: Literal["cash"]
-    currency: Name | None = Field(None, description="Default: the market's.")
+    currency: AssetId | None = Field(None, description="Default: the market's.")
 
     @property
     def asset_names(self) -> list[str]:

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
-from engine.schema.fields import Amount, Name
+from engine.schema.fields import Amount, AssetId
 
 _VEGA_STEP = 1e-3
 """The share of the volatility over which a vega is taken, which is then good to about 1e-6."""
@@ -37,7 +37,7 @@ class Digital(Option):
     can_deliver: ClassVar[bool] = False
 
     type: Literal["digital"]
-    asset: Name
+    asset: AssetId
     payout: Amount = 1.0
 
     def resolve(self, market: Resolver) -> Terminal:

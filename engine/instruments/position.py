@@ -1,15 +1,18 @@
 """The terms that positions share, and what they may ask while they resolve."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from datetime import date
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Protocol, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from engine.instruments.claim import Claim
+from engine.schema import slips
 from engine.schema.fields import (
     Amount,
     AsNumber,
+    AssetId,
     AsWord,
     Name,
     Price,
@@ -18,7 +21,9 @@ from engine.schema.fields import (
     Time,
     Volatility,
     faults,
+    read_word,
 )
+from engine.schema.results import Notice
 from engine.schema.rules import PricingRule
 
 if TYPE_CHECKING:
@@ -76,7 +81,7 @@ class Resolver(Protocol):
 class Quanto(Terms):
     """Pays `rate` units of another currency for each unit of the payoff."""
 
-    currency: Name
+    currency: AssetId
     rate: Price = 1.0
 
 
@@ -106,6 +111,10 @@ class Position(Terms):
     @abstractmethod
     def resolve(self, market: Resolver) -> Claim: ...
 
+    def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:
+        """Yield a warning for each term that may be in the wrong unit, given its asset's spot."""
+        yield from ()
+
 
 class Derivative(Position):
     quanto: Quanto | None = None
@@ -122,11 +131,21 @@ class OnVolatility(Derivative):
         None, description="Its own implied volatility. The asset's still drives the scenarios."
     )
 
+    def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:
+        yield from slips.in_days(self.maturity, f"{where}/maturity")
+        if self.volatility is not None:
+            yield from slips.implied_volatility(self.volatility, f"{where}/volatility")
+
+
+def _read_side(value: object) -> object:
+    word = read_word(value)
+    return {"c": "call", "p": "put"}.get(word, word) if isinstance(word, str) else word
+
 
 class Option(OnVolatility):
     can_deliver: ClassVar[bool] = True
 
-    option: Annotated[Literal["call", "put"], AsWord]
+    option: Annotated[Literal["call", "put"], BeforeValidator(_read_side)]
     strike: Strike
     settlement: Annotated[Literal["cash", "physical"], AsWord] | None = Field(
         None, description="Default: physical for an American that is not a quanto, else cash."
@@ -142,6 +161,11 @@ class Option(OnVolatility):
     @property
     def is_physical(self) -> bool:
         return self.settlement == "physical"
+
+    def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:
+        yield from super().unit_slips(spot, where)
+        if getattr(self, "asset", None) and isinstance(self.strike, float):
+            yield from slips.far_level(self.strike, spot, f"{where}/strike")
 
     @property
     def sign(self) -> float:

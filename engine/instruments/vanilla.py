@@ -7,13 +7,13 @@ from pydantic import Field, model_validator
 from engine.instruments.basket import Index
 from engine.instruments.exercisable import Right
 from engine.instruments.position import Option, Resolver
-from engine.schema.fields import Name, Strike, faults
+from engine.schema.fields import AssetId, Strike, faults
 
 
 class Vanilla(Option):
     follows_smile: ClassVar[bool] = True
 
-    asset: Name
+    asset: AssetId
     price: Strike | None = Field(None, description="Of one unit, in place of `volatility`.")
 
     @model_validator(mode="after")

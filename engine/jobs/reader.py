@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -15,9 +15,10 @@ from engine.jobs.kinds import KINDS
 from engine.market.correlation import repairs_put_off
 from engine.schema.effort import counting_errors
 from engine.schema.errors import FieldError, InvalidRequest, nearest, pointer, quoted, refuse
-from engine.schema.fields import read_word
+from engine.schema.fields import Terms, read_word
 from engine.schema.limits import MAX_BODY_BYTES, MAX_ERRORS, MAX_NESTING, MAX_VALUES
 
+AnyTerms = TypeVar("AnyTerms", bound=Terms)
 _LONG = 16
 _TOO_DEEP = f"is nested deeper than the limit of {MAX_NESTING} levels"
 
@@ -54,6 +55,24 @@ def _check_structure(node: Any, path: tuple[str | int, ...] = ()) -> None:
             _check_structure(child, (*path, step))
 
 
+def _cause(error: json.JSONDecodeError) -> str:
+    """Return what is wrong with the text, in its writer's terms where it is a common slip."""
+    text, place = error.doc, error.pos
+    ahead, where = text[place : place + 3], f"at line {error.lineno}, column {error.colno}"
+    if not text.strip():
+        return "it is empty"
+    if ahead == "```":
+        return f"there is a code fence (```) {where}; remove the fence's lines"
+    if ahead.startswith(("//", "/*", "#")):
+        return f"there is a comment {where}, and JSON has none"
+    if ahead.startswith(("'", "“", "”", "‘")):
+        return f"there is a single or curly quotation mark {where}; use straight double ones"
+    closes = ahead.startswith(("}", "]")) and text[:place].rstrip().endswith(",")
+    if closes or "trailing comma" in error.msg:
+        return f"there is a trailing comma before the closing bracket {where}; remove it"
+    return str(error)
+
+
 def parse_json(data: bytes) -> dict[str, Any]:
     """Return the JSON object in `data`: UTF-8, -16 or -32, with or without a byte-order mark."""
     if len(data) > MAX_BODY_BYTES:
@@ -67,6 +86,8 @@ def parse_json(data: bytes) -> dict[str, Any]:
         raise refuse("", f"byte {error.start} is not valid text; save it as UTF-8") from None
     except RecursionError:
         raise refuse("", f"the request {_TOO_DEEP}") from None
+    except json.JSONDecodeError as error:
+        raise refuse("", f"not valid JSON: {_cause(error)}") from None
     except ValueError as error:
         raise refuse("", f"not valid JSON: {error}") from None
     if not isinstance(document, dict):
@@ -119,7 +140,7 @@ def _explain(error: ErrorDetails) -> str:
 
 
 @collector_paused()
-def validate(model: type[AnyRequest], data: bytes | Mapping[str, Any]) -> AnyRequest:
+def validate(model: type[AnyTerms], data: bytes | Mapping[str, Any]) -> AnyTerms:
     """Return the request with its schema checked, but not resolved against its market."""
     document = parse_json(data) if isinstance(data, bytes) else dict(data)
     try:

@@ -58,27 +58,25 @@ def interpolation_weights(times: Sequence[float], at: Sequence[float] | Array) -
     return weights[:, 1:]
 
 
-def _bootstrapped(times: list[float], yields: list[float], frequency: int, where: str) -> Array:
+def bootstrapped(times: list[float], yields: Array, frequency: int) -> Array:
     """Return the log discount factors at which a bond to each time, with that coupon, is worth par.
 
-    Coupons roll back from the maturity, and a short first period accrues its length.
+    Both have shape (times, curves), and a factor is NaN where none fits. Coupons roll back from the
+    maturity, and a short first period accrues its length.
     """
-    logs = np.zeros(len(times))
-    for place, (time, coupon) in enumerate(zip(times, yields, strict=True)):
+    logs, fitted = np.zeros(yields.shape), np.zeros(yields.shape, dtype=np.bool_)
+    for place, (time, coupons) in enumerate(zip(times, yields, strict=True)):
         dates = time - np.arange(math.ceil(time * frequency - 1e-9))[::-1] / frequency
-        amounts = coupon * np.diff(dates, prepend=0.0) + (dates == time)
+        amounts = np.outer(np.diff(dates, prepend=0.0), coupons) + (dates == time)[:, np.newaxis]
         weights = interpolation_weights(times[: place + 1], dates)
-        logs[place] = -coupon * time
+        logs[place] = -coupons * time
         for _ in range(_NEWTON_STEPS):
             values = amounts * np.exp(np.clip(weights @ logs[: place + 1], -300, 300))
-            if abs(values.sum() - 1) < 1e-14:
+            if np.abs(excess := values.sum(axis=0) - 1).max() < 1e-14:
                 break
-            logs[place] -= np.clip((values.sum() - 1) / max(values @ weights[:, -1], 1e-300), -1, 1)
-        if abs(values.sum() - 1) > 1e-10:
-            raise refuse(
-                f"{where}/{place}", "no discount factor fits it, given the yields before it"
-            )
-    return logs
+            logs[place] -= np.clip(excess / np.maximum(weights[:, -1] @ values, 1e-300), -1, 1)
+        fitted[place] = np.abs(excess) <= 1e-10
+    return np.where(fitted, logs, np.nan)
 
 
 def curve_of(terms: float | CurveTerms, clock: Clock, where: str) -> Curve:
@@ -90,7 +88,9 @@ def curve_of(terms: float | CurveTerms, clock: Clock, where: str) -> Curve:
     if terms.par_yields is None:
         logs = -np.array(terms.zero_rates) * times
     else:
-        logs = _bootstrapped(times, terms.par_yields, terms.frequency, where)
+        logs = bootstrapped(times, np.c_[terms.par_yields], terms.frequency)[:, 0]
+    for place in np.flatnonzero(np.isnan(logs))[:1]:
+        raise refuse(f"{where}/{place}", "no discount factor fits it, given the yields before it")
     forwards = -np.diff(logs, prepend=0.0) / np.diff(times, prepend=0.0)
     for place in np.flatnonzero(np.abs(forwards) > _MOST_FORWARD)[:1]:
         detail = f"implies a forward rate of {forwards[place]:.0%}, over the limit of 200%"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 from datetime import date
 from functools import partial
 from typing import Any, TypeVar
+from unicodedata import normalize
 
 from engine.core.arrays import Array
 from engine.instruments.claim import Claim
@@ -15,14 +16,13 @@ from engine.market.correlation import Correlation
 from engine.market.factors import Factor
 from engine.market.terms import MarketTerms
 from engine.market.underlyings import CashDividend, underlyings
+from engine.market.unit_slips import market_slips
 from engine.schema.errors import nearest, quoted, refuse
 from engine.schema.results import Notice
 
 T = TypeVar("T")
 
 _OF_VOLATILITY, _OF_RATE = ":volatility", ":rate"
-_HIGH_VOLATILITY = 2.0
-"""A volatility above this is more often a slip of the unit than meant."""
 
 
 class Market:
@@ -53,12 +53,9 @@ class Market:
             if (first := self._places.setdefault(asset.id, place)) != place:
                 detail = f"{quoted(asset.id)} is already the id of {self.assets[first].pointer}"
                 raise refuse(f"{asset.pointer}/id", detail)
-            if asset.model.variance_today > _HIGH_VOLATILITY**2:
-                detail = f"A volatility of {asset.model.variance_today**0.5:.0%} was used as given."
-                where = f"{asset.pointer}/{'volatility' if self.is_currency(place) else 'model'}"
-                warnings.append(Notice(code="high_volatility", detail=detail, pointer=where))
             if asset.surface:
                 warnings += asset.surface.calendar_arbitrage(partial(self.forward, place))
+        warnings += market_slips(terms)
         self.factor_pairs = self._factor_pairs()
         stated = correlations.stated_correlation(terms) if correlation is None else correlation
         self.correlation = self.price_correlation(stated, warnings)
@@ -79,6 +76,7 @@ class Market:
         return made
 
     def _factor(self, name: str, where: str) -> Factor:
+        name = normalize("NFC", name)
         if name not in self._places and name.endswith(_OF_VOLATILITY):
             return Factor("volatility_scale", self.place(name.removesuffix(_OF_VOLATILITY), where))
         if name not in self._places and name.endswith(_OF_RATE):

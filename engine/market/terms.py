@@ -8,7 +8,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 from engine.market.models import AnyModel
 from engine.schema import fields, limits
 from engine.schema.effort import numbers
-from engine.schema.fields import AsNumber, DecimalBelow, Name, Price, Rate, Terms, by_shape
+from engine.schema.fields import AsNumber, AssetId, DecimalBelow, Name, Price, Rate, Terms, by_shape
 from engine.schema.limits import MAX_ASSETS, MAX_FACTOR_PAIRS
 
 # A matrix written by a program may hold 1.0000000000000002.
@@ -77,14 +77,14 @@ class Dividend(Terms):
 
 
 class Currency(Terms):
-    id: Name
+    id: AssetId
     spot: Price | None = Field(None, description="Units of the market's currency for one of it.")
     rate: RateOrCurve
     volatility: fields.Volatility | None = Field(None, description="Of the exchange rate.")
 
 
 class Asset(Terms):
-    id: Name
+    id: AssetId
     spot: Price | None = Field(None, description="Required, unless it has a history.")
     drift: Annotated[float, AsNumber, DecimalBelow(2)] | None = Field(
         None, description="Real-world growth of the price. Default: rate less dividend yield."
@@ -92,7 +92,7 @@ class Asset(Terms):
     dividend_yield: Rate = 0.0
     model: AnyModel | None = Field(None, description="Required, unless it has a history.")
     volatility_risk: VolatilityRisk | None = None
-    currency: Name | None = Field(None, description="Default: the market's.")
+    currency: AssetId | None = Field(None, description="Default: the market's.")
     surface: SurfaceTerms | None = None
     dividends: list[Dividend] = Field([], max_length=limits.MAX_DIVIDENDS, description="Cash.")
 
@@ -134,7 +134,7 @@ Distribution = Annotated[Normal | StudentT, Field(discriminator="type"), fields.
 
 class MarketTerms(Terms):
     rate: RateOrCurve
-    currency: Name = Field("USD", description="That of every figure.")
+    currency: AssetId = Field("USD", description="That of every figure.")
     currencies: list[Currency] = Field([], max_length=limits.MAX_CURRENCIES)
     valuation_date: fields.Moment | None = None
     close: fields.TimeOfDay = Field(time(16), description="The time of day of a plain date.")

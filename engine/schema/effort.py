@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
+from unicodedata import normalize
 
 from pydantic import BeforeValidator, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
@@ -62,6 +63,10 @@ def numbers(most: int) -> WrapValidator:
 def _few_names(value: Any) -> Any:
     if isinstance(value, dict) and len(value) > MAX_NAMES:
         raise ValueError(f"has more entries than the limit of {MAX_NAMES}")
+    if isinstance(value, dict) and len({normalize("NFC", str(name)) for name in value}) < len(
+        value
+    ):
+        raise ValueError("has one name twice, with its accents written in two ways")
     return value
 
 

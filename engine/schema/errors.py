@@ -1,6 +1,7 @@
 """How a request is refused."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 
 from pydantic import BaseModel
@@ -8,6 +9,8 @@ from pydantic import BaseModel
 from engine.schema.limits import MAX_ERRORS
 
 _MAX_QUOTED, _MAX_COMPARED = 60, 100  # Heuristic lengths, to keep messages short and matching fast.
+
+_SLIPPED_LETTERS = 2  # One letter changed, or two swapped, leaves one of each word unmatched.
 
 
 class FieldError(BaseModel):
@@ -53,6 +56,7 @@ _SYNONYMS = {
     "expiry": "maturity",
     "expiration": "maturity",
     "qty": "quantity",
+    "notional": "quantity",
     "vol": "volatility",
     "sigma": "volatility",
 }
@@ -68,3 +72,20 @@ def nearest(name: str, valid: Iterable[str], *, likeness: float = 0.6) -> str:
     name = name[:_MAX_COMPARED].strip().casefold()
     close = difflib.get_close_matches(_SYNONYMS.get(name, name), by_folded, 1, cutoff=likeness)
     return f"; the nearest valid name is {quoted(by_folded[close[0]])}" if close else ""
+
+
+def misspelt(field: str, valid: Iterable[str]) -> str:
+    """Return what `nearest` does, but only for a slip of the keys or another system's word.
+
+    A field that is merely alike may mean something else, as `returns` does beside `log_returns`.
+    """
+    name = field[:_MAX_COMPARED].strip().casefold()
+    letters = re.sub(r"[-_ ]", "", _SYNONYMS.get(name, name))
+
+    def is_close(candidate: str) -> bool:
+        other = candidate.replace("_", "")
+        both = len(letters) + len(other)
+        unmatched = round(both * (1 - difflib.SequenceMatcher(None, letters, other).ratio()))
+        return abs(len(letters) - len(other)) <= 1 and unmatched <= _SLIPPED_LETTERS
+
+    return nearest(name, filter(is_close, valid), likeness=0)

@@ -6,6 +6,7 @@ have two is refused with the form to use (`"95,5"`, `"03/04/2027"`, a rate of 5)
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, datetime, time
@@ -13,11 +14,11 @@ from typing import Annotated, Any
 
 import numpy as np
 import pydantic
-from pydantic import BaseModel, BeforeValidator, Field, Tag, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, Tag, ValidationError
 from pydantic_core import CoreSchema, InitErrorDetails, core_schema
 
 from engine.schema.effort import unless_enough_errors
-from engine.schema.errors import nearest, quoted
+from engine.schema.errors import misspelt, quoted
 from engine.schema.limits import MAX_FIXINGS, MAX_YEARS
 
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -61,7 +62,7 @@ class Terms(BaseModel):
             unknown = [str(name) for name in data if name not in known][:_MAX_UNKNOWN]
             names = [name.encode(errors="replace").decode() for name in unknown]
             listed = f"; the fields here are {', '.join(known)}"
-            raise faults({n: "unknown field" + (nearest(n, known) or listed) for n in names})
+            raise faults({n: "unknown field" + (misspelt(n, known) or listed) for n in names})
         return {name: value for name, value in data.items() if value is not None}
 
 
@@ -145,8 +146,8 @@ def _read_time(value: Any) -> float | date:
         return _read_moment(value)
     if isinstance(value, str) and _WITH_UNIT.fullmatch(value.strip()):
         raise ValueError(
-            f"{quoted(value)} is not a time; write a number of years, a date as YYYY-MM-DD, "
-            'or for the horizon alone trading days, as in "10d"'
+            f"{quoted(value)} is not a time; write a number of years (30 days is 0.0822), a date "
+            'as YYYY-MM-DD, or for the horizon alone trading days, as in "10d"'
         )
     years = read_number(value)
     if abs(years) > MAX_YEARS:
@@ -229,6 +230,8 @@ Rate = Annotated[float, AsNumber, DecimalBelow(1)]
 Volatility = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(MAX_VOLATILITY)]
 Flag = Annotated[bool, BeforeValidator(_read_flag)]
 Name = Annotated[str, Field(min_length=1, max_length=256)]
+AssetId = Annotated[Name, AfterValidator(lambda name: unicodedata.normalize("NFC", name))]
+"""An asset's or a currency's id. An accent is the same whether or not it is a separate mark."""
 Date = Annotated[date, BeforeValidator(lambda value: day_of(_read_moment(value)))]
 Moment = Annotated[
     date,

@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 
 from engine.book.book import Book
+from engine.book.move_slips import move_slips
 from engine.book.requests import RiskRequest
 from engine.measures.figures import tails
-from engine.schema.errors import pointer
 from engine.schema.fields import TradingDays
 from engine.schema.results import Notice
 
 _SHORT_DATED = 30 / 365
-_LARGE_RETURN = 3.0
-"""A return from this up is more often a percentage or a price than meant."""
 
 
 def _calendar_warnings(request: RiskRequest, book: Book) -> Iterator[Notice]:
@@ -34,17 +32,7 @@ def input_warnings(request: RiskRequest, book: Book) -> Iterator[Notice]:
     if type(horizon) is float and horizon.is_integer():
         detail = f'It was read in years. For trading days, write "{horizon:g}d".'
         yield Notice(code="long_horizon", detail=detail, pointer="/horizon")
-    largest = {
-        pointer("stress", place, "returns", name): change
-        for place, stress in enumerate(request.stress or [])
-        for name, change in stress.returns.items()
-    }
-    for name, changes in request.scenarios.returns.items() if request.scenarios else ():
-        largest[pointer("scenarios", "returns", name)] = max(changes)
-    for where, change in largest.items():
-        if change >= _LARGE_RETURN:
-            detail = f"A return of {change:g} was used as given: a rise of {change:,.0%}."
-            yield Notice(code="large_return", detail=detail, pointer=where)
+    yield from move_slips(request, book.market)
     if request.contributions and not tails(request.measures):
         detail = "Only var and es have contributions, and the request has neither."
         yield Notice(code="contributions_unused", detail=detail, pointer="/contributions")

@@ -4,8 +4,10 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import httpx
+from pydantic_core import to_json
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
@@ -13,11 +15,14 @@ from engine.jobs import executor
 from engine.jobs.kinds import KINDS
 from engine.jobs.reader import validate
 from engine.schema.errors import FieldError, InvalidRequest
-from engine.schema.results import Outcome
+from engine.schema.results import Notice, Outcome
 from service.client import Client, ServiceError
 from service.figures import printable
 from service.kinds import guess_kind
 from service.report import render
+
+if TYPE_CHECKING:
+    from service.files.importer import Imported
 
 FIRST_CONTACT_SECONDS = 3.0
 """A mistyped address should fail soon. Once a job is accepted, a restart is worth sitting out."""
@@ -37,13 +42,30 @@ class Finished:
     report: Callable[[], str]
 
 
-def run_here(body: bytes, kind: str | None) -> Finished:
+def request_of(imported: "Imported", kind: str | None) -> tuple[bytes, list[Notice]]:
+    """Return an import as a request of that kind, and its warnings that belong in the result."""
+    from service.files.importer import VOLATILITY_ASSUMED
+    from service.files.options import NOTES
+
+    request = imported.request
+    if kind in ("prices", "backtest"):
+        kept = ("market", "portfolio", *["history"] * (kind == "backtest"))
+        request = {name: part for name, part in request.items() if name in kept}
+        request |= {"level": imported.request["measures"][0]["level"]} if kind == "backtest" else {}
+    if kind != "prices" and any(each.code == VOLATILITY_ASSUMED for each in imported.warnings):
+        detail = "is needed, or else --volatility: risk is not run on a made-up volatility"
+        raise RunFailed("a volatility is missing", [FieldError(pointer="--history", detail=detail)])
+    return to_json(request), [each for each in imported.warnings if each.code not in NOTES]
+
+
+def run_here(body: bytes, kind: str | None, notices: Sequence[Notice] = ()) -> Finished:
     try:
         request = validate(KINDS[kind or guess_kind(body)].request, body)
         with _progress() as show:
             result = executor.run(request, on_round=lambda work: show(work.progress))
     except InvalidRequest as invalid:
         raise RunFailed("the request is invalid", invalid.errors) from None
+    result = result.model_copy(update={"warnings": [*notices, *result.warnings]})
     return Finished(result, lambda: render(request, result))
 
 

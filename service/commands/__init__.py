@@ -1,0 +1,1 @@
+"""The parts of the `nestrisk` command. They import late, so that it starts fast."""

@@ -1,0 +1,148 @@
+"""Curves: a row of yields for each date, as the Treasury and the Fed publish them, or one list."""
+
+import re
+from datetime import date
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.market.curves import bootstrapped
+from engine.schema.errors import quoted
+from service.files.histories import DatedTable, dated_table
+from service.files.numbers import is_number
+from service.files.options import File, Place, Reading
+from service.files.sheets import Sheet, read_sheets
+from service.files.tables import Style, Table, word
+
+COUPONS_A_YEAR = 2
+_TENORS = [
+    re.compile(form, re.IGNORECASE | re.ASCII)
+    for form in (
+        r"(?P<count>\d+(?:[.,]\d+)?)[- ]?(?P<unit>[dwmy])(?:o|os|onths?|r|rs|ears?|k|eeks?|ays?)?",
+        r"RI[A-Z]+(?P<unit>[MY])(?P<count>\d\d)_N\.\w",  # The Fed's H.15
+        r"D(?:GS|SWP)(?P<count>\d+)(?P<unit>M)?O?",  # FRED
+    )
+]
+_A_YEAR = {"d": 365, "w": 365 / 7, "m": 12, "y": 1}
+_TIMES = ["tenor", "time", "times", "maturity", "term", "years"]
+_ZERO, _PAR = ["zerorate", "zerorates", "zero"], ["paryield", "paryields", "swaprate", "yield"]
+_LEAST_PERCENT = 0.25
+"""Rates are in percent if any is over this, which as a decimal would be 25%."""
+
+
+class Curves(NamedTuple):
+    """Decimal rates of shape (times, days), with NaN for gaps. A single curve may have no day."""
+
+    place: Place
+    times: list[float]
+    rates: Array
+    days: list[date]
+    are_par: bool
+
+    def on(self, day: date, reading: Reading) -> dict[str, Any]:
+        """Return the last curve up to that day, as a request has it."""
+        known, column = ~np.isnan(self.rates), 0
+        if self.days:
+            usable = [c for c, each in enumerate(self.days) if each <= day and known[:, c].any()]
+            if not usable:
+                raise self.place.fault(f"has no curve on or before the valuation date, {day}")
+            column = max(usable, key=self.days.__getitem__)
+            old = (day - self.days[column]).days > 7
+            detail = f"Today's curve is that of {self.days[column]} in {self.place}."
+            reading.say(detail, "old_curve" if old else "inferred")
+        rows = np.flatnonzero(known[:, column])
+        times, rates = [self.times[row] for row in rows], self.rates[rows, column].tolist()
+        return {"times": times, "par_yields" if self.are_par else "zero_rates": rates}
+
+    def zero_rates(self) -> dict[date, list[float]]:
+        """Return each day's zero rates. A gap is interpolated, unless it is at an end."""
+        rates, times = self.rates.copy(), np.array(self.times)
+        whole = np.flatnonzero(~np.isnan(rates[[0, -1]]).any(axis=0))
+        for column in whole[np.isnan(rates[:, whole]).any(axis=0)]:
+            known = ~np.isnan(rates[:, column])
+            rates[:, column] = np.interp(times, times[known], rates[known, column])
+        rates = rates[:, whole]
+        if self.are_par and len(whole):
+            rates = -bootstrapped(self.times, rates, COUPONS_A_YEAR) / times[:, np.newaxis]
+        rows = zip(whole.tolist(), rates.T.round(12), strict=True)
+        return {self.days[c]: row.tolist() for c, row in rows if not np.isnan(row).any()}
+
+
+def tenor(text: str) -> float | None:
+    """Return the years in a heading such as `3 Mo`, `10Y` or `DGS10`."""
+    match = next(filter(None, (form.fullmatch(text) for form in _TENORS)), None)
+    count = float(match["count"].replace(",", ".")) if match else 0
+    return count / _A_YEAR[(match["unit"] or "y").lower()] if match and count else None
+
+
+def _as_decimals(rates: Array, table: Table, reading: Reading, *, published: bool) -> Array:
+    if np.isnan(rates).all():
+        raise table.style.sheet.place.fault("has no rates")
+    signed = any("%" in cell for cell in table.rows[0].cells)
+    if not signed and (published or np.nanmax(np.abs(rates)) > _LEAST_PERCENT):
+        reading.say(f"{table.style.sheet.place} has rates in percent.")
+        return (rates / 100).round(12)
+    return rates
+
+
+def curves_by_date(dated: DatedTable, reading: Reading) -> Curves | None:
+    """Return the table as curves, or None unless most of its columns are headed by a tenor."""
+    table, place = dated.table, dated.table.style.sheet.place
+    columns = {years: c for c in dated.others if (years := tenor(table.header.at(c)))}
+    if 2 * len(columns) <= len(dated.others) or table.column("close", "adjclose") is not None:
+        return None
+    times = sorted(columns)
+    published = bool(re.search(r"Mo|Yr|^RI|^D", table.header.at(columns[times[0]])))
+    rates = np.array([table.numbers(columns[time]) for time in times])
+    rates = _as_decimals(rates, table, reading, published=published)
+    quoted_rows = np.flatnonzero(~np.isnan(rates).all(axis=1))
+    titles = (cell for row in table.style.sheet.rows[:10] for cell in row.cells)
+    are_par = not any("zero" in text.lower() for text in (place.file, *titles))
+    kind = "par yields, with two coupons a year" if are_par else "continuous zero rates"
+    reading.say(f"{place} was read as {kind}.")
+    return Curves(
+        place, [times[row] for row in quoted_rows], rates[quoted_rows], dated.days, are_par
+    )
+
+
+def _one_curve(sheet: Sheet, reading: Reading) -> Curves | None:
+    start = next((p for p, r in enumerate(sheet.rows) if {*map(word, r.cells)} & {*_TIMES}), None)
+    if start is None:
+        return None
+    rows = [row for row in sheet.rows[start + 1 :] if len(row.filled) > 1]
+    table = Table(Style(sheet, reading), sheet.rows[start], rows)
+    when, rate = table.column(*_TIMES), table.column(*_ZERO, *_PAR, "rate")
+    if when is None or rate is None or not rows:
+        return None
+    times = []
+    for row in rows:
+        table.check_width(row)
+        if not (
+            years := table.number(row, when) if is_number(row.at(when)) else tenor(row.at(when))
+        ):
+            detail = f"{quoted(row.at(when))} is neither years nor a tenor such as 6M or 10Y"
+            raise table.place(row, when).fault(detail)
+        times.append(years)
+    rates, order = (
+        _as_decimals(table.numbers(rate), table, reading, published=False),
+        np.argsort(times),
+    )
+    are_par = table.words[rate] in _PAR
+    reading.say(
+        f"{sheet.place} was read as {'par yields' if are_par else 'continuous zero rates'}."
+    )
+    return Curves(sheet.place, sorted(times), rates[order, np.newaxis], [], are_par)
+
+
+def read_curves(file: File, reading: Reading) -> Curves:
+    sheets = read_sheets(file, "curve", reading)
+    for sheet in sheets:
+        if found := _one_curve(sheet, reading):
+            return found
+        if (dated := dated_table(sheet, reading)) and (found := curves_by_date(dated, reading)):
+            return found
+    raise sheets[0].place.fault(
+        "is not a curve. It needs a column of dates and one for each tenor, such as 3 Mo or 10Y; "
+        "or the two columns tenor and zero_rate or par_yield"
+    )
