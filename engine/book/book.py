@@ -13,6 +13,8 @@ from engine.instruments.delivery import Delivery
 from engine.instruments.digital import SkewedDigital
 from engine.instruments.exercisable import Exercisable
 from engine.instruments.position import Derivative, OnVolatility, Position
+from engine.instruments.rates.claims import RateClaim
+from engine.instruments.rates.product import RateProduct
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
 from engine.market.underlyings import currency_place
@@ -46,6 +48,9 @@ def check_growth(claim: Claim, resolver: PositionResolver) -> None:
 
 def payment_currency(market: Market, terms: Position, where: str) -> tuple[int, float]:
     """Return the currency that a position pays in, and what a unit of its payoff is worth today."""
+    if isinstance(terms, RateProduct):
+        paid_in = currency_place(market.terms, terms.currency, f"{where}/currency")
+        return paid_in, market.assets[paid_in].spot
     quanto = terms.quanto if isinstance(terms, Derivative) else None
     if not (quanto or market.terms.currencies):
         return market.home, 1.0
@@ -136,9 +141,12 @@ class Book:
 
     @cached_property
     def observed(self) -> list[Claim]:
-        """The claims, and for each foreign currency that they pay in, one on its exchange rate."""
+        """The claims, with one on each exchange rate and moving curve that their values need."""
         foreign = sorted({holding.currency for holding in self.holdings} - {self.market.home})
-        rates = [Terminal((currency,), self.horizon, None, shares=1.0) for currency in foreign]
+        rates = [
+            Terminal((currency,), self.horizon, None, shares=1.0)
+            for currency in (*foreign, *self.market.moving_curves)
+        ]
         return [*(holding.claim for holding in self.holdings), *rates]
 
     def _resolved(self, request: PortfolioRequest, index: int) -> Holding:
@@ -175,6 +183,8 @@ class Book:
         """
         if not claim.assets:
             raise NotImplementedError("every valuation starts from a claim's assets")
+        if isinstance(claim, RateClaim):
+            return "closed_form"
         formula = formula_for(market, claim)
         cash = isinstance(claim, Terminal) and not (claim.hinge or claim.step or claim.shares)
         paid = isinstance(claim, Terminal) and claim.maturity <= self.horizon

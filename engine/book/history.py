@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from engine.book.needs import needs
 from engine.book.rate_shifts import as_shock
 from engine.book.scenario_terms import EVERY_ASSET, History
 from engine.book.suspicious_moves import split_warnings, stale_warnings
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import exp_of
-from engine.instruments.position import Derivative, OnVolatility, Position
+from engine.instruments.position import Position
 from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.terms import MarketTerms
-from engine.market.underlyings import currency_place
+from engine.market.underlyings import OF_RATE, currency_place
 from engine.schema.errors import nearest, pointer, quoted, refuse
 from engine.schema.fields import day_of
 from engine.schema.results import Notice
@@ -99,24 +100,6 @@ class SortedHistory:
         return series._replace(levels=series.levels / 100) if in_points else series
 
 
-def _needs(
-    market: MarketTerms, portfolio: Sequence[Position], *, fitted: bool
-) -> tuple[set[str], set[str], set[str]]:
-    """Return the names whose prices, whose implied volatilities and whose curves matter."""
-    quoted_in = {asset.id: asset.currency or market.currency for asset in market.assets}
-    prices, volatilities, curves = set[str](), set[str](), set[str]()
-    for position in portfolio:
-        names = set(position.asset_names)
-        own = {quoted_in.get(name, market.currency) for name in names}
-        quanto = position.quanto if isinstance(position, Derivative) else None
-        paid_in = {quanto.currency} if quanto else own
-        # A quanto's value needs the fitted correlation with the asset's own currency too.
-        prices |= names | paid_in | (own if fitted else set())
-        volatilities |= names if isinstance(position, OnVolatility) else set()
-        curves |= own | paid_in | names if isinstance(position, Derivative) else set()
-    return prices, volatilities, curves
-
-
 class DailyChanges:
     """The changes in each factor that a portfolio needs, between the dates that all share.
 
@@ -128,7 +111,7 @@ class DailyChanges:
         self, history: SortedHistory, market: MarketTerms, portfolio: Sequence[Position]
     ) -> None:
         self.terms, self._history, self._market = history.terms, history, market
-        held, optioned, curves = _needs(market, portfolio, fitted=self.terms.method == "fitted")
+        held, optioned, curves = needs(market, portfolio, fitted=self.terms.method == "fitted")
         needed: list[tuple[Factor, Series]] = []
         for place, name in enumerate(market.ids):
             if name not in held:
@@ -141,6 +124,15 @@ class DailyChanges:
             is_asset = place < len(market.assets)
             if name in optioned and (volatilities := history.volatilities(name, as_any=is_asset)):
                 needed.append((Factor("volatility_scale", place), volatilities))
+        currencies = [*market.ids[len(market.assets) :], market.currency]
+        for curve, name in enumerate((each + OF_RATE for each in currencies), len(market.ids) + 1):
+            if (
+                name in optioned
+                and name in self.terms.volatilities
+                and self.terms.method != "fitted"
+            ):
+                series = history.volatilities(name, borrowed=False)
+                needed += [(Factor("volatility_scale", curve), series)] if series else []
         for name in self.terms.rates:
             factor = Factor("rate", currency_place(market, name, pointer("history", "rates", name)))
             if name in curves and self.terms.method != "fitted":
@@ -213,9 +205,9 @@ class DailyChanges:
                 detail = f"It changes {times:.0f} times over on {day}, as if its unit had changed."
                 found.append(Notice(code="volatility_jump", detail=detail, pointer=where))
         if terms.rates and terms.method == "fitted":
-            detail = "The rates were not used, since curves do not move in simulated scenarios."
+            detail = "The rates were not used, since only a rate_model moves a fitted curve."
             found.append(Notice(code="history_unused", detail=detail, pointer="/history/rates"))
-        ids = set(self._market.ids)
+        ids = {*self._market.ids, *(s.name for s in self.series if s.name.endswith(OF_RATE))}
         for field, known in (
             ("volatilities", ids | set(terms.volatility_proxies.values())),
             ("volatility_proxies", ids | {EVERY_ASSET}),

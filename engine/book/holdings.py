@@ -3,9 +3,10 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 from engine.instruments.claim import Claim
+from engine.instruments.rates.claims import Payments
 
 Route = Literal["closed_form", "simulation", "discretised"]
 
@@ -38,12 +39,26 @@ class Holding(NamedTuple):
         return [self._replace(claim=c, weight=self.weight * w) for w, c in self.claim.pieces()]
 
 
+def _by_date(holdings: list[Holding]) -> Holding | None:
+    """Return holdings of known payments as one, which has each date once."""
+    if len(holdings) == 1:
+        return holdings[0] if holdings[0].weight else None
+    size = sum(abs(holding.weight) for holding in holdings) or 1.0
+    claims = [cast(Payments, holding.claim) for holding in holdings]
+    claim = Payments.netted(claims, [holding.weight / size for holding in holdings])
+    return holdings[0]._replace(claim=claim, weight=size) if claim else None
+
+
 def netted(holdings: Iterable[Holding]) -> list[Holding]:
     """Return one holding for each distinct claim, route and currency, less those that cancel."""
     alike: dict[tuple[Claim, Route, int], list[Holding]] = defaultdict(list)
+    flows: dict[tuple[int, bool], list[Holding]] = defaultdict(list)
     for holding in holdings:
-        alike[holding.claim, holding.route, holding.currency].append(holding)
-    merged = []
+        if isinstance(claim := holding.claim, Payments):
+            flows[holding.currency, bool(claim.times.min() <= holding.horizon)].append(holding)
+        else:
+            alike[claim, holding.route, holding.currency].append(holding)
+    merged = [*filter(None, map(_by_date, flows.values()))]
     for same in alike.values():
         weight = math.fsum(holding.weight for holding in same)
         if abs(weight) > 1e-15 * abs(same[0].weight):

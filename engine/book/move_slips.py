@@ -9,10 +9,9 @@ from engine.book.requests import RiskRequest
 from engine.book.scenario_terms import History, OwnScenarios, Stress
 from engine.core.arrays import Array
 from engine.market.market import Market
-from engine.market.unit_slips import usual_rates
 from engine.schema.errors import pointer
 from engine.schema.results import Notice
-from engine.schema.slips import in_percent, slip
+from engine.schema.slips import in_percent, slip, usual_rates
 
 _LARGE_RETURN = 3.0
 _RATIOS = (0.8, 1.25)

@@ -9,9 +9,11 @@ from datetime import date
 
 import numpy as np
 
+from engine.book.needs import needs
 from engine.book.requests import RiskRequest
 from engine.book.scenario_terms import OwnScenarios, Stress
 from engine.core.arrays import Array
+from engine.instruments.rates.product import RateProduct
 from engine.market.clock import snap
 from engine.market.curves import interpolation_weights
 from engine.market.factors import Factor
@@ -22,6 +24,8 @@ from engine.schema.limits import MAX_CURVE_TIMES
 
 _PARALLEL = [1.0]
 """With one time, whichever it is, a shift is the same at every time."""
+_MODEL_TIMES = [0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 50.0]
+"""Where a rate model's shift is held for claims that are not on rates."""
 
 
 def as_shock(market: Market, times: Sequence[float], shifts: Array) -> Array:
@@ -52,6 +56,7 @@ def shift_times(request: RiskRequest, market: Market) -> tuple[float, ...]:
     ]
     if request.history and request.history.method != "fitted":
         grids += [curve.times for curve in request.history.rates.values()]
+    grids += [_MODEL_TIMES] * bool(market.moving_curves)
     times = sorted({time for grid in grids if len(grid) > 1 for time in grid})
     if len(times) > MAX_CURVE_TIMES:
         raise refuse(
@@ -76,3 +81,15 @@ def rate_shocks(
                 raise refuse(where + f"/{lane}" * isinstance(terms, OwnScenarios), detail)
             shifts[:, lane] = row
         yield factor, as_shock(market, times, shifts), where
+
+
+def moving_curves(request: RiskRequest, market: Market) -> tuple[int, ...]:
+    """Return the curves that a model moves under those positions that are not rate products."""
+    curves = [
+        c for c in range(market.home + 1, len(market.assets)) if market.rate_model(c).volatility
+    ]
+    if market.fitted_at_horizon or not curves:
+        return ()
+    others = [terms for terms in request.portfolio if not isinstance(terms, RateProduct)]
+    names = needs(market.terms, others, fitted=False)[2]
+    return tuple(c for c in curves if market.assets[market.assets[c].currency].id in names)

@@ -68,6 +68,9 @@ class PricingRequest(PortfolioRequest):
 
     kind: ClassVar[str] = "prices"
 
+    greeks: fields.Flag = Field(False, description="Add sensitivities, by position and in total.")
+    cashflows: fields.Flag = Field(False, description="Add each rate product's schedule.")
+
 
 class RiskRequest(PortfolioRequest):
     """Measures of the loss between today and the horizon."""

@@ -6,19 +6,27 @@ from datetime import date, datetime
 from functools import lru_cache
 from statistics import NormalDist
 
+import numpy as np
+
+from engine.core.arrays import Array
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Right
+from engine.instruments.rates.claims import SwapRight
+from engine.instruments.rates.periods import DAYS_A_YEAR, DayCount, Periods
 from engine.instruments.terminal import Held
+from engine.market import schedules
 from engine.market.clock import evenly_spaced
 from engine.market.market import Market
 from engine.market.underlyings import currency_place
 from engine.pricers.exercise.holders import claim_for
+from engine.pricers.exercise.swaption_rule import RuledSwaption
 from engine.pricers.implied import NoVolatility, implied_volatility
 from engine.schema.errors import refuse
 from engine.schema.limits import MAX_YEARS
 from engine.schema.results import Notice
 from engine.schema.rules import PricingRule
 
+_MOST_REVERSION = 25  # The state's variance grows as exp of twice this.
 _evenly_spaced = lru_cache(maxsize=1024)(evenly_spaced)
 
 
@@ -126,6 +134,51 @@ class PositionResolver:
         market, horizon, simulated = self.market, self.horizon, self.valuation != "auto"
         return claim_for(
             market, right, rule, self.fault, horizon=horizon, simulated=simulated, seed=self.seed
+        )
+
+    @property
+    def curve(self) -> int:
+        return self.market.curve_of(self.market.currency)
+
+    @property
+    def close(self) -> float:
+        return self.market.clock.close
+
+    def periods(
+        self, start: float | date | None, end: float | date, frequency: int, day_count: DayCount
+    ) -> Periods:
+        first, last = (
+            None if start is None else self.years(start, "start"),
+            self.years(end, "maturity"),
+        )
+        if first is not None and first > last - 1 / (2 * DAYS_A_YEAR):
+            raise self.fault("start", "must be before the maturity")
+        if isinstance(end, date):
+            return schedules.dated_periods(
+                self.market.clock, start, end, frequency, day_count, self.pointer
+            )
+        if day_count != "ACT/365F":
+            detail = "The maturity is in years, so each period accrues its length."
+            notice = Notice(code="day_count_unused", detail=detail, pointer=self.pointer)
+            self.warnings.extend([notice] * (notice not in self.warnings[-1:]))
+        return schedules.even_periods(first, last, frequency)
+
+    def accrued(self, periods: Periods, day_count: DayCount) -> float:
+        return schedules.accrued(periods, day_count, self.close if periods.today else 0.0)
+
+    def discounts(self, times: Array) -> Array:
+        return np.exp(self.market.discount.logs(times))
+
+    def require_rate_model(self, last_option: float) -> None:
+        reason = f"the option at {self.pointer}, which has no normal_volatility"
+        self.market.require_rate_model(self.curve, reason)
+        if self.market.rate_model(self.curve).mean_reversion * last_option > _MOST_REVERSION:
+            detail = f"times the mean_reversion is over the limit of {_MOST_REVERSION}"
+            raise self.fault("maturity", detail)
+
+    def bermudan(self, right: SwapRight) -> Claim:
+        return (
+            right if self.valuation == "auto" else RuledSwaption.of(self.market, right, self.seed)
         )
 
     def fault(self, field: str, detail: str) -> Exception:

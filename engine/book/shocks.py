@@ -55,7 +55,9 @@ def _entries(terms: OwnScenarios | Stress, book: Book, *path: str | int) -> Iter
                 values = np.exp(values)
             elif kind != "volatility_shift":
                 values = np.maximum(1 + values, _LEAST_GROWTH)
-            asset = None if wild and name == EVERY_ASSET else book.market.place(name, where)
+            asset = book.market.named_curve(name, where) if kind != "price" else None
+            if asset is None and not (wild and name == EVERY_ASSET):
+                asset = book.market.place(name, where)
             if asset is not None and kind != "price" and book.market.is_currency(asset):
                 check_no_quanto(book, asset, where)
             yield _Given(kind, asset, values, where)
@@ -93,7 +95,7 @@ def scenario_list(terms: OwnScenarios, book: Book, warnings: list[Notice]) -> Sc
     """Return the caller's scenarios, which are bridged at today's variances."""
     market, entries = book.market, _entries(terms, book, "scenarios")
     given = {Factor(each.kind, each.asset or 0): each for each in entries}
-    held = sorted({asset for claim in book.observed for asset in claim.assets} - {market.home})
+    held = sorted({a for claim in book.observed for a in claim.assets if a < market.home})
     if missing := [market.assets[a].id for a in held if Factor("price", a) not in given]:
         details = (
             f"has no returns for {quoted(n)}, which the portfolio depends on" for n in missing
@@ -103,7 +105,7 @@ def scenario_list(terms: OwnScenarios, book: Book, warnings: list[Notice]) -> Sc
         (quoted(market.assets[f.asset].id), g.values.shape[-1], g.where) for f, g in given.items()
     ]
     if not lengths:
-        raise refuse("/scenarios/returns", "must not be empty")
+        raise refuse("/scenarios/returns", "must not be empty, unless there are rate_shifts")
     first, count, _ = lengths[0]
     weights = np.array(terms.weights or [1.0] * count)
     for name, length, where in [*lengths, ("it", len(weights), "/scenarios/weights")]:

@@ -14,6 +14,10 @@ from engine.instruments.cash import Cash
 from engine.instruments.digital import Digital
 from engine.instruments.european import European
 from engine.instruments.forward import Forward
+from engine.instruments.rates.bond import Bond
+from engine.instruments.rates.cap import Cap, Floor
+from engine.instruments.rates.swap import Swap
+from engine.instruments.rates.swaption import Swaption
 from engine.instruments.stock import Stock
 from engine.schema.fields import AsTagged
 
@@ -28,7 +32,12 @@ AnyPosition = Annotated[
     | Basket
     | Bermudan
     | Autocallable
-    | Cash,
+    | Cash
+    | Bond
+    | Swap
+    | Cap
+    | Floor
+    | Swaption,
     Field(discriminator="type"),
     AsTagged,
 ]

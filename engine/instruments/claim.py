@@ -92,6 +92,15 @@ class Path(Protocol):
     def accruals(self, dates: Sequence[float]) -> Array:
         """Return what 1 paid on each date is worth on the last, shape (dates, ...)."""
 
+    def log_bonds(
+        self, curve: int, time: float, dates: Array, numeraire: float | None = None
+    ) -> Array:
+        """Return the log prices at that time of 1 paid on these later dates, shape (dates, ...).
+
+        After the horizon, the path is one under the measure of the bond that matures at
+        `numeraire`.
+        """
+
     def held(self, asset: int, since: float) -> Iterator[Cashflow]:
         """Yield what one share pays if it is held from then to the path's end, and sold there."""
 

@@ -2,10 +2,12 @@
 
 import math
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from engine.book.book import Book, condensed
+from engine.book.cashflows import MAX_CASHFLOWS, scheduled_payments
 from engine.book.holdings import Holding
 from engine.book.requests import PricingRequest
 from engine.core.arrays import Array
@@ -13,9 +15,11 @@ from engine.core.rounds import Rounds, amended, essential_seconds, item_task
 from engine.instruments.exercisable import Exercisable
 from engine.instruments.forward import Forward
 from engine.instruments.position import OnVolatility
+from engine.instruments.rates.product import RateProduct
 from engine.market.market import Market
 from engine.market.state import Today
 from engine.measures.replicates import critical_value, score_margins, standard_error
+from engine.schema.errors import refuse
 from engine.schema.results import Notice, PositionPrice, PricingResult, Work
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle, bundled
@@ -42,6 +46,13 @@ class Pricing:
         self.book = Book(request, self.market, self.warnings)
         self.holdings = [h for h in self.book.holdings if not isinstance(h.claim, Exercisable)]
         self.bundles = cache(self._bundles)
+        products = [terms for terms in request.portfolio if isinstance(terms, RateProduct)]
+        if request.cashflows and sum(map(self._period_count, products)) > MAX_CASHFLOWS:
+            raise refuse("/cashflows", f"would be more than the limit of {MAX_CASHFLOWS:,} rows")
+
+    def _period_count(self, terms: RateProduct) -> float:
+        a_year = terms.frequency + (getattr(terms, "float_frequency", None) or terms.frequency)
+        return a_year * self.market.clock.years(terms.maturity, "")
 
     def _bundles(self, step_halvings: int) -> list[Bundle]:
         simulated = (holding for holding in self.holdings if holding.is_simulated(0.0))
@@ -118,8 +129,9 @@ def _simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, Position
     return prices, spent / positions
 
 
-def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, float | None]:
-    """Return the years to a position's maturity, and the one volatility that it is valued at."""
+def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, Any]:
+    """Return the years to its maturity, the one volatility that it is valued at, and any
+    schedule."""
     claim, terms, market = (
         holding.claim,
         pricing.request.portfolio[holding.position],
@@ -131,10 +143,13 @@ def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, float | None]:
         volatility = math.sqrt(variances.pop()) if len(variances) == 1 else None
     years = (
         market.clock.years(terms.maturity, "")
-        if isinstance(terms, OnVolatility | Forward)
+        if isinstance(terms, OnVolatility | Forward | RateProduct)
         else None
     )
-    return {"volatility": volatility, "years": years}
+    found: dict[str, Any] = {"volatility": volatility, "years": years}
+    if pricing.request.cashflows and isinstance(terms, RateProduct):
+        found["cashflows"] = scheduled_payments(terms, market.in_currency(holding.currency))
+    return found
 
 
 def solve(pricing: Pricing) -> Rounds[PricingResult]:

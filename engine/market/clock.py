@@ -5,6 +5,7 @@ Calendars and day counts end here: all else works in years of 365 days.
 
 import math
 from datetime import date, datetime, timedelta
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,11 @@ class Clock:
     def __init__(self, terms: MarketTerms) -> None:
         self.today, self._close = terms.valuation_date, terms.close
         self._calendar = Calendar(terms.calendar) if terms.calendar else None
+
+    @cached_property
+    def close(self) -> float:
+        """The years from now to today's close, or 0 if there is no valuation date."""
+        return self.years(day_of(self.today), "") if self.today else 0.0
 
     def _moment(self, time: date) -> datetime:
         return time if isinstance(time, datetime) else datetime.combine(time, self._close)

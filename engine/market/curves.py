@@ -29,6 +29,7 @@ class Curve:
         self._starts, self._forwards = (0.0, *self.knots), (forwards[0], *(f for _, f in bends))
         spans = np.diff(self._starts) * self._forwards[:-1]
         self._logs: list[float] = (-np.cumsum([0.0, *spans])).tolist()
+        self._cells = np.array([self._starts, self._forwards, self._logs])
 
     @classmethod
     def flat(cls, rate: float) -> "Curve":
@@ -37,6 +38,12 @@ class Curve:
     def _log(self, time: float) -> float:
         cell = bisect_left(self.knots, time)
         return self._logs[cell] - self._forwards[cell] * (time - self._starts[cell])
+
+    def logs(self, times: Array) -> Array:
+        """Return the logs of today's discount factors to these times."""
+        cells = np.searchsorted(self.knots, times)
+        starts, forwards, logs = self._cells[:, cells]
+        return np.asarray(logs - forwards * (times - starts))
 
     def log_factor(self, start: float, end: float) -> float:
         if not self.knots:

@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 from engine.core.arrays import Array
 
-FactorKind = Literal["price", "volatility", "volatility_scale", "volatility_shift", "rate"]
+FactorKind = Literal[
+    "price", "volatility", "volatility_scale", "volatility_shift", "rate", "short_rate"
+]
 IMPLIED_VOLATILITY: tuple[FactorKind, ...] = ("volatility_scale", "volatility_shift")
 """The volatility that a claim is valued at is multiplied by the first, and the second is added."""
 
@@ -20,5 +22,6 @@ class Factor(NamedTuple):
 Shocks = Mapping[Factor, Array]
 """How factors differ from today's, lane by lane: a shift by its amount, and prices and scales by a
 ratio. A curve has a row for each of the market's `shift_times`: the change in the log of its
-discount factor for so long ahead."""
+discount factor for so long ahead. If its model made that change, `short_rate` has the model's
+state."""
 EVERY_SHOCK: tuple[FactorKind, ...] = (*IMPLIED_VOLATILITY, "rate")

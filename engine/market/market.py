@@ -8,21 +8,24 @@ from functools import partial
 from typing import Any, TypeVar
 from unicodedata import normalize
 
+import numpy as np
+
 from engine.core.arrays import Array
 from engine.instruments.claim import Claim
 from engine.market import correlation as correlations
 from engine.market.clock import Clock, Horizon
 from engine.market.correlation import Correlation
 from engine.market.factors import Factor
+from engine.market.models.hull_white import STILL, HullWhite
 from engine.market.terms import MarketTerms
-from engine.market.underlyings import CashDividend, underlyings
+from engine.market.underlyings import OF_RATE, CashDividend, currency_place, underlyings
 from engine.market.unit_slips import market_slips
 from engine.schema.errors import nearest, quoted, refuse
 from engine.schema.results import Notice
 
 T = TypeVar("T")
 
-_OF_VOLATILITY, _OF_RATE = ":volatility", ":rate"
+_OF_VOLATILITY = ":volatility"
 
 
 class Market:
@@ -42,11 +45,16 @@ class Market:
         self.terms, self.clock = terms, Clock(terms)
         self.horizon = Horizon(0.0, None, 0.0) if horizon is None else self.clock.horizon(horizon)
         self.assets = underlyings(terms, self.clock)
-        self.currency = self.home = len(self.assets) - 1
+        self.currency = self.home = len(terms.ids)
         self.discount, self._views = self.assets[self.home].yields, {self.home: self}
         self.shift_times: tuple[float, ...] = ()
         """The times at which shocks to curves are held. With only one, all such are parallel.
         Whoever knows the shocks sets this before any position is resolved."""
+        self.fitted_at_horizon = False
+        """Whether scenarios give whole curves at the horizon, to which rate models are then
+        fitted."""
+        self.moving_curves: tuple[int, ...] = ()
+        """The curves whose models move them under claims that are not on rates."""
         self._places: dict[str, int] = {}
         self._made: dict[Hashable, Any] = {}
         for place, asset in enumerate(self.assets[: self.home]):
@@ -79,8 +87,10 @@ class Market:
         name = normalize("NFC", name)
         if name not in self._places and name.endswith(_OF_VOLATILITY):
             return Factor("volatility_scale", self.place(name.removesuffix(_OF_VOLATILITY), where))
-        if name not in self._places and name.endswith(_OF_RATE):
-            raise refuse(where, "names a curve, which does not move in simulated scenarios")
+        if (curve := self.named_curve(name, where)) is not None:
+            if self.assets[curve].model is STILL:
+                raise refuse(where, "names a curve, which moves only if it has a rate_model")
+            return Factor("price", curve)
         return Factor("price", self.place(name, where))
 
     def _factor_pairs(self) -> dict[tuple[Factor, Factor], float]:
@@ -101,13 +111,61 @@ class Market:
         """Return the prices' correlation, from these entries and the pairs that the terms set."""
         pairs, stated = self.factor_pairs.items(), Correlation(entries, len(self.terms.assets))
         rows = {(a.asset, b.asset): value for (a, b), value in pairs if a.kind == b.kind == "price"}
-        return stated.with_pairs(rows, self.home).validated(self.terms, warnings)
+        return stated.with_pairs(rows, len(self.assets)).validated(self.terms, warnings)
 
     def has_asset(self, name: str) -> bool:
         return name in self._places
 
     def is_currency(self, asset: int) -> bool:
-        return asset >= len(self.terms.assets)
+        return len(self.terms.assets) <= asset <= self.home
+
+    def is_curve(self, asset: int) -> bool:
+        return asset > self.home
+
+    def curve_of(self, currency: int) -> int:
+        """Return the index of a currency's curve as an asset."""
+        return currency + len(self.terms.currencies) + 1
+
+    def named_curve(self, name: str, where: str) -> int | None:
+        """Return the curve with a name such as "USD:rate", or None for any other name."""
+        if name in self._places or not name.endswith(OF_RATE):
+            return None
+        return self.curve_of(currency_place(self.terms, name.removesuffix(OF_RATE), where))
+
+    def rate_model(self, curve: int) -> HullWhite:
+        model = self.assets[curve].model
+        assert isinstance(model, HullWhite)
+        return model
+
+    def require_rate_model(self, curve: int, reason: str) -> None:
+        if self.assets[curve].model is STILL:
+            raise refuse(self.assets[curve].pointer, f"is required for {reason}")
+
+    def moving_curves_of(self, assets: Sequence[int]) -> list[int]:
+        """Return those of the `moving_curves` that a claim on these assets is valued on."""
+        if not self.moving_curves or self.is_curve(assets[0]):
+            return []
+        currencies = {self.currency, *(self.assets[asset].currency for asset in assets), *assets}
+        return [curve for curve in self.moving_curves if self.assets[curve].currency in currencies]
+
+    def curve_shocks(self, curve: int, states: Array) -> dict[Factor, Array]:
+        """Return the shocks that these states of a curve's model make at the horizon."""
+        model, years = self.rate_model(curve), self.horizon.years
+        dates, variance = (
+            years + np.array(self.shift_times),
+            np.full(1, model.total_variance(years)),
+        )
+        shifts = model.log_shifts(years, years, dates, states, variance)
+        return {
+            Factor("short_rate", curve): states,
+            Factor("rate", self.assets[curve].currency): shifts,
+        }
+
+    def with_shift_times(self, times: tuple[float, ...]) -> "Market":
+        """Return a copy for shocks at these times, which is of use for claims on rates alone."""
+        other = copy.copy(self.in_currency(self.home))
+        other.shift_times, other._views, other._made = times, {self.home: other}, {}
+        return other
 
     def place(self, name: str, where: str) -> int:
         """Return an asset's or another currency's index, or refuse the field that names it."""

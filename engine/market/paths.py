@@ -115,6 +115,16 @@ class Continued(MarketState):
     def curves(self) -> MarketState:
         return self if "rate" in self.shocked else self._past.curves
 
+    @property
+    def fitted(self) -> MarketState:
+        listed = self.market.fitted_at_horizon and self.time == self.market.horizon.years
+        return self if listed else self._past.fitted
+
+    def short_rate(self, curve: int, time: float) -> Array:
+        now = self._past.time
+        start = self._past.short_rate(curve, min(time, now)) if now > self.fitted.time else 0 * ONE
+        return start + self._leg.logs(curve, [time])[0] if time > now else start
+
     def in_regime(self, regime: Regime) -> Array:
         if regime not in self._regimes:
             settled = regime.time <= self._past.time

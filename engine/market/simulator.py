@@ -3,7 +3,7 @@
 The normals are, in order: each motion's last value (the `factors`); the dates between, for assets
 observed on them; and, if extremes are sampled, one a step for each asset with a barrier.
 
-Three things need steps shorter than the gaps between dates: a model that is not lognormal; a
+Three things need steps shorter than the gaps between dates: a model without exact steps; a
 barrier on a price with escrowed dividends, which is not lognormal either; and extremes that depend
 on each other, as each has its exact law given the dates, but within a step they are linked by a
 Gaussian copula, or in pricing taken as independent. Then the simulator is `approximate`, and can
@@ -78,7 +78,7 @@ class Simulator:
                 dates.update(between)
                 on_path.add(asset)
         self.assets = sorted(used) if end > start else []
-        stepped = [asset for asset in self.assets if not market.assets[asset].model.lognormal]
+        stepped = [asset for asset in self.assets if not market.assets[asset].model.exact_steps]
         self._stochastic = [a for a in stepped if market.assets[a].model.stochastic_variance]
         self._watched = sorted(watched) if self.samples_extremes else []
         self._on_path = sorted(on_path.union(stepped, watched))

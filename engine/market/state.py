@@ -6,6 +6,7 @@ In every array the last axis runs over lanes (one scenario or path each), or has
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from typing import Self
 
 import numpy as np
@@ -36,7 +37,7 @@ class MarketState(ABC):
 
     def __init__(self, market: Market, time: float, shocks: Shocks | None = None) -> None:
         self.market, self.time, self._shocks = market, time, shocks or {}
-        self.shocked = {factor.kind for factor in self._shocks} - {"price"}
+        self.shocked = {factor.kind for factor in self._shocks} - {"price", "short_rate"}
         """The kinds of factor that differ from today's, other than those that paths hold."""
 
     @abstractmethod
@@ -59,6 +60,43 @@ class MarketState(ABC):
         """The state whose shocks to curves hold along this path."""
         return self
 
+    @property
+    def fitted(self) -> "MarketState":
+        """The state on this path to whose curves and volatilities the rate models are fitted."""
+        return self if self.market.fitted_at_horizon or not self.time else Today(self.market)
+
+    def short_rate(self, curve: int, time: float) -> Array:
+        """Return the state of a curve's model, at a time after it was `fitted`."""
+        return self.log_spot(curve)
+
+    def rate_variance(self, curve: int, start: float, end: Array | float) -> Array:
+        """Return the variance of that state between two times, shape (..., lanes or 1)."""
+        model = self.market.rate_model(curve)
+        volatility = self.fitted.implied_volatility(curve, model.volatility * ONE)
+        return np.multiply.outer(model.unit_variance(start, end), volatility**2)
+
+    def log_bonds(
+        self, curve: int, time: float, dates: Array, numeraire: float | None = None
+    ) -> Array:
+        market, fitted = self.market, self.fitted
+        yields, horizon = market.assets[curve].yields, market.horizon.years
+        parts = [(yields.logs(dates) - yields.log_factor(0.0, time))[:, np.newaxis]]
+        if (shock := fitted.shock(Factor("rate", market.assets[curve].currency))) is not None:
+            # On the way to a listed scenario, its shift builds up evenly.
+            start, share = min(time, fitted.time), min(time / fitted.time, 1) if fitted.time else 1
+            weights = interpolation_weights(market.shift_times, np.append(dates, time) - start)
+            parts.append(np.tensordot(share * (weights[:-1] - weights[-1]), shock, 1))
+        if time > fitted.time and (model := market.rate_model(curve)).volatility:
+            state, variance = (
+                self.short_rate(curve, time),
+                self.rate_variance(curve, fitted.time, time),
+            )
+            if numeraire is not None and time > horizon:
+                drift = model.loading(horizon, numeraire) * self.rate_variance(curve, horizon, time)
+                state = state - drift
+            parts.append(model.log_shifts(horizon, time, dates, state, variance))
+        return reduce(np.add, (by_date(part, max(each.ndim for each in parts)) for part in parts))
+
     def accruals(self, dates: Sequence[float]) -> Array:
         factors = self.curves.in_currency(self.market.currency).discounts(dates)
         return np.asarray(factors / factors[-1])
@@ -72,6 +110,11 @@ class MarketState(ABC):
             raise NotImplementedError(f"this valuation is for time {time}, not for {self.time}")
         if unexpected := self.shocked.difference(allowed):
             raise NotImplementedError(f"this valuation would ignore shocks of {sorted(unexpected)}")
+
+    def require_simulated(self, time: float) -> None:
+        """Raise unless its shocks are only those that simulated scenarios have."""
+        kinds: list[FactorKind] = ["rate"] if self.market.moving_curves else []
+        self.require(time, "volatility_scale", *kinds)
 
     def spots(self, asset: int, times: Sequence[float], unit: float = 1.0) -> Array:
         return np.array(np.broadcast_arrays(*(self.spot(asset, time) for time in times))) / unit
@@ -112,7 +155,7 @@ class MarketState(ABC):
 
     def carry_shift(self, asset: int, dates: Sequence[float] | Array) -> Array | None:
         """Return any change in the log of a price's expected growth to these dates."""
-        if "rate" not in self.shocked:
+        if "rate" not in self.shocked or self.market.is_curve(asset):
             return None
         rates, yields = (
             self.rate_shift(c, dates) for c in (self.market.assets[asset].currency, asset)
@@ -210,6 +253,9 @@ class _Selection(MarketState):
 
     def log_spot(self, asset: int) -> Array:
         return self._pick(self._whole.log_spot(asset))
+
+    def short_rate(self, curve: int, time: float) -> Array:
+        return self._pick(self._whole.short_rate(curve, time))
 
     def variance(self, asset: int, time: float) -> Array:
         return self._pick(self._whole.variance(asset, time))

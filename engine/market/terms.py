@@ -6,6 +6,7 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import Discriminator, Field, Tag, model_validator
 
 from engine.market.models import AnyModel
+from engine.market.models.hull_white import HullWhite
 from engine.schema import fields, limits
 from engine.schema.effort import numbers
 from engine.schema.fields import AsNumber, AssetId, DecimalBelow, Name, Price, Rate, Terms, by_shape
@@ -81,6 +82,7 @@ class Currency(Terms):
     spot: Price | None = Field(None, description="Units of the market's currency for one of it.")
     rate: RateOrCurve
     volatility: fields.Volatility | None = Field(None, description="Of the exchange rate.")
+    rate_model: HullWhite | None = None
 
 
 class Asset(Terms):
@@ -134,6 +136,9 @@ Distribution = Annotated[Normal | StudentT, Field(discriminator="type"), fields.
 
 class MarketTerms(Terms):
     rate: RateOrCurve
+    rate_model: HullWhite | None = Field(
+        None, description="Moves the curve, and values its options."
+    )
     currency: AssetId = Field("USD", description="That of every figure.")
     currencies: list[Currency] = Field([], max_length=limits.MAX_CURRENCIES)
     valuation_date: fields.Moment | None = None

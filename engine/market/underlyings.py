@@ -2,6 +2,7 @@
 
 A currency is an asset whose price is its exchange rate, and whose yield is its interest rate. The
 market's own is one whose price is always 1. A currency is known by its index among them all.
+Each currency's curve follows, as an asset whose log price is the state of its rate model.
 """
 
 from dataclasses import dataclass
@@ -11,10 +12,12 @@ from engine.market.clock import Clock
 from engine.market.curves import Curve, curve_of
 from engine.market.models.asset_model import AssetModel
 from engine.market.models.gbm import Gbm
+from engine.market.models.hull_white import STILL
 from engine.market.surface import Surface
 from engine.market.terms import MarketTerms
 from engine.schema.errors import nearest, quoted, refuse
 
+OF_RATE = ":rate"
 _UNLESS_HISTORY = "is required, unless the request has a history of its prices"
 
 
@@ -50,7 +53,7 @@ def currency_place(terms: MarketTerms, name: str | None, where: str) -> int:
 
 
 def underlyings(terms: MarketTerms, clock: Clock) -> list[Underlying]:
-    """Return the assets, then the other currencies, and last the market's own."""
+    """Return the assets, then the other currencies, the market's own, and then their curves."""
     found, home = [], len(terms.assets) + len(terms.currencies)
     for place, asset in enumerate(terms.assets):
         where = f"/market/assets/{place}"
@@ -73,7 +76,7 @@ def underlyings(terms: MarketTerms, clock: Clock) -> list[Underlying]:
         )
         found.append(underlying)
     for place, currency in enumerate(terms.currencies):
-        where, model = (
+        where, exchange = (
             f"/market/currencies/{place}",
             Gbm(type="gbm", volatility=currency.volatility or 0),
         )
@@ -82,6 +85,11 @@ def underlyings(terms: MarketTerms, clock: Clock) -> list[Underlying]:
         if currency.spot is None:
             raise refuse(f"{where}/spot", _UNLESS_HISTORY)
         rates = curve_of(currency.rate, clock, f"{where}/rate")
-        found.append(Underlying(currency.id, where, currency.spot, model, home, rates))
+        found.append(Underlying(currency.id, where, currency.spot, exchange, home, rates))
     rates, still = curve_of(terms.rate, clock, "/market/rate"), Gbm(type="gbm", volatility=0)
-    return [*found, Underlying(terms.currency, "/market", 1.0, still, home, rates)]
+    found.append(Underlying(terms.currency, "/market", 1.0, still, home, rates))
+    models = [*(currency.rate_model for currency in terms.currencies), terms.rate_model]
+    for place, model in enumerate(models, len(terms.assets)):
+        name, where = found[place].id + OF_RATE, f"{found[place].pointer}/rate_model"
+        found.append(Underlying(name, where, 1.0, model or STILL, place, found[place].yields))
+    return found

@@ -3,26 +3,29 @@
 import statistics
 from collections.abc import Iterator
 
+from engine.market.models.hull_white import HullWhite
 from engine.market.terms import Asset, CurveTerms, MarketTerms
 from engine.schema import slips
 from engine.schema.results import Notice
 
 _USUAL_YIELDS, _USUAL_DRIFTS, _USUAL_VOLATILITY_RISKS = (-0.15, 0.15), (-1, 1), (0, 5)
-_HIGH_RATE_CURRENCIES = {"ARS", "EGP", "GHS", "NGN", "PKR", "RUB", "TRY", "UAH"}
 _LONGEST_CURVE = 80
-
-
-def usual_rates(currency: str) -> tuple[float, float]:
-    return (slips.USUAL_RATES[0], 1) if currency in _HIGH_RATE_CURRENCIES else slips.USUAL_RATES
 
 
 def _of_curve(rate: float | CurveTerms, currency: str, where: str) -> Iterator[Notice]:
     if not isinstance(rate, CurveTerms):
-        yield from slips.in_percent([rate], usual_rates(currency), where)
+        yield from slips.in_percent([rate], slips.usual_rates(currency), where)
         return
     field = "zero_rates" if rate.par_yields is None else "par_yields"
-    yield from slips.in_percent(getattr(rate, field), usual_rates(currency), f"{where}/{field}")
+    yield from slips.in_percent(
+        getattr(rate, field), slips.usual_rates(currency), f"{where}/{field}"
+    )
     yield from slips.in_days(rate.times[-1], f"{where}/times", _LONGEST_CURVE)
+
+
+def _of_rate_model(model: HullWhite | None, where: str) -> Iterator[Notice]:
+    if model:
+        yield from slips.normal_volatility(model.volatility, f"{where}/rate_model/volatility")
 
 
 def _of_asset(asset: Asset, where: str) -> Iterator[Notice]:
@@ -48,9 +51,11 @@ def _of_asset(asset: Asset, where: str) -> Iterator[Notice]:
 def market_slips(terms: MarketTerms) -> Iterator[Notice]:
     """Yield the warnings for a market in which nothing is left out."""
     yield from _of_curve(terms.rate, terms.currency, "/market/rate")
+    yield from _of_rate_model(terms.rate_model, "/market")
     for place, asset in enumerate(terms.assets):
         yield from _of_asset(asset, f"/market/assets/{place}")
     for place, currency in enumerate(terms.currencies):
         where = f"/market/currencies/{place}"
         yield from _of_curve(currency.rate, currency.id, f"{where}/rate")
+        yield from _of_rate_model(currency.rate_model, where)
         yield from slips.high_volatility(currency.volatility or 0, f"{where}/volatility")

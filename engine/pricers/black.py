@@ -1,10 +1,12 @@
 """Black's formula, for options and digitals on a lognormal forward."""
 
+import math
+
 import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.compile import kernel
-from engine.core.kernels.elementary import flat, log, normal_cdf
+from engine.core.kernels.elementary import exp_of, flat, log, normal_cdf, normal_cdf_of
 
 
 @kernel
@@ -36,3 +38,10 @@ def black(forward: Array, deviation: Array, terms: Array) -> Array:
     out = np.empty(shape)
     _black(flat(forward, shape), flat(deviation, shape), terms, out.reshape(-1))
     return out
+
+
+def bachelier(mean: Array, deviation: Array) -> Array:
+    """Return E[max(X, 0)] for a normal X."""
+    distance = np.clip(mean / np.maximum(deviation, 1e-100), -40, 40)
+    density = exp_of(-distance * distance / 2) / math.sqrt(2 * math.pi)
+    return np.asarray(mean * normal_cdf_of(distance) + deviation * density)

@@ -179,6 +179,32 @@ class RiskResult(Outcome):
     history: HistoryReport | None = None
 
 
+class Greek(Bounded):
+    """A sensitivity, with quantity and multiplier applied."""
+
+    name: Literal["delta", "gamma", "vega", "theta", "rho", "dv01"] = Field(
+        description="Delta and gamma are for a unit of price, vega and rho for 0.01, theta for a "
+        "calendar day, and dv01 for 0.0001 on the zero rate at `time`."
+    )
+    factor: str | None = None
+    time: float | None = None
+
+
+class ScheduledPayment(Figures):
+    """One period of a leg, for the whole position and in its own currency."""
+
+    leg: Literal["fixed", "floating", "principal"]
+    start: float
+    end: float = Field(description="When it is paid, in years.")
+    start_date: datetime.date | None = None
+    end_date: datetime.date | None = None
+    day_count: str | None = None
+    accrual: float
+    rate: float = Field(description="Stated, fixed or forward, with any spread.")
+    amount: float = Field(description="At that rate. Negative is paid.")
+    discount_factor: float
+
+
 class PositionPrice(Bounded):
     id: str = Field(description="The position's id, or its pointer if it has none.")
     standard_error: float
@@ -187,6 +213,8 @@ class PositionPrice(Bounded):
     exercise: dict[str, Any] | None = None
     volatility: float | None = Field(None, description="That an option was valued at, under GBM.")
     years: float | None = Field(None, description="To its maturity.")
+    greeks: list[Greek] | None = None
+    cashflows: list[ScheduledPayment] | None = None
 
 
 class PricingResult(Outcome):
@@ -194,3 +222,4 @@ class PricingResult(Outcome):
     portfolio_value_lower: float | None = Field(None, description="The positions' bounds, summed.")
     portfolio_value_upper: float | None = None
     positions: list[PositionPrice]
+    greeks: list[Greek] | None = Field(None, description="The positions' own, summed.")

@@ -9,12 +9,17 @@ from collections.abc import Iterable, Iterator
 from engine.schema.results import Notice
 
 HIGH_VOLATILITY = 2.0
-USUAL_RATES = (-0.05, 0.2)
-_MOST_WHOLE_YEARS = 10
+_USUAL_RATES = (-0.05, 0.2)
+_HIGH_RATE_CURRENCIES = {"ARS", "EGP", "GHS", "NGN", "PKR", "RUB", "TRY", "UAH"}
+_MOST_WHOLE_YEARS, _MOST_NORMAL_VOLATILITY = 10, 0.05
 
 
 def slip(where: str, detail: str, code: str = "suspect_unit") -> Notice:
     return Notice(code=code, detail=detail, pointer=where)
+
+
+def usual_rates(currency: str | None) -> tuple[float, float]:
+    return (_USUAL_RATES[0], 1) if currency in _HIGH_RATE_CURRENCIES else _USUAL_RATES
 
 
 def in_percent(
@@ -46,6 +51,12 @@ def implied_volatility(volatility: float, where: str) -> Iterator[Notice]:
     yield from high_volatility(volatility, where)
     if not volatility:
         yield slip(where, "A volatility of 0 was used as given. If it is missing, leave it out.")
+
+
+def normal_volatility(volatility: float, where: str) -> Iterator[Notice]:
+    if volatility > _MOST_NORMAL_VOLATILITY:
+        detail = f"It was used as given: {1e4 * volatility:,.0f} basis points a year."
+        yield slip(where, f"{detail} It is of the rate itself, and not lognormal or in percent.")
 
 
 def far_level(level: float, spot: float, where: str) -> Iterator[Notice]:

@@ -31,7 +31,7 @@ def _straighten(values: Array, terms: tuple[float, float, float, float], out: Ar
 class Axis(NamedTuple):
     """A variable of one asset, mapped to coordinates from 0 at `low` to 1 at `high`."""
 
-    kind: Literal["price", "volatility", "volatility_scale", "average"]
+    kind: Literal["price", "volatility", "volatility_scale", "short_rate", "average"]
     asset: int
     low: float
     high: float
@@ -43,6 +43,11 @@ class Axis(NamedTuple):
     warp: float | None = None
     """For a fat-tailed variable, nodes are even within this of the centre, and thin out beyond."""
     degrees_of_freedom: float | None = None
+
+    @property
+    def is_gentle(self) -> bool:
+        """Whether values change so slowly along it that a few nodes will do."""
+        return self.kind in ("volatility_scale", "short_rate")
 
     @classmethod
     def of(cls, factor: Factor, found: Range, smoothness: float) -> "Axis":

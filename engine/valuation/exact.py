@@ -9,11 +9,13 @@ from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices
 from engine.core.rounds import batches
 from engine.instruments.exercisable import Exercisable
+from engine.instruments.rates.claims import SwapRight
 from engine.instruments.terminal import Terminal
 from engine.market.factors import EVERY_SHOCK
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import Formula, formula_for
+from engine.pricers.exercise.swaption_rule import RuledSwaption
 
 _MOST_GRIDS = 16  # With more shocks than this, grids are interpolated.
 _ELEMENTS, _LEAST_CLAIMS = 2**15, 8
@@ -141,6 +143,8 @@ def shocked_seconds(market: Market, holding: Holding, lanes: int) -> float:
         if isinstance(claim, Exercisable)
         else 0
     )
+    if isinstance(claim, SwapRight | RuledSwaption):
+        solving = 5e-4 * len(claim.dates)
     return 3e-6 + (lanes * formula.cost_seconds + solving if formula else 0.0)
 
 

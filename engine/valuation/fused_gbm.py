@@ -43,7 +43,10 @@ _Payoff = tuple[float, float, float, float, float, float]
 def is_fused(market: Market, holding: Holding) -> bool:
     """Return whether these kernels can simulate it."""
     claim, home = holding.claim, market.in_currency(market.home)
-    if not (isinstance(claim, Terminal) and holding.currency == market.home):
+    if (
+        not (isinstance(claim, Terminal) and holding.currency == market.home)
+        or market.moving_curves
+    ):
         return False
     return market.is_lognormal(claim.assets) and home.grows_in_proportion(
         claim.assets, claim.maturity

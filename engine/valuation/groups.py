@@ -1,8 +1,9 @@
 """Holdings grouped by the state they depend on (Hong, Juneja and Liu, section 5).
 
 A group's value at the horizon is one function of a few coordinates: each asset's log price, its
-volatility if that moves, and the part of a running average that the price leaves unexplained. It
-is multiplied by 0 where a knock-out barrier has been touched, and by the factor of its regime.
+volatility and its curve if those move, and the part of a running average that the price leaves
+unexplained. It is multiplied by 0 where a knock-out barrier has been touched, and by the factor of
+its regime.
 """
 
 import math
@@ -28,6 +29,8 @@ _UNREACHABLE = 8.5
 """A barrier as rare as so many normal deviations, 1e-17, counts as untouched at the horizon."""
 _SCALE_SMOOTHNESS = 0.8
 """The change in log volatility over which an option's value changes its shape (heuristic)."""
+_RATE_SMOOTHNESS = 0.1
+"""The same for the short rate, under an option that is not on rates."""
 _LEAST_VOLATILITY_SHARE = 0.25
 """Nodes resolve the value at a volatility one deviation down, but at no less than this share."""
 
@@ -60,7 +63,9 @@ class Group:
         )
         self.state, self.holdings, self._scenarios, self._reach = state, holdings, scenarios, reach
         self._volatilities = {a: f for a in state.assets if (f := _volatility_factor(scenarios, a))}
-        self.dimensions = len(state.assets) + len(self._volatilities) + (state.fixings is not None)
+        self._curves = self.market.moving_curves_of(state.assets)
+        moving = len(self._volatilities) + len(self._curves)
+        self.dimensions = len(state.assets) + moving + (state.fixings is not None)
         self.lag = float(np.mean(state.fixings.times)) / self.horizon if state.fixings else 0.0
         """The slope of the running log average on the log price."""
         mixed = _mixes_volatilities(scenarios, holdings[0])
@@ -77,6 +82,9 @@ class Group:
                 stochastic = max(found.centre, found.deviation)
                 smoothness = stochastic if factor.kind == "volatility" else _SCALE_SMOOTHNESS
                 axes.append(Axis.of(factor, found, smoothness))
+        for curve in self._curves:
+            found = self._scenarios.range(Factor("price", curve), self.horizon, self._reach)
+            axes.append(Axis.of(Factor("short_rate", curve), found, _RATE_SMOOTHNESS))
         if self.state.fixings:
             axes.append(self._average_axis(self.state.fixings, axes[0]))
         return (
@@ -142,6 +150,9 @@ class Group:
                 value = np.sqrt(state.pricing_variance(axis.asset))
             elif axis.kind == "volatility_scale":
                 value = log_of(state.implied_volatility(axis.asset, ONE))
+            elif axis.kind == "short_rate":
+                moved = state.shock(Factor("short_rate", axis.asset))
+                value = 0 * ONE if moved is None else moved
             else:
                 value = state.log_spot(axis.asset)
             if axis.kind == "average" and (fixings := self.state.fixings):
@@ -152,7 +163,7 @@ class Group:
 
     def alive(self, state: MarketState, lanes: int) -> Array:
         """Return each lane's factor on the table. Raise if the state has a shock with no axis."""
-        state.require(self.horizon, "volatility_scale")
+        state.require_simulated(self.horizon)
         window, regime = self.state.knock_out, self.state.regime
         alive = flat(state.survival(window), (lanes,)) if window else _ones(lanes)
         return alive * state.in_regime(regime) if regime else alive
@@ -170,6 +181,8 @@ class Nodes(MarketState):
         self._group, self._values = group, {(a.kind, a.asset): a.values(at) for a, at in pairs}
         logs = self._values.items()
         scales = {Factor(k, a): np.exp(at) for (k, a), at in logs if k == "volatility_scale"}
+        for (kind, curve), states in self._values.items():
+            scales |= group.market.curve_shocks(curve, states) if kind == "short_rate" else {}
         super().__init__(group.market, group.horizon, scales)
 
     def fx_growth(self, currency: int) -> Array:
@@ -180,7 +193,7 @@ class Nodes(MarketState):
 
     def spot(self, asset: int, time: float) -> Array:
         # A claim that looks further back has misstated its `state`.
-        self.require(time, "volatility_scale")
+        self.require_simulated(time)
         return np.exp(self.log_spot(asset))
 
     def variance(self, asset: int, time: float) -> Array:

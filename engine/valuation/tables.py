@@ -23,7 +23,10 @@ HALVING_GAIN = 8
 """Halving the spacing cuts a cubic spline's error about 16 times; we count on half of that."""
 PRECISION_STEP = 30
 """A table within this factor of its tolerance is kept, and the next attempt is so much tighter."""
-_SPACING, _LEAST_NODES = 0.2, {"price": 9, "volatility": 9, "volatility_scale": 5, "average": 7}
+_SPACING, _LEAST_NODES = (
+    0.2,
+    {"price": 9, "volatility": 9, "volatility_scale": 5, "short_rate": 5, "average": 7},
+)
 """A table's first node spacing, over an axis's smoothness, and the fewest nodes on an axis."""
 _WIDE_SPACING = 0.3
 """The first spacing in several dimensions."""
@@ -136,7 +139,8 @@ def worth_tabulating(
         if holding.claim.maturity <= ranges.end:
             rest.append(holding)
         elif formula_of(ranges.market, holding) is LINEAR:
-            rest.append(_brought_forward(ranges.market, holding))
+            still = not ranges.market.moving_curves
+            rest.append(_brought_forward(ranges.market, holding) if still else holding)
         else:
             live.append(holding)
     groups, stateless = grouped(ranges, live, reach)

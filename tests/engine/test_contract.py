@@ -14,6 +14,7 @@ from benchmarks import quantlib
 from engine import RiskRequest, estimate, price
 from tests.engine.contract_support import DAY, EXERCISABLE, Move, has_truth, true_loss, true_price
 from tests.engine.market_support import CURVE, EUR
+from tests.engine.rates_support import PRODUCTS
 from tests.engine.support import METHODS, assert_holds, half_width
 from tests.ordinary_inputs import FELLER_BROKEN, asset
 
@@ -147,6 +148,7 @@ def test_every_type_of_instrument_and_model_is_listed():
         return set(field.get("anyOf", [field])[0]["discriminator"]["mapping"])
 
     listed = {terms["type"] for terms in INSTRUMENTS.values()}
+    listed |= {terms["type"] for terms in PRODUCTS.values()}  # Crossed in `jobs/test_rate_risk.py`.
     assert listed | {"cash"} == types(schema["properties"]["portfolio"]["items"])
     listed = {MODELS[model]["type"] for model in RISK_MODELS}
     assert listed == types(schema["$defs"]["Asset"]["properties"]["model"])

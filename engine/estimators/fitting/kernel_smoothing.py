@@ -60,9 +60,7 @@ def _standardised(group: Group, points: Sequence[Array]) -> Array:
     """
     columns, sharpest = [], max(axis.deviation / axis.smoothness for axis in group.axes)
     for axis, coordinates in zip(group.axes, points, strict=True):
-        share = (
-            axis.deviation / axis.smoothness / sharpest if axis.kind == "volatility_scale" else 1
-        )
+        share = axis.deviation / axis.smoothness / sharpest if axis.is_gentle else 1
         columns.append(max(share, _LEAST_SHARE) * axis.deviations(coordinates))
     return np.column_stack(columns)
 
@@ -125,7 +123,7 @@ class KernelFitter(Fitter):
     def design(self, group: Group, samples: float) -> KernelDesign:
         dimensions, reductions = group.dimensions, self.bias_reductions
         # A smooth axis needs few scenarios, and Sobol points do best where each has many samples.
-        sharp = sum(axis.kind != "volatility_scale" for axis in group.axes)
+        sharp = sum(not axis.is_gentle for axis in group.axes)
         most = _MOST_SCENARIOS[sharp] * 2 ** min(reductions, 2 if sharp == dimensions else 4)
         most = min(most, int(2 * self.most_nodes))
         if dimensions > 1:

@@ -146,7 +146,7 @@ class SplineFitter(Fitter):
 
     def _grid_nodes(self, group: Group, spacing: float = _SPACING) -> tuple[int, ...]:
         nodes = resolving_nodes(group, spacing / NODE_GROWTH**self.bias_reductions)
-        scaled = any(axis.kind == "volatility_scale" for axis in group.axes)
+        scaled = any(axis.is_gentle for axis in group.axes)
         if len(group.state.assets) == 1 and group.dimensions < 3 and not scaled:
             # Prices share their paths, so nodes cost little, and enough make the bias negligible.
             nodes[0] = 2 * nodes[0] - 1

@@ -27,6 +27,10 @@ class Backtest(Portfolio):
 
     def __init__(self, request: BacktestRequest) -> None:
         super().__init__(resolve(request.risk_request()))
+        on_rates = any(self.market.is_curve(each.claim.assets[0]) for each in self.book.positions)
+        if on_rates and not self.setting.scenario_list:
+            detail = "fitted does not go with rate products in a backtest; use plain or filtered"
+            raise refuse("/history/method", detail)
         self.level, self.book_test = request.level, BookBacktest(self, request.level)
         if not self.book_test.days:
             changes, window = self.book_test.days.stop, self.book_test.days.start

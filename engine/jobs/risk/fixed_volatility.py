@@ -68,7 +68,7 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     names = ", ".join(quoted(portfolio.market.assets[a].id) for a in assets[:_ASSETS_NAMED])
     names += f" and {len(assets) - _ASSETS_NAMED} more" * (len(assets) > _ASSETS_NAMED)
     remedy, where = "each asset a volatility_risk", portfolio.market.assets[assets[0]].pointer
-    if portfolio.market.is_currency(assets[0]):
+    if assets[0] >= len(portfolio.market.terms.assets):
         remedy = "scenarios or a history in which it moves"
     if portfolio.request.history:
         remedy, where = "history.volatilities or volatility_proxies", "/history"

@@ -98,7 +98,7 @@ class HistoricalSimulation:
         # A range depends on nothing that changes between passes, so its bridges stay the same.
         aim = block_seconds(wanted.size * cost.outer_seconds)
         dimension = scenario_model(self.portfolio, sizes.step_halvings).dimension
-        lanes = min(_MOST_LANES, aim / cost.outer_seconds, _MOST_NORMALS / dimension)
+        lanes = min(_MOST_LANES, aim / cost.outer_seconds, _MOST_NORMALS / max(dimension, 1))
         step, seconds = max(int(lanes / (len(wanted) * each)), 1), cost.seconds(sizes.paths)
         most = max(block_seconds(wanted.sum() * seconds) / seconds, _LEAST_LANES)
         most = FEW_CURVES / 2 if sizes.few_curves else most

@@ -23,7 +23,7 @@ def history_warnings(window: Window) -> list[Notice]:
 def assets_used(setting: Setting, window: Window) -> list[AssetUsed]:
     """Return each asset as it was valued, with what the window says of it."""
     risks, used = {} if setting.scenario_list else setting.law.volatility_risks, []
-    for place, asset in enumerate(setting.book.market.assets[:-1]):
+    for place, asset in enumerate(setting.book.market.assets[: setting.book.market.home]):
         risk = VolatilityRiskUsed(**risks[place].model_dump()) if place in risks else None
         given = {"id": asset.id, "spot": asset.spot, "model": asset.model.model_dump()}
         used.append(

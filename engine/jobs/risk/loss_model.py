@@ -59,8 +59,8 @@ class PortfolioLosses:
 
     def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
         portfolio, setup, first = self._portfolio, self._setup, np.zeros(1, dtype=np.intp)
-        # Linear claims were brought forward on today's curve.
-        scenarios.require(portfolio.horizon, "volatility_scale")
+        # Linear claims were brought forward on today's curve, unless a model moves that.
+        scenarios.require_simulated(portfolio.horizon)
         bias = np.zeros(lanes * (Layer.WITH_BIAS in layers))
         exact = self._book.total(scenarios, lanes, bias if len(bias) else None)
         for currency, value in setup.precomputed.foreign_values.items():

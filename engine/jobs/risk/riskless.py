@@ -20,7 +20,7 @@ def _exposures(portfolio: Portfolio, holding: Holding) -> Iterator[tuple[Hashabl
     """Yield the amounts of distinct uncertain things, with calls written as puts and shares."""
     market, horizon = portfolio.market, portfolio.horizon
     plain = market.grows_in_proportion(holding.claim.assets, holding.claim.maturity)
-    if holding.currency != market.home or not plain:
+    if holding.currency != market.home or market.moving_curves or not plain:
         yield (holding.claim, holding.currency), holding.weight
         return
     for weight, claim in holding.claim.pieces():
@@ -80,7 +80,7 @@ def certain_loss(portfolio: Portfolio) -> tuple[float, float]:
     """Return a riskless book's value today, and its loss."""
     model, value = portfolio.scenario_model(0), _value(portfolio, Today(portfolio.market))
     scenario = model.states(np.zeros((model.dimension, 1)))
-    scenario.require(portfolio.horizon, "volatility_scale")  # The exposures allow for no other.
+    scenario.require_simulated(portfolio.horizon)  # The exposures allow for no other shock.
     gain = _value(portfolio, scenario) - value * portfolio.accrual
     loss = portfolio.loss_per_gain * gain - portfolio.funding * value
     noise = 10 * portfolio.rounding

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from engine.book import shocks
 from engine.book.book import Book
 from engine.book.history import DailyChanges, SortedHistory
-from engine.book.rate_shifts import shift_times
+from engine.book.rate_shifts import moving_curves, shift_times
 from engine.book.requests import RiskRequest
 from engine.book.windows import Window, completed_market
-from engine.market.factors import Shocks
+from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.scenarios.historical import ScenarioList
 from engine.market.scenarios.law import Law, stated_law
-from engine.schema.errors import pointer, refuse
+from engine.schema.errors import pointer, quoted, refuse
 from engine.schema.limits import MAX_PATH_POINTS
 from engine.schema.results import Notice
 
@@ -46,6 +46,21 @@ def _check_path_points(book: Book) -> None:
         )
 
 
+def _check_curves_move(request: RiskRequest, book: Book, listed: ScenarioList | None) -> None:
+    """Refuse scenarios that would hold still a curve on which there are rate products."""
+    market = book.market
+    for curve in sorted(filter(market.is_curve, {h.claim.assets[0] for h in book.positions})):
+        currency = market.assets[curve].currency
+        if listed is None:
+            market.require_rate_model(
+                curve, "simulated scenarios of rate products; or give a history"
+            )
+        elif Factor("rate", currency) not in listed.shocks:
+            where = "/history/rates" if request.history else "/scenarios/rate_shifts"
+            name = quoted(market.assets[currency].id)
+            raise refuse(where, f"has none for {name}, whose curve the portfolio depends on")
+
+
 def _days_of_history(exact: float, window: Window, warnings: list[Notice]) -> int:
     """Return how many daily changes make a scenario: the trading days to the horizon."""
     days, changes = max(round(exact), 1), window.changes.shape[1]
@@ -74,6 +89,8 @@ def resolve(request: RiskRequest) -> Setting:
     fitted = window and method == "fitted" and "correlation" not in terms.model_fields_set
     correlation = window.price_correlation(len(terms.ids)) if window and fitted else None
     market = Market(terms, warnings, request.horizon, correlation)
+    market.fitted_at_horizon = bool(request.scenarios or (window and method != "fitted"))
+    market.moving_curves = moving_curves(request, market)
     market.shift_times = shift_times(request, market)
     book = Book(request, market, warnings)
     _check_path_points(book)
@@ -91,6 +108,7 @@ def resolve(request: RiskRequest) -> Setting:
             shocks.check_no_quanto(book, asset, where)
     for asset in {a for claim in book.observed for a in claim.assets} if listed is None else ():
         market.require_volatility(asset, "simulated scenarios")
+    _check_curves_move(request, book, listed)
     if listed and freedom:
         detail = "It was not used: only simulated scenarios, and a fitted history's, have one."
         warnings.append(Notice(code="distribution_unused", detail=detail, pointer="/distribution"))

@@ -22,6 +22,7 @@ from engine.jobs.risk.input_warnings import input_warnings
 from engine.jobs.risk.portfolio import EXTRA_SHARE, Portfolio
 from engine.jobs.risk.riskless import certain_loss, is_riskless
 from engine.jobs.risk.setting import resolve
+from engine.jobs.risk.slope_risk import slope_warnings
 from engine.jobs.risk.stress import stress_losses
 from engine.measures import figures, histogram
 from engine.measures.sketch import Sample
@@ -150,6 +151,7 @@ def _add_extras(portfolio: Portfolio, found: Findings, seconds: float) -> Rounds
     rules, notices = yield from rule_reports(portfolio.book, goal.seed, goal.confidence, seconds)
     found.exercise_rules, found.warnings = rules or None, found.warnings + notices
     found.warnings += yield from fixed_volatility_warnings(portfolio)
+    found.warnings += yield from slope_warnings(portfolio)
     if request.contributions and portfolio.setting.scenario_list is None:
         rounds = with_contributions(portfolio, found.sampling, found.measures, room)
         found.measures, spent = yield from amended(rounds, reserve=seconds * bool(request.stress))

@@ -33,8 +33,10 @@ class AssetModel(Terms):
     """The dynamics of a price. It never sees the price's level, so growth cannot depend on that."""
 
     lognormal: ClassVar[bool] = False
-    """Whether the volatility is constant. Only then are steps exact, and may a claim have its own
-    volatility, or be valued by the fused kernels, Milstein's scheme, the grid or the mesh."""
+    """Whether the volatility is constant. Only then may a claim have its own volatility, or be
+    valued by the fused kernels, Milstein's scheme, the grid or the mesh."""
+    exact_steps: ClassVar[bool] = False
+    """Whether a time step of any length has no error."""
     stochastic_variance: ClassVar[bool] = False
     """Whether the variance is part of the state, with a Brownian motion of its own."""
 

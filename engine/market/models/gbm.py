@@ -33,6 +33,7 @@ class Gbm(AssetModel):
     """Geometric Brownian motion."""
 
     lognormal: ClassVar[bool] = True
+    exact_steps: ClassVar[bool] = True
 
     type: Literal["gbm"]
     volatility: Volatility

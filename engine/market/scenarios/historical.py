@@ -34,6 +34,8 @@ class HistoricalScenarios(Simulator):
     def __init__(
         self, market: Market, claims: Sequence[Claim], horizon: float, step_halvings: int
     ) -> None:
+        # A curve's way to the horizon is a straight line, and takes no bridge.
+        claims = [claim for claim in claims if not market.is_curve(claim.assets[0])]
         super().__init__(market, claims, 0.0, horizon, step_halvings)
         self.needs_bridges = any(0 < time < horizon for claim in claims for time in claim.dates)
         self.needs_bridges |= any(w.start < min(horizon, w.end) for c in claims for w in c.barriers)

@@ -1,6 +1,7 @@
 """Closed forms, each for one kind of claim under one kind of model."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from engine.instruments.barrier import BarrierClaim
 from engine.instruments.claim import BarrierWindow, Claim
 from engine.instruments.delivery import Delivery
 from engine.instruments.exercisable import Exercisable
+from engine.instruments.rates.claims import Payments, RateClaim, SwapRight
 from engine.instruments.rebate import Rebate
 from engine.instruments.terminal import Held, Terminal
 from engine.market.market import Market
@@ -24,9 +26,11 @@ from engine.pricers.closed_forms import (
     black_scholes,
     heston,
     heston_barrier,
+    rates,
     rebate,
 )
 from engine.pricers.exercise.heston_holder import HestonHolder
+from engine.pricers.exercise.swaption_rule import RuledSwaption
 from engine.pricers.exercise.trained import TrainedHolder
 from engine.pricers.heston_grid import has_heston_grid
 from engine.pricers.learner import Learner
@@ -60,8 +64,27 @@ _HESTON_NEAR_ZERO = Formula(heston.values, 3e-5, exact=False)
 """Where the variance reaches zero, the integrand decays slowly."""
 
 
+_formula = cache(Formula)
+
+
+def _on_a_curve(claim: RateClaim) -> Formula:
+    cost = rates.cost_seconds(claim)
+    if isinstance(claim, SwapRight):
+        european = len(claim.exercises) == 1
+        return _formula(
+            rates.european_values if european else rates.bermudan_values, cost, european
+        )
+    return _formula(
+        rates.payment_values if isinstance(claim, Payments) else rates.caplet_values, cost
+    )
+
+
 def formula_for(market: Market, claim: Claim) -> Formula | None:
     """Return the closed form for a claim that pays in the market's currency, if there is one."""
+    if isinstance(claim, RateClaim):
+        return _on_a_curve(claim)
+    if isinstance(claim, RuledSwaption):
+        return _formula(rates.ruled_values, rates.cost_seconds(claim.swaption), False)
     asset = claim.assets[0]
     match claim, market.assets[asset].model, market.quanto_drift(asset):
         case Held(), _, _:

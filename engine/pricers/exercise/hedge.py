@@ -37,9 +37,8 @@ class Hedge:
         if not problem.summed:
             softmax = problem.softmax(before, time)
             units = units * softmax / softmax.sum(axis=0)
+        moves = [(units * problem.innovations(date, before, after)).sum(axis=0)]
         before, after = problem.net(date - 1, before), problem.net(date, after)
-        innovations = after[:size] * np.exp(-problem.carries[date]) - before[:size]
-        moves = [(units * innovations).sum(axis=0)]
         if problem.stochastic:
             moves.append(np.zeros(before.shape[1]))
         for row, place in enumerate(problem.stochastic, size):

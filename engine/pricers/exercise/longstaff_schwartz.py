@@ -7,13 +7,11 @@ paths start from scattered states, so that the rule holds in scenarios far from 
 their cash is taken net of a hedge, which leaves its conditional mean as it is.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from engine.core.arrays import Array, Mask
-from engine.core.kernels.random import Stream
 from engine.core.rounds import batches
 from engine.pricers.exercise.hedge import Hedge
 from engine.pricers.exercise.least_squares import BATCH, fit, monomials, squashed
@@ -22,27 +20,6 @@ from engine.pricers.exercise.stopping_problem import StoppingProblem
 # These are heuristic choices. `benchmarks.exercise_prices` checks the max-call bounds that result.
 _DEGREES = {1: 7, 2: 5, 3: 5, 4: 4, 5: 3}  # By the number of coordinates.
 _LEAST_PATHS = 24  # In the money, for each coefficient.
-_COMMON_SCATTER, _OWN_SCATTER = 0.3, 0.2  # Of starting log prices, in deviations to maturity.
-_STRIKE_RAMP = 3  # Half the starts stay, 1 / this move part of the way to the strike, the rest all.
-_FAR_SHARE, _FAR_SCATTER = 0.1, 0.3  # This share of log prices get this much more deviation.
-_VARIANCE_LIFT, _VARIANCE_SCATTER = 0.1, 0.7  # A share of the mean, and a deviation of the log.
-
-
-def _starting_states(problem: StoppingProblem, count: int, seed: int) -> Array:
-    """Return states around today's, some of them moved towards the strike, and a few far off."""
-    stream, size = Stream(seed, "training starts"), problem.size
-    deviation = np.minimum(np.sqrt(problem.variances * problem.times[-1]), 1.0)
-    towards, far = stream.uniforms(2, count)
-    common, own = stream.normals(count), stream.normals(size, count)
-    logs = deviation * (_COMMON_SCATTER * common + _OWN_SCATTER * own)
-    ramp = np.clip(_STRIKE_RAMP * towards - _STRIKE_RAMP / 2, 0, 1)
-    logs += math.log(problem.strike_ratio) * ramp
-    logs += _FAR_SCATTER * (far < _FAR_SHARE) * stream.normals(count)
-    states = problem.start(count)
-    states[:size] *= np.exp(logs)
-    variances = states[size:] + _VARIANCE_LIFT * problem.variances[problem.stochastic]
-    states[size:] = variances * np.exp(_VARIANCE_SCATTER * stream.normals(len(variances), count))
-    return states
 
 
 class LongstaffSchwartz:
@@ -67,7 +44,7 @@ class LongstaffSchwartz:
         self._coefficients, self._scales, self.hedge.coefficients = self.learned
         if learned:
             return
-        starts = _starting_states(problem, count, seed)
+        starts = problem.scattered(count, seed)
         paths = problem.training_paths(count, seed, starts)
         cash_flows = problem.discounts[-1] * problem.payoff(paths[-1])
         for date in reversed(range(problem.last)):

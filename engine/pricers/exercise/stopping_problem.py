@@ -25,6 +25,10 @@ from engine.market.state import LEAST_SHARE, ONE, column
 _STEP_SHARE = 0.25  # Of a model's longest step.
 _SOFTMAX_DECAY = 1.4  # For each deviation by which an asset is off the `max` or `min`.
 _BATCH, _STEPS_AT_ONCE = 4096, 8
+_COMMON_SCATTER, _OWN_SCATTER = 0.3, 0.2  # Of starting log prices, in deviations to maturity.
+_STRIKE_RAMP = 3  # Half the starts stay, 1 / this move part of the way to the strike, the rest all.
+_FAR_SHARE, _FAR_SCATTER = 0.1, 0.3  # This share of log prices get this much more deviation.
+_VARIANCE_LIFT, _VARIANCE_SCATTER = 0.1, 0.7  # A share of the mean, and a deviation of the log.
 
 
 class Rule(Protocol):
@@ -47,7 +51,7 @@ class StoppingProblem:
         self._models = [market.assets[asset].model for asset in self.assets]
         self.stochastic = [i for i, model in enumerate(self._models) if model.stochastic_variance]
         """The places, among the assets, of those whose variance has a row."""
-        self.stepped = [i for i, model in enumerate(self._models) if not model.lognormal]
+        self.stepped = [i for i, model in enumerate(self._models) if not model.exact_steps]
         """The places of those that need time steps between dates."""
         self.size = len(self.assets)
         self.rows = self.size + len(self.stochastic)
@@ -152,6 +156,30 @@ class StoppingProblem:
 
     def start(self, lanes: int) -> Array:
         return self.today.repeat(lanes, axis=1)
+
+    def scattered(self, count: int, seed: int) -> Array:
+        """Return states around today's, some of them moved towards the strike, and a few far
+        off."""
+        stream, size = Stream(seed, "training starts"), self.size
+        deviation = np.minimum(np.sqrt(self.variances * self.times[-1]), 1.0)
+        towards, far = stream.uniforms(2, count)
+        common, own = stream.normals(count), stream.normals(size, count)
+        logs = deviation * (_COMMON_SCATTER * common + _OWN_SCATTER * own)
+        ramp = np.clip(_STRIKE_RAMP * towards - _STRIKE_RAMP / 2, 0, 1)
+        logs += math.log(self.strike_ratio) * ramp
+        logs += _FAR_SCATTER * (far < _FAR_SHARE) * stream.normals(count)
+        states = self.start(count)
+        states[:size] *= np.exp(logs)
+        variances = states[size:] + _VARIANCE_LIFT * self.variances[self.stochastic]
+        states[size:] = variances * np.exp(
+            _VARIANCE_SCATTER * stream.normals(len(variances), count)
+        )
+        return states
+
+    def innovations(self, date: int, before: Array, after: Array) -> Array:
+        """Return the prices' moves into `date`, less their means: shape (assets, lanes)."""
+        before, after = self.net(date - 1, before), self.net(date, after)
+        return np.asarray(after[: self.size] * np.exp(-self.carries[date]) - before[: self.size])
 
     def _substeps(self, years: float) -> int:
         """Return an even number of time steps, so that they can be doubled in length."""

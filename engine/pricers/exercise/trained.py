@@ -58,7 +58,7 @@ def _most_paths_in_memory(problem: StoppingProblem) -> int:
     return rules.MAX_TRAINING_POINTS // (len(problem.times) * problem.rows)
 
 
-def _default_spec(problem: StoppingProblem, kind: str, seconds: float = USUAL_SECONDS) -> RuleSpec:
+def default_spec(problem: StoppingProblem, kind: str, seconds: float = USUAL_SECONDS) -> RuleSpec:
     dates = len(problem.times)
     if kind == "mesh":
         paths = min(_MESH_PATHS, int((_MESH_WEIGHTS / dates) ** 0.5))
@@ -76,7 +76,7 @@ def checked_spec(problem: StoppingProblem, terms: RuleTerms, fault: Fault) -> Ru
     if terms.type == "mesh" and problem.escrows is not None:
         raise fault("type", "a mesh needs assets with no cash dividends; use longstaff_schwartz")
     if terms.training_paths is None:
-        return _default_spec(problem, terms.type)
+        return default_spec(problem, terms.type)
     most = _most_paths_in_memory(problem)
     if terms.type == "mesh":
         most = min(most, int((rules.MAX_MESH_WEIGHTS / len(problem.times)) ** 0.5))
@@ -95,7 +95,7 @@ class TrainedHolder:
     ) -> None:
         self.problem, self.spec, self.dates = problem, spec, problem.times
         kind = "longstaff_schwartz"
-        self.dual_spec = spec if spec.type == kind else _default_spec(problem, kind)
+        self.dual_spec = spec if spec.type == kind else default_spec(problem, kind)
         deciding = spec.cost_seconds(problem) - 2 * problem.cost_seconds
         self.cost_seconds = len(self.dates) * deciding / 2
         self._seed, self._horizon, self._lock = seed, horizon, threading.Lock()
@@ -115,8 +115,8 @@ class TrainedHolder:
     def hurry(self, seconds: float) -> None:
         """Train on fewer paths, unless the request says how many."""
         self.spec, self.dual_spec = (
-            _default_spec(self.problem, each.type, seconds)
-            if each == _default_spec(self.problem, each.type)
+            default_spec(self.problem, each.type, seconds)
+            if each == default_spec(self.problem, each.type)
             else each
             for each in (self.spec, self.dual_spec)
         )

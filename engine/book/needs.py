@@ -1,0 +1,31 @@
+"""The risk factors that positions depend on, as their terms show before any is resolved."""
+
+from collections.abc import Sequence
+
+from engine.instruments.position import Derivative, OnVolatility, Position
+from engine.instruments.rates.product import RateProduct
+from engine.market.terms import MarketTerms
+from engine.market.underlyings import OF_RATE
+
+
+def needs(
+    market: MarketTerms, portfolio: Sequence[Position], *, fitted: bool
+) -> tuple[set[str], set[str], set[str]]:
+    """Return the names whose prices, whose implied volatilities and whose curves matter."""
+    quoted_in = {asset.id: asset.currency or market.currency for asset in market.assets}
+    prices, volatilities, curves = set[str](), set[str](), set[str]()
+    for position in portfolio:
+        if isinstance(position, RateProduct):
+            prices.add(currency := position.currency or market.currency)
+            curves.add(currency)
+            volatilities.add(currency + OF_RATE)
+            continue
+        names = set(position.asset_names)
+        own = {quoted_in.get(name, market.currency) for name in names}
+        quanto = position.quanto if isinstance(position, Derivative) else None
+        paid_in = {quanto.currency} if quanto else own
+        # A quanto's value needs the fitted correlation with the asset's own currency too.
+        prices |= names | paid_in | (own if fitted else set())
+        volatilities |= names if isinstance(position, OnVolatility) else set()
+        curves |= own | paid_in | names if isinstance(position, Derivative) else set()
+    return prices, volatilities, curves

@@ -1,0 +1,1 @@
+"""Interest-rate products. Each is a claim on one currency's curve."""

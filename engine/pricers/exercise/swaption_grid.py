@@ -1,0 +1,139 @@
+"""A Bermudan swaption under Hull-White, by backward induction from one exercise date to the next.
+
+Values are in bonds that pay at the swap's end, under whose measure the model's state is a Gaussian
+martingale. On each date the value is piecewise linear in that state, with one more knot where
+exercise begins, so its mean is a sum of Bachelier calls. Nodes are lowered by a twelfth of their
+second differences, which takes out the leading error of linear interpolation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.core.kernels.elementary import exp_of
+from engine.core.rounds import batches
+from engine.instruments.rates.claims import SwapRight
+from engine.market.market import Market
+from engine.market.state import MarketState, Today
+from engine.pricers.black import bachelier
+
+_GRIDS = ((97, 7.5), (49, 6.5))
+"""The nodes, and the deviations that they cover each way: for the value, and for its error."""
+_ERROR_SHARE, _LEAST_ERROR = 1 / 2, 3e-5
+"""The error is this share of the two grids' gap, and this share of the swap's largest typical move.
+Over 150 random swaptions, a grid six times as fine always stayed within that."""
+_LANES = 2**10
+
+
+class _Layer(NamedTuple):
+    """The value on one date: through `values` (nodes, curves), less a tent at each crossing."""
+
+    nodes: Array
+    variance: float
+    values: Array
+    tents: Array
+    """A row each of: the curve, the tent's left end, its peak's place, its right end, its
+    height."""
+
+    def mean(self, starts: Array, variance: float) -> Array:
+        """Return the mean from these states, which have that variance: (starts, curves)."""
+        nodes, values, deviation = self.nodes, self.values, np.sqrt([self.variance - variance])
+        slopes = np.diff(values, axis=0) / (nodes[1] - nodes[0])
+        calls = bachelier(starts[:, np.newaxis] - nodes[1:-1], deviation)
+        found = values[0] + np.outer(starts - nodes[0], slopes[0]) + calls @ np.diff(slopes, axis=0)
+        curves, (left, peak, right), height = (
+            self.tents[0].astype(np.intp),
+            self.tents[1:4],
+            self.tents[4],
+        )
+        rising, falling = height / (peak - left), height / (right - peak)
+        first, second, third = (
+            bachelier(starts[:, np.newaxis] - k, deviation) for k in (left, peak, right)
+        )
+        tents = rising * (first - second) - falling * (second - third)
+        if len(np.unique(curves)) == len(curves):
+            found[:, curves] -= tents
+        else:
+            np.subtract.at(found.T, curves, tents.T)
+        return np.asarray(found)
+
+
+def _lowered(values: Array) -> Array:
+    bends = np.diff(values, 2, axis=0)
+    return np.asarray(values - np.concatenate([bends[:1], bends, bends[-1:]]) / 12)
+
+
+def _layer(nodes: Array, variance: float, held: Array, entered: Array) -> _Layer:
+    held, entered = np.broadcast_arrays(_lowered(held), _lowered(entered))
+    gains = entered - held
+    cells, curves = np.nonzero(np.sign(gains[:-1]) * np.sign(gains[1:]) < 0)
+    before, after = np.abs(gains[cells, curves]), np.abs(gains[cells + 1, curves])
+    share, left, right = (
+        np.clip(before / (before + after), 1e-6, 1 - 1e-6),
+        nodes[cells],
+        nodes[cells + 1],
+    )
+    tents = np.array([curves, left, left + share * (right - left), right, share * after])
+    return _Layer(nodes, variance, np.maximum(held, entered), tents)
+
+
+def _layers(claim: SwapRight, state: MarketState, origin: float, grid: int) -> dict[float, _Layer]:
+    """Return the layer of each exercise date after `origin`, from the curves that hold then.
+
+    The nodes are states over the volatility, which may then differ from one curve to the next.
+    """
+    curve, (count, reach), end = claim.assets[0], _GRIDS[grid], claim.end
+    model = state.market.rate_model(curve)
+    volatility = state.fitted.implied_volatility(curve, np.full(1, model.volatility))
+    layers, later = dict[float, _Layer](), None
+    for time, swap in zip(claim.exercises[::-1], claim.swaps[::-1], strict=True):
+        if time <= origin:
+            break
+        variance = float(model.unit_variance(origin, time))
+        nodes = np.linspace(-reach, reach, count) * variance**0.5
+        logs = state.log_bonds(curve, origin, np.append(swap.times, end))
+        amounts = swap.amounts[0][:, np.newaxis] * exp_of(logs[:-1] - logs[-1])
+        loadings = model.loading(time, end) - model.loading(time, swap.times)
+        moves = np.multiply.outer(loadings, volatility)
+        growth = exp_of(moves * (nodes[:, np.newaxis, np.newaxis] - moves * variance / 2))
+        entered = (
+            growth[:, :, 0] @ amounts if len(volatility) == 1 else (growth * amounts).sum(axis=1)
+        )
+        held = later.mean(nodes, variance) if later else np.zeros((count, 1))
+        later = layers[time] = _layer(nodes, variance, held, entered)
+    return layers
+
+
+def _on_todays_curve(market: Market, claim: SwapRight, grid: int) -> dict[float, _Layer]:
+    return _layers(claim, Today(market), 0.0, grid)
+
+
+def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Array, Array]:
+    """Return the value then of the exercise dates after that time, and a bound on its error."""
+    curve, market, fitted = claim.assets[0], state.market, state.fitted
+    model, origin = market.rate_model(curve), min(time, fitted.time)
+    following, variance = (
+        next(t for t in claim.exercises if t > time),
+        float(model.unit_variance(origin, time)),
+    )
+    starts = np.zeros(1)
+    if variance and model.volatility:
+        drift = model.loading(market.horizon.years, claim.end) * variance * model.volatility
+        starts = state.short_rate(curve, time) / model.volatility + drift
+    values = []
+    for grid in range(len(_GRIDS)):
+        if origin or fitted.shocked:
+            layer = _layers(claim, state, origin, grid)[following]
+        else:
+            layer = market.once(_on_todays_curve, claim, grid)[following]
+        parts = (
+            layer.mean(starts[part], variance).ravel() for part in batches(len(starts), _LANES)
+        )
+        values.append(np.concatenate([*parts]))
+    bond = np.exp(state.log_bonds(curve, time, np.array([claim.end]))[0])
+    times = np.array([each for each in claim.exercises if each > time])
+    loadings = model.loading(0.0, claim.end) - model.loading(0.0, times)
+    move = model.volatility * (loadings * np.sqrt(model.unit_variance(origin, times))).max()
+    error = _ERROR_SHARE * np.abs(values[0] - values[1]) + _LEAST_ERROR * move
+    return bond * np.maximum(values[0], 0.0), bond * error
