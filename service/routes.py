@@ -130,7 +130,7 @@ def _started(description: str) -> dict[str, Any]:
     }
 
 
-for _kind in KINDS:
+for _kind in PATHS:
     _add_start_route(_kind)
 
 

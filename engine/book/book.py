@@ -110,7 +110,7 @@ class Book:
         if errors:
             raise InvalidRequest(errors)
         split = (part for each in self.positions for part in self._split(each, request))
-        self.holdings = [part for holding in split for part in self._parts(holding)]
+        self.holdings = [part for holding in split for part in self.parts(holding)]
         """The positions, in the parts that are valued apart."""
         self.holdings += [
             position._replace(claim=delivery, route="closed_form")
@@ -201,7 +201,7 @@ class Book:
         plain = steady and market.grows_in_proportion(claim.assets, claim.maturity)
         return "discretised" if plain else "simulation"
 
-    def _parts(self, holding: Holding) -> list[Holding]:
+    def parts(self, holding: Holding) -> list[Holding]:
         """Return it so that an option is simulated from the side of its strike with less noise.
 
         The two sides differ by shares and cash, whose mean needs no model.

@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from engine.book.requests import Request
 from engine.core.rounds import AnyRound, Rounds, T
 from engine.jobs.job import Job, with_seed, with_times
+from engine.jobs.what_if.prepared import PreparedBook
 from engine.schema.results import Outcome
 
 _WORTH_THREADS = 0.01
@@ -65,10 +66,11 @@ def run(
     *,
     threads: int | None = None,
     on_round: Callable[[AnyRound], None] | None = None,
+    book: PreparedBook | None = None,
 ) -> Outcome:
     """Return the result of a validated request, on every core unless `threads` says otherwise."""
     started, cpu_started = time.monotonic(), time.process_time()
-    job = Job(with_seed(request))
+    job = Job(with_seed(request), book)
     with _blas().limit(limits=1, user_api="blas"):
         prepared = job.prepared
     deadline = started + request.budget.seconds

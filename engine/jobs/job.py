@@ -8,10 +8,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from engine.book.requests import Request
+from engine.book.trades import Trade, WhatIfRequest
 from engine.core.collector import collector_paused
 from engine.core.rounds import AnyRound, Rounds, find_task
 from engine.jobs import learning
 from engine.jobs.kinds import KINDS
+from engine.jobs.what_if.prepared import PreparedBook
 from engine.schema.results import Notice, Outcome
 
 AnyRequest = TypeVar("AnyRequest", bound=Request)
@@ -25,6 +27,13 @@ def with_seed(request: AnyRequest) -> AnyRequest:
     if request.seed is not None:
         return request
     return request.model_copy(update={"seed": secrets.randbits(48)})
+
+
+def tried_on(trade: Trade, book: Request) -> WhatIfRequest:
+    """Return the trade as a job, with the settings of a book's seeded request."""
+    settings = {name: getattr(book, name) for name in Request.model_fields}
+    stated = {name: getattr(trade, name) for name in trade.model_fields_set}
+    return WhatIfRequest.model_construct(**settings, **stated)
 
 
 def with_times(result: AnyOutcome, *, seconds: float, cpu_seconds: float, cap: float) -> AnyOutcome:
@@ -43,10 +52,10 @@ def with_times(result: AnyOutcome, *, seconds: float, cpu_seconds: float, cap: f
 class Job(Generic[AnyRequest]):
     """A validated, seeded request. Keep it between blocks: preparing a large one takes time."""
 
-    def __init__(self, request: AnyRequest) -> None:
+    def __init__(self, request: AnyRequest, book: PreparedBook | None = None) -> None:
         if request.seed is None:
             raise ValueError("a job needs a seeded request")
-        self.request = request
+        self.request, self._books = request, [book] if book else []
         self._kind, self.adopted = KINDS[request.kind], False
 
     @cached_property
@@ -55,7 +64,7 @@ class Job(Generic[AnyRequest]):
         # temporaries for reuse rather than returning each to the system and faulting it in again.
         np.empty(30 * 2**20, dtype=np.uint8)
         with collector_paused():
-            return self._kind.prepare(self.request)
+            return self._kind.prepare(self.request, *self._books)
 
     def rounds(self) -> Rounds[Outcome]:
         """Return the algorithm from its start."""

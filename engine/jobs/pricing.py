@@ -1,7 +1,7 @@
 """A pricing job: today's value of each position, by closed form or by simulation."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from engine.book.holdings import Holding
 from engine.book.requests import PricingRequest
 from engine.core.arrays import Array
 from engine.core.rounds import Rounds, amended, essential_seconds, item_task
+from engine.estimators.levels import Cost
 from engine.instruments.exercisable import Exercisable
 from engine.instruments.forward import Forward
 from engine.instruments.position import OnVolatility
 from engine.instruments.rates.product import RateProduct
+from engine.jobs.greeks import Sensitivities, greeks
 from engine.market.market import Market
 from engine.market.state import Today
 from engine.measures.replicates import critical_value, score_margins, standard_error
@@ -49,6 +51,10 @@ class Pricing:
         products = [terms for terms in request.portfolio if isinstance(terms, RateProduct)]
         if request.cashflows and sum(map(self._period_count, products)) > MAX_CASHFLOWS:
             raise refuse("/cashflows", f"would be more than the limit of {MAX_CASHFLOWS:,} rows")
+
+    @cached_property
+    def sensitivities(self) -> Sensitivities:
+        return Sensitivities(self.request)
 
     def _period_count(self, terms: RateProduct) -> float:
         a_year = terms.frequency + (getattr(terms, "float_frequency", None) or terms.frequency)
@@ -107,8 +113,8 @@ def _review(pricing: Pricing, paths: BundleEstimate, exact: Array) -> dict[int, 
     return prices
 
 
-def _simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, PositionPrice], float]]:
-    """Return the simulated positions' prices, given their `exact` parts, and the inner samples."""
+def _simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, PositionPrice], Cost]]:
+    """Return the simulated positions' prices, given their `exact` parts, and the work spent."""
     request, bundles = pricing.request, pricing.bundles(0)
     positions = max(sum(len(bundle.holdings) for bundle in bundles), 1)
     budget = (request.budget.inner_samples or math.inf) * positions
@@ -126,7 +132,8 @@ def _simulate(pricing: Pricing, exact: Array) -> Rounds[tuple[dict[int, Position
             prices |= _review(pricing, each, exact) if each.sums else {}
             if request.spends_budget:
                 each.add_paths(int(most) // 2 * 2)
-    return prices, spent / positions
+    seconds = sum(each.drawn * revaluation.path_seconds(each.bundle) for each in estimates)
+    return prices, Cost(seconds, spent / positions)
 
 
 def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, Any]:
@@ -159,9 +166,9 @@ def solve(pricing: Pricing) -> Rounds[PricingResult]:
     places, errors = [holding.position for holding in known], np.zeros(len(known))
     np.add.at(exact, places, known_today(pricing.market, known, errors))
     margins = np.bincount(np.array(places, dtype=np.intp), errors, len(exact)).tolist()
-    simulated, inner_samples = yield from _simulate(pricing, exact)
+    simulated, cost = yield from _simulate(pricing, exact)
     exercised, samples = yield from exercise_prices(request, pricing.book, pricing.name)
-    samples += [math.ceil(inner_samples - 1e-6)] * len(simulated)
+    samples += [math.ceil(cost.inner_samples - 1e-6)] * len(simulated)
     found = simulated | exercised
     for position, value in enumerate(exact.tolist()):
         found[position] = found.get(position) or PositionPrice(
@@ -178,7 +185,12 @@ def solve(pricing: Pricing) -> Rounds[PricingResult]:
     prices = [
         found[h.position].model_copy(update=_terms_used(pricing, h)) for h in pricing.book.positions
     ]
+    totals = None
+    if request.greeks:
+        own, totals = yield from greeks(pricing.sensitivities, len(prices), cost.seconds)
+        prices = [p.model_copy(update={"greeks": g}) for p, g in zip(prices, own, strict=True)]
     return PricingResult(
+        greeks=totals,
         portfolio_value=math.fsum(price.estimate for price in prices),
         portfolio_value_lower=math.fsum(price.lower for price in prices),
         portfolio_value_upper=math.fsum(price.upper for price in prices),

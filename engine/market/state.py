@@ -5,14 +5,14 @@ In every array the last axis runs over lanes (one scenario or path each), or has
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
 from typing import Self
 
 import numpy as np
 
 from engine.core.arrays import Array, Indices
-from engine.core.kernels.elementary import log_of
+from engine.core.kernels.elementary import exp_of, log_of
 from engine.instruments.claim import BarrierWindow, Cashflow, Fixings, Regime
 from engine.market.curves import interpolation_weights
 from engine.market.factors import EVERY_SHOCK, IMPLIED_VOLATILITY, Factor, FactorKind, Shocks
@@ -36,8 +36,8 @@ class MarketState(ABC):
     """Today, a stress or a scenario, with its past: a `Path` that ends at `time`."""
 
     def __init__(self, market: Market, time: float, shocks: Shocks | None = None) -> None:
-        self.market, self.time, self._shocks = market, time, shocks or {}
-        self.shocked = {factor.kind for factor in self._shocks} - {"price", "short_rate"}
+        self.market, self.time, self.shocks = market, time, shocks or {}
+        self.shocked = {factor.kind for factor in self.shocks} - {"price", "short_rate"}
         """The kinds of factor that differ from today's, other than those that paths hold."""
 
     @abstractmethod
@@ -102,7 +102,7 @@ class MarketState(ABC):
         return np.asarray(factors / factors[-1])
 
     def shock(self, factor: Factor) -> Array | None:
-        return self._shocks.get(factor)
+        return self.shocks.get(factor)
 
     def require(self, time: float, *allowed: FactorKind) -> None:
         """Raise unless it suits a valuation made for that time, which allows for these shocks."""
@@ -281,7 +281,7 @@ class Today(MarketState):
         super().__init__(market, 0.0, shocks)
 
     def spot(self, asset: int, time: float) -> Array:
-        growth = self._shocks.get(Factor("price", asset), ONE) if time == self.time else ONE
+        growth = self.shocks.get(Factor("price", asset), ONE) if time == self.time else ONE
         return self.market.assets[asset].spot * growth
 
     def variance(self, asset: int, time: float) -> Array:
@@ -311,3 +311,34 @@ class Jumped(Today):
         if paid := self.market.dividends(asset, 0.0, time):
             return np.maximum(spot - sum(each.amount for each in paid), LEAST_SHARE * spot)
         return spot
+
+
+class AtHorizon(Jumped):
+    """Simulated scenarios without their paths: each asset's log price and variance at the end."""
+
+    def __init__(
+        self,
+        market: Market,
+        logs: Mapping[int, Array],
+        variances: Mapping[int, Array],
+        shocks: Shocks,
+    ) -> None:
+        super().__init__(market, market.horizon.years, shocks)
+        self.logs, self.variances = logs, variances
+
+    def log_spot(self, asset: int) -> Array:
+        return self.logs[asset]
+
+    def spot(self, asset: int, time: float) -> Array:
+        return (
+            exp_of(self.logs[asset])
+            if time and asset != self.market.home
+            else self.market.assets[asset].spot * ONE
+        )
+
+    def variance(self, asset: int, time: float) -> Array:
+        return (
+            self.variances[asset]
+            if time and asset in self.variances
+            else super().variance(asset, time)
+        )

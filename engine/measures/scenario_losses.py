@@ -37,12 +37,33 @@ class ScenarioLosses:
         self, losses: Array, errors: Array, biases: Array, probabilities: Array, confidence: float
     ) -> None:
         self.losses, self.errors, self.biases = losses, errors, biases
-        self._probabilities, self._confidence = probabilities, confidence
+        self._probabilities, self.confidence = probabilities, confidence
         self._critical = critical_value(confidence)
         each = probabilities.repeat(losses.shape[1] // len(probabilities))
         self.weights = np.broadcast_to(each / (each.sum() * len(losses)), losses.shape)
         self.sample = self._sample(losses)
         self.effective_size = float(1 / (probabilities @ probabilities))
+
+    @property
+    def margins(self) -> Array:
+        """How far each loss may be off."""
+        return self._critical * self.errors + self.biases
+
+    def spread_to(self, shape: tuple[int, ...]) -> "ScenarioLosses":
+        """Return losses that do not depend on bridges, repeated for those of that shape."""
+        if shape == self.losses.shape:
+            return self
+        each = shape[1] // len(self._probabilities)
+        arrays = (
+            np.tile(a.repeat(each), (shape[0], 1)) for a in (self.losses, self.errors, self.biases)
+        )
+        return ScenarioLosses(
+            next(arrays), next(arrays), next(arrays), self._probabilities, self.confidence
+        )
+
+    def __add__(self, other: "ScenarioLosses") -> "ScenarioLosses":
+        sums = self.losses + other.losses, self.errors + other.errors, self.biases + other.biases
+        return ScenarioLosses(*sums, self._probabilities, self.confidence)
 
     def by_scenario(self, values: Array) -> Array:
         """Return the mean over each scenario's bridges, of values in the shape of the losses."""
@@ -92,9 +113,9 @@ class ScenarioLosses:
             return np.zeros(2)
         terms = self._terms(measure)
         noise = float(standard_error(len(terms) * (terms * self.weights).sum(axis=1)))
-        critical = critical_value(self._confidence, len(terms))
+        critical = critical_value(self.confidence, len(terms))
         # Bridges that all agree do not rule out a rare one that touches a barrier.
-        unseen = unseen_error(float(np.ptp(terms)), self.weights.max(), self._confidence)
+        unseen = unseen_error(float(np.ptp(terms)), self.weights.max(), self.confidence)
         return self._margins(measure, share * critical * math.hypot(noise, unseen))
 
     def in_gap(self, measure: AnyMeasure) -> bool:
@@ -117,7 +138,7 @@ class ScenarioLosses:
 
     def _sampling_range(self, measure: AnyMeasure, estimate: float) -> SamplingRange:
         """Return bounds as if the scenarios were an independent sample, of their effective size."""
-        weights, critical = self._probabilities, float(ndtri((1 + self._confidence) / 2))
+        weights, critical = self._probabilities, float(ndtri((1 + self.confidence) / 2))
         terms = self.by_scenario(self._terms(measure))
         noise = critical * math.hypot(*(weights * (terms - weights @ terms)))
         if isinstance(measure, ValueAtRisk):
@@ -136,7 +157,7 @@ class ScenarioLosses:
         """Return the measure over these scenarios, with bounds for how well they are valued."""
         estimate = float(np.clip(figures.of_sample(measure, self.sample), *figures.limits(measure)))
         bridges, paths, steps = self._margins_by_source(measure).values()
-        below, above = bridges + self._moved(measure, self._critical * self.errors + self.biases)
+        below, above = bridges + self._moved(measure, self.margins)
         lower, upper = np.clip([estimate - below, estimate + above], *figures.limits(measure))
         return MeasureResult(
             **measure.model_dump(exclude={"tolerance"}),

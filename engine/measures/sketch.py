@@ -132,7 +132,7 @@ class Sample:
     """Losses in increasing order, with weights that sum to 1 and the `tail` weight after each."""
 
     def __init__(self, losses: Array, weights: Array) -> None:
-        order = np.argsort(losses, kind="stable")
+        order = np.argsort(losses)
         self.losses, self.weights = losses[order], weights[order] / weights.sum()
         self.tail = np.append(_above(self.weights), 0.0)
         self.mean = float(self.weights @ self.losses)

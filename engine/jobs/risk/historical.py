@@ -34,6 +34,7 @@ from engine.valuation.revaluation import MOST_STEP_HALVINGS, PATH_GROWTH, path_p
 
 _SCREENING_PATHS, _SCREENING_SECONDS, _FIRST_PATHS = 4, 1.0, 64
 """The first pass has between these paths, as many as fit in these seconds."""
+_MOST_IN_A_PASS = 2**12
 _LEAST_PATHS, _MOST_PATHS = 16, 2**22
 """The paths behind the losses that matter, unless the budget ends first."""
 _MOST_LOSSES, _MOST_NORMALS = 2**22, 2**22
@@ -135,6 +136,15 @@ class HistoricalSimulation:
             found[:] = earlier.losses, earlier.errors, earlier.biases
         found.reshape(3, -1)[:, np.concatenate(places)] = np.hstack([s.found for s in summaries])
         return ScenarioLosses(found[0], found[1], found[2], self.probabilities, goal.confidence)
+
+    def in_one_pass(self, sizes: HistoricalSizes, seconds: float) -> Rounds[ScenarioLosses]:
+        """Return every loss, on these bridges and with as many paths as fit in those seconds."""
+        each = math.prod(self._shape(sizes)) * self._cost(sizes).path_seconds
+        paths = power_of_two(np.clip(seconds / max(each, 1e-9), _SCREENING_PATHS, _MOST_IN_A_PASS))
+        self.results = []
+        losses = yield from self._revalue(replace(sizes, paths=paths), None)
+        assert losses
+        return losses
 
     def _first_paths(self) -> int:
         goal, cost, lanes = self.goal, self._cost(self.sizes), math.prod(self._shape(self.sizes))

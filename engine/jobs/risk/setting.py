@@ -46,9 +46,11 @@ def _check_path_points(book: Book) -> None:
         )
 
 
-def _check_curves_move(request: RiskRequest, book: Book, listed: ScenarioList | None) -> None:
-    """Refuse scenarios that would hold still a curve on which there are rate products."""
+def check_factors_move(request: RiskRequest, book: Book, listed: ScenarioList | None) -> None:
+    """Refuse scenarios that would hold still an exchange rate, or a curve with rate products."""
     market = book.market
+    for asset in {a for claim in book.observed for a in claim.assets} if listed is None else ():
+        market.require_volatility(asset, "simulated scenarios")
     for curve in sorted(filter(market.is_curve, {h.claim.assets[0] for h in book.positions})):
         currency = market.assets[curve].currency
         if listed is None:
@@ -106,9 +108,7 @@ def resolve(request: RiskRequest) -> Setting:
         if kind == "volatility_scale" and market.is_currency(asset):
             where = pointer("history", "volatilities", market.assets[asset].id)
             shocks.check_no_quanto(book, asset, where)
-    for asset in {a for claim in book.observed for a in claim.assets} if listed is None else ():
-        market.require_volatility(asset, "simulated scenarios")
-    _check_curves_move(request, book, listed)
+    check_factors_move(request, book, listed)
     if listed and freedom:
         detail = "It was not used: only simulated scenarios, and a fitted history's, have one."
         warnings.append(Notice(code="distribution_unused", detail=detail, pointer="/distribution"))

@@ -144,14 +144,21 @@ def _shortfalls(request: RiskRequest, found: Findings) -> Iterator[Notice]:
         yield Notice(code="budget_too_small", detail=detail, pointer="/budget/inner_samples")
 
 
+def model_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
+    """Return the warnings about risks that the scenarios leave out."""
+    return [
+        *(yield from fixed_volatility_warnings(portfolio)),
+        *(yield from slope_warnings(portfolio)),
+    ]
+
+
 def _add_extras(portfolio: Portfolio, found: Findings, seconds: float) -> Rounds[None]:
     """Add the result's optional parts. Each has those `seconds`, and a share of the samples."""
     request, goal = portfolio.request, portfolio.goal
     room = Cost(seconds, EXTRA_SHARE * (request.budget.inner_samples or math.inf))
     rules, notices = yield from rule_reports(portfolio.book, goal.seed, goal.confidence, seconds)
     found.exercise_rules, found.warnings = rules or None, found.warnings + notices
-    found.warnings += yield from fixed_volatility_warnings(portfolio)
-    found.warnings += yield from slope_warnings(portfolio)
+    found.warnings += yield from model_warnings(portfolio)
     if request.contributions and portfolio.setting.scenario_list is None:
         rounds = with_contributions(portfolio, found.sampling, found.measures, room)
         found.measures, spent = yield from amended(rounds, reserve=seconds * bool(request.stress))

@@ -25,6 +25,18 @@ class ScenarioList(NamedTuple):
     """Each asset's variance a year on the way there, which the end points do not show."""
 
 
+def needs_path(market: Market, claims: Sequence[Claim]) -> bool:
+    """Return whether any claim looks at the way to the horizon. A listed curve's is a straight
+    line."""
+    horizon = market.horizon.years
+    return any(
+        any(0 < time < horizon for time in claim.dates)
+        or any(window.start < min(horizon, window.end) for window in claim.barriers)
+        for claim in claims
+        if not (market.fitted_at_horizon and market.is_curve(claim.assets[0]))
+    )
+
+
 class HistoricalScenarios(Simulator):
     """Joins today to each scenario's end, along a path for the claims that look at one."""
 
@@ -34,11 +46,9 @@ class HistoricalScenarios(Simulator):
     def __init__(
         self, market: Market, claims: Sequence[Claim], horizon: float, step_halvings: int
     ) -> None:
-        # A curve's way to the horizon is a straight line, and takes no bridge.
         claims = [claim for claim in claims if not market.is_curve(claim.assets[0])]
         super().__init__(market, claims, 0.0, horizon, step_halvings)
-        self.needs_bridges = any(0 < time < horizon for claim in claims for time in claim.dates)
-        self.needs_bridges |= any(w.start < min(horizon, w.end) for c in claims for w in c.barriers)
+        self.needs_bridges = needs_path(market, claims)
 
     def states(self, scenarios: ScenarioList, rows: Indices, bridges: Array) -> MarketState:
         """Return the scenarios at `rows`, given normals of shape (dimension - factors, rows)."""

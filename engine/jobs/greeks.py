@@ -1,0 +1,271 @@
+"""A pricing job's Greeks: differences of closed forms, or of values along common paths.
+
+The book is resolved twice more, since a claim is made for one horizon and one kind of shock: once
+to be aged and to have its prices bumped, and once to have its curves shifted.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from engine.book.book import Book
+from engine.book.holdings import Holding
+from engine.book.requests import PricingRequest
+from engine.core.arrays import Array
+from engine.core.kernels.sobol import power_of_two
+from engine.core.rounds import Round, Rounds, batches, item_task, pack, require
+from engine.instruments.exercisable import Exercisable
+from engine.instruments.rates.periods import DAYS_A_YEAR
+from engine.instruments.terminal import Held
+from engine.market.market import Market
+from engine.market.state import Jumped, MarketState, Today
+from engine.measures.replicates import critical_value, standard_error
+from engine.schema.results import Greek
+from engine.valuation import bumps
+from engine.valuation.bumps import Bumps, Difference, Step
+from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.exact import ExactBook, formula_of, known_today, shocked_seconds
+from engine.valuation.revaluation import path_seconds, revalue, step_bias
+
+_GRID_AGEING, _EXACT_AGEING, _SIMULATED_AGEING = 1e-3, 1e-7, 0.04
+"""The years by which a claim is aged for its theta; the last is a share of the time it has left."""
+_COST_RATIO, _LEAST_SECONDS, _PATHS = 2.5, 0.05, (16, 2**20)
+"""Simulated Greeks take so many times the cost of the prices, or these seconds if that is more."""
+_ROUNDING, _MOST_HOLDINGS, _GRID_SECONDS = 4e-15, 256, 0.05
+_ORDER = ("delta", "gamma", "vega", "theta", "rho", "dv01")
+Key = tuple[str, str | None, float | None]
+Finding = tuple[int, str, str | None, float | None, float, float]
+"""A position, a Greek's name, factor and time, and a part of its estimate and of its margin."""
+
+
+class _Work(NamedTuple):
+    """Holdings that share their bumps, and are aged by `ageing` years unless that is 0."""
+
+    market: Market
+    holdings: list[Holding]
+    steps: tuple[Step, ...]
+    ageing: float
+    bundle: Bundle | None = None
+    restated: bool = False
+    """Whether each lane is a market of its own, for grids that cannot take shifted curves."""
+
+    @property
+    def lanes(self) -> int:
+        return 1 + sum(4 if s.factor.kind == "price" else 2 + 2 * len(s.times) for s in self.steps)
+
+    def seconds(self, paths: int) -> float:
+        if self.restated:
+            return _GRID_SECONDS * self.lanes * len(self.holdings)
+        if self.bundle is None:
+            return 3e-4 + sum(shocked_seconds(self.market, h, self.lanes) for h in self.holdings)
+        like = Today(self.market, Bumps(self.market, self.steps[:1]).shocks)
+        each = path_seconds(self.bundle, self.lanes, like) + bool(self.ageing) * path_seconds(
+            self.bundle
+        )
+        return paths * each
+
+
+def _ageing(market: Market, holding: Holding) -> float:
+    claim, formula = holding.claim, formula_of(market, holding)
+    if isinstance(claim, Held) or not claim.maturity or market.is_curve(claim.assets[0]):
+        return 0.0
+    if formula:
+        return _EXACT_AGEING if formula.exact else _GRID_AGEING
+    drops = [
+        each.time for asset in claim.assets for each in market.dividends(asset, 0, claim.maturity)
+    ]
+    return min(_SIMULATED_AGEING * claim.maturity, min([bumps.first_wait(claim), *drops]) / 5)
+
+
+class Sensitivities:
+    """The work for a request's Greeks, which any process lays out alike."""
+
+    def __init__(self, request: PricingRequest) -> None:
+        portfolio = [
+            p.model_copy(update={"valuation": None}) if p.valuation else p
+            for p in request.portfolio
+        ]
+        self._request = request.model_copy(update={"portfolio": portfolio, "valuation": "auto"})
+        self.confidence, self.seed = request.accuracy.confidence, request.seed or 0
+
+    def _holdings(self, horizon: float, *, shifted: bool) -> tuple[Market, list[Holding]]:
+        market = Market(self._request.market, [], horizon)
+        currencies = range(len(market.terms.assets), market.home + 1) if shifted else ()
+        times = sorted({time for each in currencies for time in bumps.curve_times(market, each)})
+        market.shift_times, market.fitted_at_horizon = tuple(times or [1.0] * shifted), True
+        book = Book(self._request, market, [])
+        return market, [part for position in book.positions for part in book.parts(position)]
+
+    @cached_property
+    def work(self) -> list[_Work]:
+        alike: dict[tuple[Market, tuple[Step, ...], float, bool], list[Holding]] = defaultdict(list)
+        market, holdings = self._holdings(_GRID_AGEING, shifted=False)
+        simulated = {h.position for h in holdings if h.claim.maturity and not formula_of(market, h)}
+        for holding in holdings:
+            steps, by_paths = [*bumps.price_steps(market, holding)], holding.position in simulated
+            # Prices share their paths, unless a volatility is bumped beside them.
+            steps += [] if by_paths else bumps.volatility_steps(market, holding)
+            alike[market, tuple(steps), _ageing(market, holding), by_paths].append(holding)
+        found, unshifted = [], {h.position: h for h in holdings if h.position not in simulated}
+        (market, holdings), plain = self._holdings(_EXACT_AGEING, shifted=True), market
+        for holding in holdings:
+            if holding.position in unshifted and not formula_of(market, holding):
+                stepped = tuple(bumps.rate_steps(plain, unshifted[holding.position]))
+                found.append(_Work(market, [holding], stepped, 0.0, restated=True))
+                continue
+            steps = (
+                [*bumps.volatility_steps(market, holding)] if holding.position in simulated else []
+            )
+            steps += bumps.rate_steps(market, holding)
+            ageing = _EXACT_AGEING * market.is_curve(holding.claim.assets[0])
+            alike[market, tuple(steps), ageing, not formula_of(market, holding)].append(holding)
+        for (market, stepped, ageing, by_paths), same in alike.items():
+            if stepped and by_paths:
+                found += [
+                    _Work(market, [*b.holdings], stepped, ageing, b)
+                    for b in bundled(market, same, 0.0)
+                ]
+            elif stepped:
+                found += [
+                    _Work(market, same[at], stepped, ageing)
+                    for at in batches(len(same), _MOST_HOLDINGS)
+                ]
+        return found
+
+    def _values(
+        self, place: int, state: MarketState, lanes: int, paths: int
+    ) -> tuple[Array, Array]:
+        """Return values (usual and doubled step, holdings, lanes, replicates or 1), and errors."""
+        market, holdings, _, _, bundle, restated = self.work[place]
+        if restated:
+            return self._restated_values(holdings[0], state, lanes)
+        if state.time:
+            holdings = [holding._replace(horizon=state.time) for holding in holdings]
+        if bundle:
+            bundle = Bundle(market, holdings, state.time) if state.time else bundle
+            sums = revalue(
+                bundle, state, lanes, (self.seed, "greeks", place), range(paths), apart=True
+            )
+            return sums.replicates, sums.unseen(bundle, self.confidence, apart=True)
+        values, errors = np.zeros((2, len(holdings), lanes))
+        ExactBook(market, holdings, state.time).add_by_part(
+            state, np.arange(len(values)), values, errors
+        )
+        return np.array([values, values])[..., np.newaxis], errors
+
+    def _restated_values(
+        self, holding: Holding, state: MarketState, lanes: int
+    ) -> tuple[Array, Array]:
+        values, errors = np.zeros((2, 1, lanes))
+        for lane in range(lanes):
+            terms, position = bumps.restated(state, lane), self._request.portfolio[holding.position]
+            request = self._request.model_copy(update={"market": terms, "portfolio": [position]})
+            book = Book(request, market := Market(terms, []), [])
+            values[:, lane] = known_today(market, book.parts(book.positions[0]), errors[:, lane])
+        return np.array([values, values])[..., np.newaxis], errors
+
+    def _theta(self, work: _Work, lanes: int) -> Difference:
+        """Return it for values whose last lane is the aged one."""
+        weights = np.zeros(lanes + 1)
+        weights[[0, -1]] = np.array([-1, 1]) / (work.ageing * DAYS_A_YEAR)
+        claims = [holding.claim for holding in work.holdings]
+        left = min(
+            bumps.first_wait(c) if c.is_abrupt and work.bundle is None else c.maturity
+            for c in claims
+        )
+        return Difference(
+            "theta",
+            None,
+            None,
+            weights,
+            0 * weights,
+            2 * work.ageing / left,
+            2 / (left * DAYS_A_YEAR),
+        )
+
+    def findings(self, place: int, paths: int) -> Iterator[Finding]:
+        work = self.work[place]
+        bumped = Bumps(work.market, work.steps)
+        values, errors = self._values(place, Today(work.market, bumped.shocks), bumped.lanes, paths)
+        differences, critical = bumped.differences, critical_value(self.confidence)
+        if work.ageing:
+            aged = self._values(place, Jumped(work.market, work.ageing, {}), 1, paths)[0]
+            # An option that is best exercised today stays worth what that pays.
+            held = [not _exercised_today(holding) for holding in work.holdings]
+            aged = np.where(np.reshape(held, (-1, 1, 1)), aged, values[:, :, :1])
+            values, differences = (
+                np.concatenate([values, aged], axis=2),
+                [*differences, self._theta(work, bumped.lanes)],
+            )
+        sizes, error = np.abs(values[0]).mean(axis=-1), errors.max(axis=1)
+        for name, factor, time, weights, check, relative, per_error in differences:
+            used = slice(len(weights))
+            found, gaps = (
+                np.tensordot(values[:, :, used], each, (2, 0)) for each in (weights, check)
+            )
+            estimates, bias = found[0].mean(axis=-1), np.abs(gaps[0].mean(axis=-1))
+            margins = critical * standard_error(found[0]) + step_bias(found) + bias
+            margins += relative * np.abs(estimates) + per_error * error
+            margins += _ROUNDING * (sizes[:, used] + _exposures(work)) @ np.abs(weights)
+            for holding, estimate, margin in zip(
+                work.holdings, estimates.tolist(), margins.tolist(), strict=True
+            ):
+                yield holding.position, name, factor, time, estimate, margin
+
+
+def _exposures(work: _Work) -> Array:
+    """Return the size of the terms that each value is a difference of, shape (holdings, 1)."""
+    return np.array(
+        [[abs(h.weight) * work.market.assets[h.claim.assets[0]].spot] for h in work.holdings]
+    )
+
+
+def _exercised_today(holding: Holding) -> bool:
+    return isinstance(holding.claim, Exercisable) and getattr(
+        holding.claim.holder, "exercised_today", False
+    )
+
+
+class HasSensitivities(Protocol):
+    @property
+    def sensitivities(self) -> Sensitivities: ...
+
+
+@item_task
+def greeks_block(pricing: HasSensitivities, paths: int, place: int) -> list[Finding]:
+    return [*pricing.sensitivities.findings(place, paths)]
+
+
+def _summed(parts: dict[Key, list[tuple[float, float]]]) -> list[Greek]:
+    found = []
+    for name, factor, time in sorted(parts, key=lambda key: _ORDER.index(key[0])):
+        at, by = (math.fsum(each) for each in zip(*parts[name, factor, time], strict=True))
+        found.append(
+            Greek(name=name, factor=factor, time=time, estimate=at, lower=at - by, upper=at + by)
+        )
+    return found
+
+
+def greeks(
+    sensitivities: Sensitivities, positions: int, pricing_seconds: float
+) -> Rounds[tuple[Sequence[list[Greek]], list[Greek]]]:
+    """Return each position's Greeks and their totals, given the cost of the simulated prices."""
+    work = sensitivities.work
+    each = sum(item.seconds(1) for item in work if item.bundle)
+    affordable = max(_COST_RATIO * pricing_seconds, _LEAST_SECONDS) / max(each, 1e-9)
+    paths = power_of_two(np.clip(affordable, *_PATHS))
+    costs = [item.seconds(paths) + 1e-3 for item in work]
+    blocks = yield from require(
+        Round(greeks_block, pack(range(len(work)), costs), paths, sum(costs))
+    )
+    *own, total = [defaultdict[Key, list[tuple[float, float]]](list) for _ in range(positions + 1)]
+    for position, name, factor, time, estimate, margin in (
+        f for b in blocks for item in b for f in item
+    ):
+        for parts in (own[position], total):
+            parts[name, factor, time].append((estimate, margin))
+    return [*map(_summed, own)], _summed(total)

@@ -1,0 +1,168 @@
+"""Losses of a book and of a trade, apart, in scenarios that they share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from engine.core.arrays import Array
+from engine.core.codec import record
+from engine.core.kernels.random import Key, Stream
+from engine.core.kernels.sobol import REPLICATES
+from engine.core.rounds import run_within
+from engine.estimators.auto import choose
+from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler
+from engine.estimators.nesting.scheme import Allocation, InnerMeans
+from engine.estimators.pilot import run_pilot
+from engine.estimators.problem import Layer, ModelChoice, Setup
+from engine.jobs.risk.portfolio import Portfolio
+from engine.market.scenarios.scenario_model import ScenarioModel
+from engine.market.state import MarketState
+from engine.measures.changes import Errors, SampledLosses
+
+_SUBSAMPLED_DRAWS = 16
+"""Multilevel sampling starts with few draws, so a plain mean takes so many times more."""
+_FIT_SHARE = 1 / 2
+"""The share of the time cap that a fit and its check may cost."""
+
+
+@record
+class Valuation:
+    """How a portfolio's loss is found in a scenario: its tables and fits, and any inner samples."""
+
+    setup: Setup
+    allocation: Allocation | None = None
+
+    @classmethod
+    def of(cls, portfolio: Portfolio) -> "Valuation":
+        """Return the one that a risk job on it ends with."""
+        seconds, routes = (
+            _FIT_SHARE * portfolio.goal.seconds,
+            {h.route for h in portfolio.simulated},
+        )
+        if not routes:
+            precomputed = run_within(portfolio.precompute(0, 0), portfolio, seconds)
+            assert precomputed
+            return cls(Setup(ModelChoice(), precomputed))
+        choosing = choose(
+            portfolio, portfolio.request.method, simulated=True, discretised="discretised" in routes
+        )
+        driver = run_within(choosing, portfolio, seconds).driver
+        sampling = run_within(driver.converge(), portfolio, seconds).sampling
+        if allocation := sampling.plan.allocation if sampling.plan else None:
+            samples = allocation.samples * (_SUBSAMPLED_DRAWS if allocation.alias else 1)
+            allocation = replace(allocation, samples=samples)
+        return cls(sampling.setup, allocation)
+
+
+class Part:
+    """A book or a trade, which can be valued in any scenario that shows all that it observes."""
+
+    def __init__(self, portfolio: Portfolio, valuation: Valuation, name: str) -> None:
+        self.valuation, self._model, self._name = valuation, portfolio.model(valuation.setup), name
+        common = valuation.setup.precomputed.errors
+        bias = common.table_bias + common.step_bias + common.pricer_bias + portfolio.rounding
+        self.errors = Errors(bias, common.today)
+
+    @property
+    def cost_seconds(self) -> float:
+        inner, allocation = self._model.inner, self.valuation.allocation
+        sampling = (
+            allocation.cost(inner, allocation.samples).seconds if inner and allocation else 0.0
+        )
+        return (self._model.cost_seconds + 2 * sampling) * (1 + self._model.approximate)
+
+    def _inner_means(
+        self, states: MarketState, lanes: int, key: Key, *, doubled_step: bool = False
+    ) -> Array:
+        """Return two independent means in each scenario, or zeros if nothing is nested."""
+        inner, allocation = self._model.inner, self.valuation.allocation
+        if not (inner and allocation):
+            return np.zeros((2, 1))
+        given = inner.given(states, lanes, doubled_step=doubled_step)
+        means = InnerMeans(inner, given, allocation, Stream(*key, self._name))
+        return np.array([means.mean(np.arange(lanes), allocation.samples) for _ in range(2)])
+
+    def plain(self, states: MarketState, lanes: int, key: Key) -> Array:
+        (direct,) = self._model.direct(states, lanes, [Layer.FIT])
+        return np.asarray(direct + self._inner_means(states, lanes, key).mean(axis=0))
+
+    def losses(
+        self, states: MarketState, doubled: MarketState | None, lanes: int, key: Key
+    ) -> SampledLosses:
+        """Return them by replicate. `doubled` is the same scenarios with longer steps, if any."""
+        model, fitted = self._model, self.valuation.setup.fit is not None
+        layers = [Layer.FIT, *[Layer.WITH_BIAS] * model.has_layers, *[Layer.PER_REPLICATE] * fitted]
+        direct, *variants = model.direct(states, lanes, layers)
+        means, step = self._inner_means(states, lanes, key), None
+        losses = direct + means.mean(axis=0)
+        if doubled or model.approximate:
+            (coarse,) = model.direct(doubled or states, lanes, [Layer.DOUBLED_STEP])
+            inner = self._inner_means(doubled or states, lanes, key, doubled_step=True)
+            step = coarse + inner.mean(axis=0) - losses
+        bias, noise = (
+            np.abs(variants[0] - direct) if variants else None,
+            variants[1] - direct if fitted else None,
+        )
+        half = (means[0] - means[1]) / 2 if model.inner else None
+        errors = (
+            None if each is None else each.reshape(REPLICATES, -1)
+            for each in (bias, noise, step, half)
+        )
+        return SampledLosses(losses.reshape(REPLICATES, -1), *errors)
+
+
+class Together:
+    """The `LossModel` of some parts' sum, in the scenarios of one model."""
+
+    inner, has_layers = None, False
+
+    def __init__(self, model: ScenarioModel, parts: Sequence[Part], seed: int) -> None:
+        self._model, self._parts, self._seed = model, parts, seed
+        self.dimension, self.factors, self.approximate = (
+            model.dimension,
+            model.factors,
+            model.approximate,
+        )
+        self.directions, self.cost_seconds = (
+            model.directions,
+            sum(part.cost_seconds for part in parts),
+        )
+
+    def scenarios(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
+        return self._model.states(normals, doubled_step=doubled_step)
+
+    def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
+        return [
+            np.sum(
+                [part.plain(scenarios, lanes, (self._seed, "pilot")) for part in self._parts],
+                axis=0,
+            )
+        ]
+
+    def proposal(self, book: Portfolio) -> Proposal:
+        """Return the importance sampling that a pilot finds for this loss and the book's
+        measures."""
+        problem: Any = SimpleNamespace(goal=book.goal, model=lambda setup: self)
+        tilt, setup = book.request.method.importance_sampling, self._parts[0].valuation.setup
+        return run_within(run_pilot(problem, setup, None, 0.0, tilt), problem, np.inf).proposal
+
+    def draw(self, proposals: Sequence[Proposal], start: int, count: int) -> tuple[Array, Array]:
+        """Return so many scenarios of each replicate from each proposal, weighted as one
+        mixture."""
+        samplers = (
+            ProposalSampler(p, self, (self._seed, "what if", i)) for i, p in enumerate(proposals)
+        )
+        drawn = [each.draw(start, count)[0].reshape(-1, REPLICATES, count) for each in samplers]
+        normals = np.concatenate(drawn, axis=2).reshape(self.dimension, -1)
+        along = self.directions.along(normals)
+        density = sum(np.array(p.quarters) @ p.ratios(along, p.quarters) for p in proposals)
+        return normals, np.reshape(QUARTERS * len(proposals) / density, (REPLICATES, -1))
+
+    def losses(self, normals: Array, start: int) -> tuple[MarketState, list[SampledLosses]]:
+        """Return the scenarios, and each part's losses in them."""
+        states, key = self.scenarios(normals), (self._seed, "inner", start)
+        doubled = self.scenarios(normals, doubled_step=True) if self.approximate else None
+        return states, [part.losses(states, doubled, normals.shape[1], key) for part in self._parts]

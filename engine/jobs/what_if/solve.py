@@ -1,0 +1,90 @@
+"""A what-if job, from request to result.
+
+Its first block builds whatever its process has not kept of the book. That depends on nothing but
+the book's request, so the figures are the same in every process.
+"""
+
+import math
+from collections.abc import Iterator
+
+from engine.book.book import condensed
+from engine.book.trades import MeasureChange, WhatIfResult
+from engine.core.rounds import Round, Rounds, block_task, gather, require, run_within
+from engine.jobs.risk.solve import model_warnings
+from engine.jobs.what_if import listed, simulated
+from engine.jobs.what_if.trial import Findings, Trial
+from engine.schema.results import Bounded, Notice, Work
+from engine.valuation.exercise.gaps import rule_reports
+
+_QUICK_SECONDS = 0.005
+
+
+@block_task
+def first_block(
+    trial: Trial, _: None, __: int
+) -> tuple[Findings | None, simulated.FreshScenarios | None]:
+    if trial.trade.setting.scenario_list:
+        return listed.in_the_book_s_scenarios(trial), None
+    return simulated.first_look(trial)
+
+
+def _warnings(trial: Trial, converged: list[bool]) -> Iterator[Notice]:
+    request, trade, goal = trial.request, trial.trade, trial.trade.goal
+    yield from (known := trial.prepared.warnings)
+    own = [
+        *trial.warnings,
+        *run_within(rule_reports(trade.book, goal.seed, goal.confidence, 1.0), trade, math.inf)[1],
+    ]
+    if not known:
+        own += [
+            w for w in run_within(model_warnings(trade), trade, math.inf) if w.code != "slope_risk"
+        ]
+    for notice in own:
+        where = request.own_pointer(notice.pointer, trial.stored.request.market)
+        if not (where or "").startswith("/portfolio"):
+            yield notice.model_copy(update={"pointer": where})
+    market = trial.stored.request.market
+    if request.assets and not (
+        request.correlations or trade.setting.window or trade.setting.scenario_list
+    ):
+        stated = isinstance(market.correlation, float) and market.correlation
+        detail = (
+            f"They were given the market's correlation of {stated:g}"
+            if stated
+            else "They were taken as independent"
+        )
+        yield Notice(
+            code="correlation_assumed",
+            detail=f"{detail}; correlations sets others.",
+            pointer="/assets",
+        )
+    for place in (place for place, reached in enumerate(converged) if not reached):
+        detail = "This measure did not reach the book's accuracy. Its bounds still hold."
+        yield Notice(code="not_converged", detail=detail, pointer=f"/measures/{place}")
+
+
+def solve(trial: Trial) -> Rounds[WhatIfResult]:
+    """Return each measure before and after the trade, and its change."""
+    ((found, plan),) = yield from require(Round(first_block, [0], None, _QUICK_SECONDS))
+    book, goal = trial.prepared.portfolio, trial.trade.goal
+    if plan:
+        found = yield from simulated.with_fresh_scenarios(trial, plan, found)
+    assert found
+    if book.setting.scenario_list and not trial.settled(found):
+        afters = yield from gather(Round(listed.after_block, [0], None, goal.seconds / 2))
+        found = listed.narrowed(found, afters[0]) if afters else found
+    converged, measures = found.converged(goal, book.rounding + trial.trade.rounding), []
+    for measure, figures, reached in zip(goal.measures, found.figures, converged, strict=True):
+        before, after, change = (Bounded(estimate=e, lower=low, upper=up) for e, low, up in figures)
+        terms = measure.model_dump(exclude={"tolerance"})
+        measures.append(
+            MeasureChange(**terms, before=before, after=after, change=change, converged=reached)
+        )
+    return WhatIfResult(
+        measures=measures,
+        value_change=found.value_change,
+        confidence=goal.confidence,
+        work=Work(scenarios=found.scenarios),
+        seed=goal.seed,
+        warnings=condensed([*_warnings(trial, converged)]),
+    )

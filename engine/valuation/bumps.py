@@ -1,0 +1,212 @@
+"""How far to bump each risk factor for a holding's Greeks, and how to difference the values.
+
+A bump is a share of the distance over which the value changes its shape. For a closed form it is so
+small that the difference is the derivative. Under simulation it is wide, which smooths any jump in
+the payoff, and a difference of higher order takes out the bias of that. The shares are heuristic.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from engine.book.holdings import Holding
+from engine.book.rate_shifts import as_shock
+from engine.core.arrays import Array
+from engine.instruments.claim import Claim
+from engine.instruments.terminal import Held, Terminal
+from engine.market.factors import Factor, Shocks
+from engine.market.market import Market
+from engine.market.state import MarketState
+from engine.market.terms import CurveTerms, MarketTerms
+from engine.valuation.exact import formula_of
+
+POINT, BASIS_POINT = 0.01, 1e-4
+_EXACT, _ON_A_GRID, _SIMULATED, _JUMPING = 0.004, 0.1, 0.15, 0.3
+"""A price's bump, as a share of its scale. Other factors get a third of it."""
+_LEAST_SCALE, _LINEAR_SCALE, _RATE_SCALE = 1e-4, 0.1, 0.01
+_ERROR_SLOPE = 4
+"""A pricer's error is taken to change by so many times itself over one scale."""
+_CENTRAL, _ONE_SIDED = (0, -1, 1, -2, 2), (0, 1, 2, 3, 4)
+_NEUTRAL = {"price": 1.0, "volatility_shift": 0.0, "rate": 0.0}
+
+
+class Step(NamedTuple):
+    """One factor's bump. It goes to one `side` only if a barrier or zero lies close on the
+    other."""
+
+    factor: Factor
+    scale: float
+    share: float
+    side: int = 0
+    times: tuple[float, ...] = ()
+    """For a curve, those of its times that the holding depends on."""
+
+
+class Difference(NamedTuple):
+    """A Greek as `weights` on the values in a bump's lanes."""
+
+    name: str
+    factor: str | None
+    time: float | None
+    weights: Array
+    check: Array
+    """These weights give a bound on its bias, to which `relative` adds a share of the Greek."""
+    relative: float
+    per_error: float
+    """What it may be off by, for each unit of the pricer's error."""
+
+
+def _rounded(scale: float) -> float:
+    """Return a power of two below it, so that many holdings share their bumps."""
+    return 2.0 ** math.floor(math.log2(max(scale, _LEAST_SCALE)))
+
+
+def first_wait(claim: Claim) -> float:
+    return next((time for time in sorted(claim.dates) if time > 0), 0.0)
+
+
+def _share(market: Market, holding: Holding) -> float:
+    claim, formula = holding.claim, formula_of(market, holding)
+    if formula or not claim.maturity:
+        return _ON_A_GRID if formula and not formula.exact else _EXACT
+    jumps = (claim.is_abrupt and not claim.barriers) or (isinstance(claim, Terminal) and claim.step)
+    return _JUMPING if jumps else _SIMULATED
+
+
+def _price_scale(market: Market, claim: Claim, asset: int) -> float:
+    """Return the change in the log price over which the value changes its shape."""
+    if not claim.is_option or asset not in claim.assets:
+        return _LINEAR_SCALE
+    first, last = (
+        math.sqrt(market.total_variance(asset, years, claim.volatility))
+        for years in (first_wait(claim), claim.maturity)
+    )
+    spot = market.assets[asset].spot
+    away = min((abs(math.log(kink / spot)) for kink in claim.kinks if kink > 0), default=last / 4)
+    return min(max(first, min(away, last)) if claim.is_abrupt else max(first, last / 2), 1.0)
+
+
+def price_steps(market: Market, holding: Holding) -> Iterator[Step]:
+    claim, share = holding.claim, _share(market, holding)
+    for asset in (a for a in dict.fromkeys([*claim.assets, holding.currency]) if a < market.home):
+        scale, spot = _rounded(_price_scale(market, claim, asset)), market.assets[asset].spot
+        levels = (w.level / spot - 1 for w in claim.barriers if w.asset == asset and not w.start)
+        room = min(levels, key=abs, default=math.inf)
+        side = -int(math.copysign(1, room)) if abs(room) < 2.2 * share * scale else 0
+        yield Step(Factor("price", asset), scale, share, side)
+
+
+def volatility_steps(market: Market, holding: Holding) -> Iterator[Step]:
+    claim, share = holding.claim, _share(market, holding) / 3
+    for asset in claim.assets if claim.is_option and claim.maturity else ():
+        volatility = market.volatility(asset, claim.volatility)
+        side = int(volatility < _LEAST_SCALE)
+        yield Step(Factor("volatility_shift", asset), _rounded(volatility), share, side)
+
+
+def curve_times(market: Market, currency: int) -> list[float]:
+    """Return the times of a currency's curve, or none if it is one rate."""
+    rates = [*(each.rate for each in market.terms.currencies), market.terms.rate]
+    rate = rates[currency - len(market.terms.assets)]
+    return [market.clock.years(t, "") for t in rate.times] if isinstance(rate, CurveTerms) else []
+
+
+def rate_steps(market: Market, holding: Holding) -> Iterator[Step]:
+    claim, share = holding.claim, _share(market, holding) / 3
+    if isinstance(claim, Held) or not claim.maturity:
+        return
+    scale = _RATE_SCALE / 8
+    if not market.is_curve(claim.assets[0]):
+        scale = min(_price_scale(market, claim, claim.assets[0]) / claim.maturity, 4 * _RATE_SCALE)
+    named = {holding.currency, *claim.assets, *(market.assets[a].currency for a in claim.assets)}
+    for currency in sorted(filter(market.is_currency, named)):
+        times = market.once(curve_times, currency)
+        count = sum(time < claim.maturity for time in times) + 1
+        yield Step(Factor("rate", currency), _rounded(scale), share, times=tuple(times[:count]))
+
+
+def restated(state: MarketState, lane: int) -> MarketTerms:
+    """Return the terms of the market in which the curves are as one lane has shifted them."""
+    market, times = state.market, np.array(state.market.shift_times)
+    terms, rates = market.terms, list[float | CurveTerms]()
+    for currency in range(len(terms.assets), market.home + 1):
+        shift = state.shocks.get(Factor("rate", currency), np.zeros((1, lane + 1)))[:, lane]
+        zeros = (-(market.assets[currency].yields.logs(times) + shift) / times).tolist()
+        rates.append(CurveTerms(times=times.tolist(), zero_rates=zeros))
+    others = [
+        c.model_copy(update={"rate": r}) for c, r in zip(terms.currencies, rates, strict=False)
+    ]
+    return terms.model_copy(update={"rate": rates[-1], "currencies": others})
+
+
+@cache
+def _stencil(offsets: tuple[int, ...], order: int, points: int) -> Array:
+    """Return the weights for a derivative of that order, from the first so many `offsets`."""
+    powers = np.vander(offsets[:points], increasing=True).T
+    weights = np.linalg.solve(powers, math.factorial(order) * np.eye(points)[order])
+    return np.pad(weights, (0, len(offsets) - points))
+
+
+def _of_price(market: Market, step: Step) -> tuple[Array, list[Difference]]:
+    asset, found = market.assets[step.factor.asset], []
+    offsets = tuple(step.side * k for k in _ONE_SIDED) if step.side else _CENTRAL
+    size = step.scale * step.share / (2 if step.side else 1)
+    # Where the value is smooth, the gap from the lower order is several times the bias.
+    caution = 1.5 if step.side else 0.25 if step.share >= _SIMULATED else 1.0
+    for order, name in enumerate(("delta", "gamma"), 1):
+        high, low = (
+            _stencil(offsets, order, n) / (size * asset.spot) ** order
+            for n in (5, 3 + abs(step.side))
+        )
+        per_error = (_ERROR_SLOPE / (step.scale * asset.spot)) ** order
+        found.append(Difference(name, asset.id, None, high, caution * (high - low), 0.0, per_error))
+    return 1 + size * np.array(offsets), found
+
+
+def _slope(step: Step, name: str, factor: str, time: float | None, unit: float) -> Difference:
+    offsets, size = (_ONE_SIDED if step.side else _CENTRAL)[:3], step.scale * step.share
+    first, second = (unit * _stencil(offsets, order, 3) / size for order in (1, 2))
+    per_error = unit * _ERROR_SLOPE / step.scale
+    return Difference(name, factor, time, first, step.share * second, step.share**2, per_error)
+
+
+def _lanes(market: Market, step: Step) -> Iterator[tuple[Array, list[Difference]]]:
+    """Yield shocks whose first lane is today's market, each with the Greeks that it gives."""
+    name = market.assets[step.factor.asset].id
+    sizes = step.scale * step.share * np.array((_ONE_SIDED if step.side else _CENTRAL)[:3])
+    if step.factor.kind == "price":
+        yield _of_price(market, step)
+    elif step.factor.kind == "volatility_shift":
+        factor = name if market.is_curve(step.factor.asset) else f"{name}:volatility"
+        yield sizes, [_slope(step, "vega", factor, None, POINT)]
+    else:
+        curve, times = (
+            market.assets[market.curve_of(step.factor.asset)].id,
+            market.once(curve_times, step.factor.asset),
+        )
+        yield as_shock(market, [1.0], sizes[np.newaxis]), [_slope(step, "rho", curve, None, POINT)]
+        for place, time in enumerate(step.times):
+            shock = as_shock(market, times, np.outer(np.eye(len(times))[place], sizes))
+            yield shock, [_slope(step, "dv01", curve, time, BASIS_POINT)]
+
+
+class Bumps:
+    """Shocks for all these steps, in which lane 0 is today's market, and the Greeks that follow."""
+
+    def __init__(self, market: Market, steps: Sequence[Step]) -> None:
+        parts = [(step.factor, *part) for step in steps for part in _lanes(market, step)]
+        self.lanes = 1 + sum(shock.shape[-1] - 1 for _, shock, _ in parts)
+        self.differences: list[Difference] = []
+        shocks, first = dict[Factor, Array](), 1
+        for factor, shock, differences in parts:
+            lanes = [0, *range(first, first := first + shock.shape[-1] - 1)]
+            neutral = np.full((*shock.shape[:-1], self.lanes), _NEUTRAL[factor.kind])
+            shocks.setdefault(factor, neutral)[..., lanes] = shock
+            for each in differences:
+                weights, check = np.zeros((2, self.lanes))
+                weights[lanes], check[lanes] = each.weights, each.check
+                self.differences.append(each._replace(weights=weights, check=check))
+        self.shocks: Shocks = shocks
