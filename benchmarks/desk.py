@@ -71,3 +71,11 @@ def in_own_scenarios(request, count=1001, seed=0):
         shifts[asset["id"]] = (volatility * relative).tolist()
     scenarios = {"returns": returns, "volatility_shifts": shifts}
     return {**request, "horizon": "1d", "scenarios": scenarios}
+
+
+def with_history(request, days=1000, seed=0):
+    """Return the request over one day, with a history whose daily changes are such scenarios."""
+    returns = in_own_scenarios(request, days, seed)["scenarios"]["returns"]
+    prices = {name: np.cumprod([100, *np.add(1, each)]).tolist() for name, each in returns.items()}
+    dates = np.busday_offset("2020-01-02", np.arange(days + 1)).astype(str).tolist()
+    return {**request, "horizon": "1d", "history": {"dates": dates, "prices": prices}}

@@ -7,21 +7,25 @@ from typing import Any
 
 import redis
 from anyio import CapacityLimiter
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
 from fastapi.concurrency import run_in_threadpool
-from fastapi.responses import RedirectResponse
 from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 from starlette.middleware.gzip import GZipMiddleware
 
+from engine.book.trades import Trade
 from engine.jobs.kinds import KINDS
-from service import auth, imports, monitoring, problems, routes
+from service import auth, books, imports, monitoring, page, problems, routes
+from service.book_contents import BookPatch
 from service.context import Context
+from service.kinds import PATHS
 from service.models import Problem
 from service.origins import RefuseForeignPages
 from service.settings import Settings
+from service.starting import explained
 from service.waiting import Waiters
+from worker.records import Refused
 from worker.store import Store
 
 HELPER_PROCESSES = 2
@@ -62,14 +66,19 @@ def create_app(settings: Settings, stopping: Callable[[], bool] = lambda: False)
         generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
-    for router in (routes.start, routes.jobs, imports.router, monitoring.router):
+    for router in (routes.start, routes.jobs, books.router, imports.router, monitoring.router):
         app.include_router(router)
-    app.get("/", include_in_schema=False)(lambda: RedirectResponse("docs"))
+    app.include_router(page.router)
     app.add_middleware(GZipMiddleware, minimum_size=_COMPRESSED_FROM_BYTES, compresslevel=1)
     if not settings.owners:
         app.add_middleware(RefuseForeignPages, settings)
     app.add_middleware(monitoring.ObserveRequests)
     problems.install(app)
+
+    @app.exception_handler(Refused)
+    async def refused(_: Request, error: Refused) -> Response:
+        return problems.answer_to(explained(error, settings))
+
     _complete(app.openapi())
     return app
 
@@ -89,7 +98,12 @@ def _complete(document: dict[str, Any]) -> None:
             if "security" in operation:
                 operation["security"].append({})
     schemas = document["components"]["schemas"]
-    models: list[type[BaseModel]] = [*(kind.request for kind in KINDS.values()), Problem]
+    models: list[type[BaseModel]] = [
+        *(KINDS[kind].request for kind in PATHS),
+        Trade,
+        BookPatch,
+        Problem,
+    ]
     _, found = models_json_schema(
         [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"
     )

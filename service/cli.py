@@ -12,6 +12,7 @@ import typer
 from pydantic import ValidationError
 from pydantic_core import to_json
 
+from service.commands import books
 from service.commands import importing as files
 from service.commands.common import (
     AsJson,
@@ -25,7 +26,14 @@ from service.commands.common import (
 from service.settings import Settings, is_loopback
 from worker import logs
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+# Typer's boxed help shows every flag as if it took a value.
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.add_typer(books.app, name="books")
 
 Host = Annotated[str, typer.Option(envvar="NESTRISK_HOST", help="The address to listen on.")]
 Port = Annotated[int, typer.Option(envvar="NESTRISK_PORT", min=0, max=65535, help="0 for any.")]
@@ -112,6 +120,7 @@ def import_files(
     volatility_history: files.Volatilities = None,
     curve: files.Curves = None,
     rate: files.Rates = None,
+    rate_model: files.RateModels = None,
     spot: files.Spots = None,
     volatility: files.Volatility = None,
     date: files.Date = None,
@@ -146,6 +155,7 @@ def run(
     volatility_history: files.Volatilities = None,
     curve: files.Curves = None,
     rate: files.Rates = None,
+    rate_model: files.RateModels = None,
     spot: files.Spots = None,
     volatility: files.Volatility = None,
     date: files.Date = None,
@@ -165,8 +175,28 @@ def run(
         body, notices = (
             (file.read(), []) if file else request_of(files.imported(context.params), kind)
         )
-        finished = run_there(url, body, kind) if url else run_here(body, kind, notices)
+        finished = (
+            run_there(url, lambda client: client.submit(body, kind=kind))
+            if url
+            else run_here(body, kind, notices)
+        )
         hand_over(finished, as_json, report, export)
+
+
+@app.command()
+def what_if(
+    book: Annotated[typer.FileBinaryRead, typer.Argument(help="A risk request.")],
+    trade: books.TradeFile,
+    as_json: AsJson = False,
+    report: Report = None,
+    export: Export = None,
+) -> None:
+    """Find here, with no service, what a trade would do to a risk request's measures."""
+    from service.commands.running import what_if_here
+
+    check_export(export)
+    with failures_explained():
+        hand_over(what_if_here(book.read(), trade.read()), as_json, report, export)
 
 
 def _settings(*, needs_store: bool) -> Settings:

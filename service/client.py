@@ -4,11 +4,12 @@ with Client("http://127.0.0.1:8000") as client:
     job = client.wait(client.submit(request).id)
 """
 
+import json
 import math
 import time
 import uuid
-from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote, urlencode
 
 import httpx
@@ -17,14 +18,16 @@ from pydantic_core import to_json
 
 from engine.book.requests import Request
 from engine.jobs.reader import dump_request
+from engine.schema.fields import Terms
 from service.kinds import PATHS, guess_kind
-from service.models import Job, JobPage, JobSummary, Problem
+from service.models import BookList, Job, JobPage, JobSummary, Problem, StoredBook
 from service.settings import is_loopback
 from worker.records import Status
 
-__all__ = ["Client", "Job", "JobSummary", "Problem", "ServiceError", "Status"]
+__all__ = ["Client", "Job", "JobSummary", "Problem", "ServiceError", "Status", "StoredBook"]
 
 _WORTH_RETRYING = {429, 502, 503, 504}
+_JSON = {"Content-Type": "application/json"}
 _ANSWER_SECONDS, _PAGE = 120.0, 1000
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -72,16 +75,10 @@ class Client:
         Retries carry one idempotency key, so they make one job. Give your own key to have that
         hold across restarts of your program too.
         """
-        if isinstance(request, Request):
-            kind, body = request.kind, dump_request(request)
-        else:
-            body = request if isinstance(request, bytes) else _as_json(request)
-            kind = kind or guess_kind(request)
-        headers = {
-            "Content-Type": "application/json",
-            "Idempotency-Key": idempotency_key or uuid.uuid4().hex,
-        }
-        return _parsed(Job, self._send("POST", PATHS[kind], wait=wait, body=body, headers=headers))
+        kind = request.kind if isinstance(request, Request) else kind
+        body, headers = _as_json(request), _once(idempotency_key)
+        path = PATHS[kind or guess_kind(body if isinstance(request, Request) else request)]
+        return _parsed(Job, self._send("POST", path, wait=wait, body=body, headers=headers))
 
     def get(self, job_id: str, *, wait: int = 0) -> Job:
         return _parsed(Job, self._send("GET", _path(job_id), wait=wait))
@@ -114,8 +111,11 @@ class Client:
 
     def delete(self, job_id: str) -> None:
         """Stop the job and remove it. One that is already gone is no error, so retries are safe."""
+        self._remove(_path(job_id))
+
+    def _remove(self, path: str) -> None:
         try:
-            self._send("DELETE", _path(job_id))
+            self._send("DELETE", path)
         except ServiceError as error:
             if error.problem.status != 404:
                 raise
@@ -138,6 +138,65 @@ class Client:
     def report(self, job_id: str) -> str:
         """The result as an HTML page."""
         return self._send("GET", f"{_path(job_id)}/report").text
+
+    def tables(self, job_id: str, suffix: Literal["csv", "xlsx"] = "csv") -> bytes:
+        """The result's tables, as the content of a file."""
+        return self._send("GET", f"{_path(job_id)}/result.{suffix}").content
+
+    def put_book(
+        self, name: str, request: Request | Mapping[str, Any] | bytes, *, version: int | None = None
+    ) -> StoredBook:
+        """Store a risk request. Given a `version`, replace only that one, or else fail with 412."""
+        body, headers = _as_json(request), _JSON | _if_match(version)
+        return _parsed(StoredBook, self._send("PUT", _book(name), body=body, headers=headers))
+
+    def books(self) -> Sequence[StoredBook]:
+        return _parsed(BookList, self._send("GET", "/v1/books")).books
+
+    def get_book(self, name: str) -> tuple[dict[str, Any], int]:
+        """The book's risk request, and its version."""
+        answer = self._send("GET", _book(name))
+        return json.loads(answer.content), int(answer.headers["ETag"].strip('W/"'))
+
+    def patch_book(
+        self,
+        name: str,
+        *,
+        add: Sequence[Any] = (),
+        remove: Sequence[str] = (),
+        market: Mapping[str, Any] | None = None,
+        version: int | None = None,
+        idempotency_key: str | None = None,
+    ) -> StoredBook:
+        """Add positions, remove others by id, or change the market. Retries change it once."""
+        body = _as_json({"add": add, "remove": remove, "market": market or {}})
+        headers = _once(idempotency_key) | _if_match(version)
+        return _parsed(StoredBook, self._send("PATCH", _book(name), body=body, headers=headers))
+
+    def delete_book(self, name: str) -> None:
+        """One that is already gone is no error."""
+        self._remove(_book(name))
+
+    def book_risk(self, name: str, *, idempotency_key: str | None = None, wait: int = 0) -> Job:
+        """Start a risk job on the book as it now is."""
+        path, headers = f"{_book(name)}/risk", _once(idempotency_key)
+        return _parsed(Job, self._send("POST", path, wait=wait, headers=headers))
+
+    def what_if(
+        self,
+        name: str,
+        *,
+        add: Sequence[Any] = (),
+        remove: Sequence[str] = (),
+        assets: Sequence[Any] = (),
+        correlations: Sequence[Any] = (),
+        idempotency_key: str | None = None,
+        wait: int = 0,
+    ) -> Job:
+        """Start a job that finds what this trade would do to the book's measures."""
+        trade = {"add": add, "remove": remove, "assets": assets, "correlations": correlations}
+        path, body, headers = f"{_book(name)}/what-if", _as_json(trade), _once(idempotency_key)
+        return _parsed(Job, self._send("POST", path, wait=wait, body=body, headers=headers))
 
     def _send(
         self,
@@ -172,11 +231,33 @@ class Client:
             pause = min(2 * pause, 2.0)
 
 
-def _as_json(request: Mapping[str, Any]) -> bytes:
+def _as_json(request: Request | Mapping[str, Any] | bytes) -> bytes:
     """With dates, decimals and NumPy's numbers and arrays, which the engine takes too."""
+    if isinstance(request, Request | bytes):
+        return request if isinstance(request, bytes) else dump_request(request)
     if not isinstance(request, Mapping):
         raise TypeError(f"expected a request, a dict or bytes, not {type(request).__name__}")
-    return to_json(dict(request), fallback=lambda value: value.tolist())
+    fields = {name: _stated(value) for name, value in request.items()}
+    return to_json(fields, fallback=lambda value: value.tolist())
+
+
+def _stated(value: Any) -> Any:
+    """Positions that are models are sent with only the fields that they were given."""
+    if isinstance(value, list | tuple) and any(isinstance(each, Terms) for each in value):
+        return [v.model_dump(exclude_unset=True) if isinstance(v, Terms) else v for v in value]
+    return value
+
+
+def _once(key: str | None) -> dict[str, str]:
+    return _JSON | {"Idempotency-Key": key or uuid.uuid4().hex}
+
+
+def _if_match(version: int | None) -> dict[str, str]:
+    return {} if version is None else {"If-Match": f'"{version}"'}
+
+
+def _book(name: str) -> str:
+    return f"/v1/books/{quote(name, safe='')}"
 
 
 def _path(job_id: str) -> str:

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from engine.book.backtests import BacktestResult
 from engine.book.comparisons import ExerciseComparisonResult
+from engine.book.trades import WhatIfResult
 from engine.jobs.kinds import KINDS
 from engine.schema.results import Outcome, PricingResult, RiskResult
 from service.figures import measure_name, printable
@@ -18,7 +19,17 @@ MEDIA_TYPES = {
     "xlsx": "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
 }
 _SHEET_ROWS = 2**20 - 1
-_FIRST_COLUMNS = ["table", "name", "measure", "estimate", "lower", "upper"]
+_FIRST_COLUMNS = [
+    "table",
+    "name",
+    "measure",
+    "greek",
+    "factor",
+    "time",
+    "estimate",
+    "lower",
+    "upper",
+]
 Record = dict[str, Any]
 
 
@@ -47,12 +58,29 @@ def _risk_tables(result: RiskResult) -> Iterator[Table]:
     yield Table("worst dates", [{"name": str(day.date), "estimate": day.loss} for day in worst])
 
 
+def _price_tables(result: PricingResult) -> Iterator[Table]:
+    positions = result.positions
+    yield Table("positions", [_record(each, each.id) for each in positions])
+    yield Table("greeks", [_record(greek, greek.name) for greek in result.greeks or []])
+    own = [_record(g, p.id) | {"greek": g.name} for p in positions for g in p.greeks or []]
+    yield Table("greeks by position", own)
+    yield Table("cashflows", [_record(c, p.id) for p in positions for c in p.cashflows or []])
+
+
 def tables(result: Outcome) -> list[Table]:
     found: list[Table] = []
     if isinstance(result, RiskResult):
         found += _risk_tables(result)
     if isinstance(result, PricingResult):
-        found.append(Table("positions", [_record(each, each.id) for each in result.positions]))
+        found += _price_tables(result)
+    if isinstance(result, WhatIfResult):
+        rows = [
+            _record(getattr(each, name), name)
+            | {"measure": measure_name(each), "converged": each.converged}
+            for each in result.measures
+            for name in ("before", "after", "change")
+        ]
+        found.append(Table("measures", rows))
     if isinstance(result, BacktestResult):
         days = [_record(day, str(day.date), without=["date"]) for day in result.series]
         found.append(Table("days", days))

@@ -3,14 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, Protocol
 
 from engine.book.backtests import BacktestResult
 from engine.book.comparisons import ExerciseComparisonResult
+from engine.book.trades import MeasureChange, WhatIfResult
 from engine.measures.exceptions import ZONE_DAYS
-from engine.schema.results import MeasureResult, Outcome, PricingResult, RiskResult
+from engine.schema.results import Greek, MeasureResult, Outcome, PricingResult, RiskResult
 
-MOST_CONTRIBUTORS = 10
+MOST_CONTRIBUTORS, MOST_GREEKS = 10, 200
 
 _MEASURES = {
     "var": "VaR {level}",
@@ -21,6 +23,11 @@ _MEASURES = {
     "mean": "Mean loss",
     "second_moment": "Second moment",
 }
+_GREEK_COLUMNS = ("delta", "gamma", "vega", "theta", "rho")
+_GREEK_UNITS = (
+    "Delta and gamma are for a unit of price, vega and rho for 0.01, theta for a calendar day, "
+    "and dv01 for 0.0001."
+)
 _HISTORY = (
     "The bounds cover valuation alone. History uncertainty is how far the figure could be off "
     "because the scenarios are few."
@@ -80,6 +87,8 @@ def listings(result: Outcome, *, most_rows: int) -> list[Listing]:
         rows = [(str(day.date), number(day.var), number(day.loss)) for day in shown]
         caption = _only_largest(len(shown), len(days))
         found.append(Listing("Exceptions", ("Date", "VaR", "Loss"), sorted(rows), caption))
+    if isinstance(result, PricingResult):
+        found += _position_listings(result, max(most_rows, MOST_GREEKS))
     if isinstance(result, RiskResult) and result.history:
         assets = result.history.assets
         worst = [(str(day.date), number(day.loss)) for day in result.history.worst]
@@ -103,7 +112,18 @@ def tables(result: Outcome, *, most_positions: int | None = None) -> list[Table]
     if isinstance(result, RiskResult):
         return list(_risk_tables(result))
     if isinstance(result, PricingResult):
-        return [_price_table(result, most_positions)]
+        return [_price_table(result, most_positions), *_greek_tables(result)]
+    if isinstance(result, WhatIfResult):
+        rows = [
+            Row(
+                f"{measure_name(m)}, {name}",
+                getattr(m, name),
+                "" if m.converged else "not converged",
+            )
+            for m in result.measures
+            for name in ("before", "after", "change")
+        ]
+        return [Table("Before and after the trade", "Measure", rows, comparable=False)]
     if isinstance(result, ExerciseComparisonResult):
         note = "" if result.difference.converged else "not converged"
         row = Row("First rule less second", result.difference, note)
@@ -133,6 +153,34 @@ def _price_table(result: PricingResult, most: int | None) -> Table:
     return Table("Values today", "Position", rows, _only_largest(len(rows), len(result.positions)))
 
 
+def _greek_tables(result: PricingResult) -> Iterator[Table]:
+    if greeks := result.greeks:
+        rows = [Row(greek_name(each), each) for each in greeks[:MOST_GREEKS]]
+        more = f" The first {len(rows):,} of {len(greeks):,}." * (len(rows) < len(greeks))
+        yield Table("Greeks", "In total", rows, _GREEK_UNITS + more, comparable=False)
+
+
+def greek_name(greek: Greek) -> str:
+    when = "" if greek.time is None else f" at {number(greek.time, 4)} years"
+    return " ".join(filter(None, (greek.name, greek.factor))) + when
+
+
+def _position_listings(result: PricingResult, most: int) -> Iterator[Listing]:
+    """A position on several assets has a row for each."""
+    rows = []
+    for position in result.positions[:most]:
+        own = [g for g in position.greeks or [] if g.name in _GREEK_COLUMNS]
+        columns = [[g for g in own if g.name == name] for name in _GREEK_COLUMNS]
+        for greeks in zip_longest(*columns):
+            named = f" ({greeks[0].factor})" if len(columns[0]) > 1 and greeks[0] else ""
+            rows.append(
+                (position.id + named, *(Row("", g).numbers[0] if g else "" for g in greeks))
+            )
+    caption = "The exports have their bounds and factors."
+    caption += f" The first {most:,} positions." * (most < len(result.positions))
+    yield Listing("Greeks by position", ("Position", *_GREEK_COLUMNS), rows, caption)
+
+
 def _only_largest(shown: int, total: int) -> str:
     return f"The {shown:,} largest of {total:,}." if shown < total else ""
 
@@ -146,7 +194,7 @@ def _measure_note(measure: MeasureResult) -> str:
     return "; ".join(notes)
 
 
-def measure_name(measure: MeasureResult) -> str:
+def measure_name(measure: MeasureResult | MeasureChange) -> str:
     terms = measure.model_dump(include={"threshold", "attachment", "detachment"})
     level = f"{100 * (measure.level or 0):.8g}%"
     name = _MEASURES.get(measure.type, words(measure.type))
@@ -159,6 +207,8 @@ def facts(result: Outcome) -> dict[str, str]:
     known: dict[str, Any] = {}
     if isinstance(result, RiskResult | PricingResult):
         known["Portfolio value"] = result.portfolio_value
+    if isinstance(result, WhatIfResult):
+        known["Change in value"] = result.value_change
     if isinstance(result, PricingResult):
         lower, upper = result.portfolio_value_lower, result.portfolio_value_upper
         if lower is not None and upper is not None and lower < upper:
@@ -197,7 +247,7 @@ def _backtest_facts(result: BacktestResult) -> dict[str, str]:
 
 def warnings(result: Outcome) -> list[str]:
     """Each with its pointer, or for a measure with its name."""
-    measures = result.measures if isinstance(result, RiskResult) else []
+    measures: Sequence[MeasureResult | MeasureChange] = getattr(result, "measures", [])
     names = {f"/measures/{place}": measure_name(m) for place, m in enumerate(measures)}
     return [
         f"{names.get(w.pointer, w.pointer)}: {w.detail}" if w.pointer else w.detail

@@ -4,21 +4,21 @@ from collections import defaultdict
 from collections.abc import AsyncGenerator
 from typing import Any
 
-from anyio import to_process
 from fastapi import APIRouter, Request, Response
 from python_multipart.exceptions import FormParserError
 from starlette.datastructures import FormData, UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 
 from engine.jobs.reader import validate
-from engine.schema.errors import FieldError, InvalidRequest, pointer, refuse
+from engine.schema.errors import InvalidRequest, pointer, refuse
+from engine.schema.limits import MAX_BODY_BYTES
 from service.auth import Owner
 from service.context import Shared
 from service.files.importer import Imported, import_files
 from service.files.options import File, Files, Options
 from service.files.sheets import MAX_MEMBERS
 from service.problems import Unprocessable, documented
-from service.reading import read_body
+from service.reading import read_body, validated
 
 router = APIRouter(tags=["Files"], responses=documented(400, 401, 403, 413, 415, 422, 503))
 _FILE = {"type": "string", "format": "binary"}
@@ -75,11 +75,8 @@ async def _parts(form: FormData) -> tuple[Files, Options]:
     return Files(files["positions"][0], *others), validate(Options, fields)
 
 
-def _imported(files: Files, options: Options) -> bytes | list[FieldError]:
-    try:
-        return import_files(files, options).model_dump_json().encode()
-    except InvalidRequest as invalid:
-        return invalid.errors
+def _imported(files: Files, options: Options) -> bytes:
+    return import_files(files, options).model_dump_json().encode()
 
 
 @router.post(
@@ -99,7 +96,6 @@ async def import_request(request: Request, context: Shared, _owner: Owner) -> Re
             await form.close()
     except InvalidRequest as invalid:
         raise Unprocessable(invalid.errors) from None
-    outcome = await to_process.run_sync(_imported, *parts, limiter=context.helpers)
-    if not isinstance(outcome, bytes):
-        raise Unprocessable(outcome)
+    # However small, a file may unpack to a great deal.
+    outcome = await validated(MAX_BODY_BYTES, context.helpers, _imported, *parts)
     return Response(outcome, media_type="application/json")

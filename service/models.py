@@ -23,6 +23,24 @@ class JobError(BaseModel):
     detail: str
 
 
+class BookVersion(BaseModel):
+    """A stored book's name, and a number that rises with each change. Its ETag is that in
+    quotes."""
+
+    name: str
+    version: int
+
+
+class StoredBook(BookVersion):
+    positions: int
+    size: int = Field(description="Of its request, in bytes.")
+    updated_at: datetime
+
+
+class BookList(BaseModel):
+    books: list[StoredBook]
+
+
 class JobSummary(BaseModel):
     """A job without its figures."""
 
@@ -35,6 +53,7 @@ class JobSummary(BaseModel):
     finished_at: datetime | None
     expires_at: datetime | None = Field(description="When it will be removed; set once it ends.")
     error: JobError | None
+    book: BookVersion | None = Field(None, description="The stored book that it runs on.")
 
 
 class Job(JobSummary):
@@ -67,7 +86,8 @@ class Problem(BaseModel):
 
 def summarise(record: Record) -> JobSummary:
     error = JobError.model_validate_json(record.error) if record.error else None
-    return JobSummary.model_validate(vars(record) | {"error": error})
+    book = record.book and BookVersion(name=record.book[0], version=record.book[1])
+    return JobSummary.model_validate(vars(record) | {"error": error, "book": book})
 
 
 def job_json(record: Record) -> bytes:

@@ -26,8 +26,9 @@ _MEANINGS = {
     400: "The body is cut short, or is not valid gzip.",
     401: "The API key is missing or unknown.",
     403: "The service has no API keys, and the request's Host or Origin is foreign.",
-    404: "No such job: the id is unknown, has expired, or belongs to another key.",
-    409: "The job has no result.",
+    404: "No such job or book: it is unknown, has expired, or belongs to another key.",
+    409: "The job has no result, or this key has no room for the book.",
+    412: "The book is not at the version that If-Match names.",
     413: "The body is too large.",
     415: "The body has a Content-Encoding other than gzip.",
     422: "The request is invalid; `errors` points at each fault.",
@@ -59,8 +60,7 @@ def install(app: FastAPI) -> None:
             path = getattr(request.scope.get("route"), "path", None)
             if methods := app.openapi()["paths"].get(path):
                 error.headers = {"Allow": ", ".join(methods).upper()}
-        errors = error.errors if isinstance(error, Unprocessable) else ()
-        return problem_response(error.status_code, error.detail, error.headers, errors)
+        return answer_to(error)
 
     @app.exception_handler(RequestValidationError)
     async def bad_parameter(request: Request, error: RequestValidationError) -> Response:
@@ -87,7 +87,7 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(LaterFormat)
     async def later_format(_: Request, _error: LaterFormat) -> Response:
-        return problem_response(503, "A later release of nestrisk stored this job.", RETRY_SOON)
+        return problem_response(503, "A later release of nestrisk stored this.", RETRY_SOON)
 
     @app.exception_handler(ClientDisconnect)
     async def hung_up(_: Request, _error: ClientDisconnect) -> Response:
@@ -96,6 +96,11 @@ def install(app: FastAPI) -> None:
     @app.exception_handler(Exception)
     async def unexpected(_: Request, _error: Exception) -> Response:
         return problem_response(500, "The service failed. Its log says where.")
+
+
+def answer_to(error: HTTPException) -> Response:
+    errors = error.errors if isinstance(error, Unprocessable) else ()
+    return problem_response(error.status_code, error.detail, error.headers, errors)
 
 
 def problem_response(

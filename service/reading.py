@@ -5,6 +5,8 @@ import hashlib
 import io
 import json
 import zlib
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 from anyio import CapacityLimiter, to_process, to_thread
 from fastapi import HTTPException, Request
@@ -13,24 +15,41 @@ from engine.jobs.job import with_seed
 from engine.jobs.kinds import KINDS
 from engine.jobs.reader import dump_request, read_request
 from engine.schema.errors import FieldError, InvalidRequest
+from engine.schema.fields import Terms
 from engine.schema.limits import MAX_BODY_BYTES
 from service.problems import Unprocessable
 from worker.records import Submission
+
+T = TypeVar("T")
 
 LARGE_BODY_BYTES = 64 * 1024
 """Validation holds the interpreter's lock, so a body over this size goes to another process."""
 
 
+def _or_errors(read: Callable[..., T], *arguments: object) -> tuple[T | None, list[FieldError]]:
+    try:
+        return read(*arguments), []
+    except InvalidRequest as invalid:
+        return None, invalid.errors
+
+
+async def validated(
+    size: int, helpers: CapacityLimiter, read: Callable[..., T], *arguments: object
+) -> T:
+    """Return `read(*arguments)`, which works through so many bytes, or raise its refusal as 422."""
+    if size > LARGE_BODY_BYTES:
+        found, errors = await to_process.run_sync(_or_errors, read, *arguments, limiter=helpers)
+    else:
+        found, errors = await to_thread.run_sync(_or_errors, read, *arguments)
+    if errors:
+        raise Unprocessable(errors)
+    return cast(T, found)
+
+
 async def read_submission(kind: str, request: Request, helpers: CapacityLimiter) -> Submission:
     """The content type is not looked at: `curl -d` sends JSON under another."""
     body = await read_body(request)
-    if len(body) > LARGE_BODY_BYTES:
-        outcome = await to_process.run_sync(_validate, kind, body, limiter=helpers)
-    else:
-        outcome = await to_thread.run_sync(_validate, kind, body)
-    if not isinstance(outcome, Submission):
-        raise Unprocessable(outcome)
-    return outcome
+    return await validated(len(body), helpers, _submission, kind, body)
 
 
 def _too_large(what: str) -> HTTPException:
@@ -63,16 +82,17 @@ async def read_body(request: Request) -> bytes:
     return await to_thread.run_sync(_unpacked, bytes(body)) if "gzip" in encoding else bytes(body)
 
 
-def _validate(kind: str, body: bytes) -> Submission | list[FieldError]:
-    try:
-        request = read_request(KINDS[kind].request, body)
-    except InvalidRequest as invalid:
-        return invalid.errors
-    # Only what the caller said counts: not layout, nor defaults that a later release may add.
-    said = json.dumps([kind, request.model_dump(mode="json", exclude_unset=True)], sort_keys=True)
+def digest_of_asked(subject: str, terms: Terms) -> str:
+    """Only what the caller said counts: not layout, nor defaults that a later release may add."""
+    said = json.dumps([subject, terms.model_dump(mode="json", exclude_unset=True)], sort_keys=True)
+    return hashlib.sha256(said.encode()).hexdigest()
+
+
+def _submission(kind: str, body: bytes) -> Submission:
+    request = read_request(KINDS[kind].request, body)
     return Submission(
         kind=kind,
         request=dump_request(with_seed(request)),
         budget_seconds=request.budget.seconds,
-        digest=hashlib.sha256(said.encode()).hexdigest(),
+        digest=digest_of_asked(kind, request),
     )

@@ -25,6 +25,8 @@ class Settings(WorkerSettings):
     min_free_bytes: int = Field(default=32 * 2**20, ge=0)
     max_queued_jobs: int = Field(default=2000, ge=1)
     max_queued_seconds: float = Field(default=7 * 24 * 3600, gt=0, le=1e9)
+    max_books: int = Field(default=100, ge=1)
+    max_book_bytes: int = Field(default=256 * 2**20, ge=1)
     max_wait_seconds: float = Field(default=60, ge=0)
     fsync: Literal["always", "everysec"] = "always"
 

@@ -181,7 +181,10 @@ def supervise(
         if watch(lambda: _has_worker(store)) and example:
             first_job.start()
         if watch(lambda: not first_job.running):
-            print(f"nestrisk is ready. Swagger UI: {url}/docs (Ctrl-C stops it)", flush=True)
+            print(
+                f"nestrisk is ready. Open {url}/ or its API at {url}/docs (Ctrl-C stops it)",
+                flush=True,
+            )
         watch(lambda: False)
         log.info("stopping")
 

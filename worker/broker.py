@@ -1,4 +1,4 @@
-"""Celery, configured to carry step names and nothing else: the store holds every fact."""
+"""Celery, configured to carry names and nothing else: the store holds every fact."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from kombu.utils.json import dumps
 
 from worker.connection import connection_options
 
-STEP_TASK = "nestrisk.step"
+STEP_TASK, PREPARE_TASK = "nestrisk.step", "nestrisk.prepare"
 
 QUEUES = ("nestrisk:queue:new", "nestrisk:queue:running")
 """First steps, and all later ones. Workers take from the two in turn, so neither starves."""

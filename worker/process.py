@@ -9,8 +9,15 @@ import uuid
 import redis
 import structlog
 
+from engine.book.requests import RiskRequest
+from engine.book.trades import Trade
 from engine.core.fingerprint import fingerprint
-from worker.records import Lease, Step
+from engine.jobs.executor import run
+from engine.jobs.job import tried_on
+from engine.jobs.reader import validate
+from engine.jobs.what_if.prepared import PreparedBook
+from worker.recent import Recent
+from worker.records import Lease, Refused, Step
 from worker.settings import WorkerSettings
 from worker.steps import LoadedJob, Stopwatch
 from worker.store import Store, TooLarge
@@ -18,6 +25,7 @@ from worker.store import Store, TooLarge
 log = structlog.get_logger(__name__)
 
 MAX_LOADED_JOBS = 16
+MAX_PREPARED_BOOKS, MAX_PREPARED_BYTES = 8, 32 * 2**20
 PASS_ON_SECONDS = 0.05
 """The pause before a step for another version goes back, so that it does not circle at speed."""
 
@@ -29,6 +37,11 @@ class WorkerProcess:
         self._engine = fingerprint()
         self._name = f"{self._engine}/{socket.gethostname()}/{uuid.uuid4().hex}"
         self._jobs: dict[str, LoadedJob] = {}
+        self._books = Recent(
+            lambda request: PreparedBook(validate(RiskRequest, request)),
+            most=MAX_PREPARED_BOOKS,
+            most_bytes=MAX_PREPARED_BYTES,
+        )
         self._leased: Step | None = None
         self._stopping = threading.Event()
 
@@ -57,6 +70,17 @@ class WorkerProcess:
         finally:
             self._leased = None
 
+    def prepare(self, snapshot_id: str) -> None:
+        """Try an empty trade on a book, unless a later version has replaced it."""
+        with contextlib.suppress(redis.RedisError, Refused):
+            book = self._book(snapshot_id)
+            run(tried_on(Trade(), book.request), threads=1, book=book)
+
+    def _book(self, snapshot_id: str) -> PreparedBook:
+        return self._books.get(
+            snapshot_id, lambda: self._store.books.content(snapshot_id, "request")
+        )
+
     def _run(self, lease: Lease) -> None:
         step, watch = lease.step, Stopwatch(lease)
         try:
@@ -80,7 +104,9 @@ class WorkerProcess:
     def _load(self, lease: Lease) -> LoadedJob:
         job = self._jobs.pop(lease.step.job_id, None)
         if job is None or job.run != lease.step.run:
-            job = LoadedJob(self._store, lease)
+            job = LoadedJob(
+                self._store, lease, self._book(lease.snapshot_id) if lease.snapshot_id else None
+            )
         self._jobs[lease.step.job_id] = job
         for least_recent in list(self._jobs)[:-MAX_LOADED_JOBS]:
             self._jobs.pop(least_recent, None)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Self
+from typing import Literal, NamedTuple, Self
 
-FORMAT = 1
+FORMAT = 2
 """The version of stored records. Every release must open those of all earlier ones."""
 
 
@@ -19,6 +19,29 @@ class Status(StrEnum):
     @property
     def ended(self) -> bool:
         return self not in (Status.QUEUED, Status.RUNNING)
+
+
+def key(*parts: str) -> str:
+    return ":".join(("nestrisk", *parts))
+
+
+Reason = Literal[
+    "key_reused",
+    "too_many_jobs",
+    "too_much_budget",
+    "store_full",
+    "book_changed",
+    "too_many_books",
+    "books_too_large",
+]
+
+
+class Refused(Exception):
+    """The store would not take a job or a book."""
+
+    def __init__(self, reason: Reason) -> None:
+        super().__init__(reason)
+        self.reason = reason
 
 
 class LaterFormat(Exception):
@@ -40,6 +63,8 @@ class Record:
     error: bytes | None
     interim: bytes | None
     result: bytes | None
+    book: tuple[str, int] | None = None
+    """The name and version of the stored book that it runs on."""
 
     @classmethod
     def from_fields(cls, fields: dict[str, bytes]) -> Self:
@@ -61,11 +86,54 @@ class Record:
             error=fields.get("error"),
             interim=fields.get("interim"),
             result=fields.get("result"),
+            book=(fields["book"].decode(), int(fields["version"])) if "book" in fields else None,
         )
 
 
 def _from_milliseconds(stamp: bytes) -> datetime:
     return datetime.fromtimestamp(int(stamp) / 1000, UTC)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One version of a stored book, without its content."""
+
+    id: str
+    name: str
+    version: int
+    first_version: int
+    """This tells a book from an earlier one of the same name."""
+    updated_at: datetime
+    positions: int
+    size: int
+    outline_size: int
+    budget_seconds: float
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, bytes]) -> Self:
+        if int(fields["format"]) > FORMAT:
+            raise LaterFormat
+        return cls(
+            id=fields["id"].decode(),
+            name=fields["name"].decode(),
+            version=int(fields["version"]),
+            first_version=int(fields["first_version"]),
+            updated_at=_from_milliseconds(fields["updated_at"]),
+            positions=int(fields["positions"]),
+            size=int(fields["bytes"]),
+            outline_size=int(fields["outline_bytes"]),
+            budget_seconds=int(fields["budget"]) / 1000,
+        )
+
+
+class BookContent(NamedTuple):
+    """A validated book, ready to be stored."""
+
+    request: bytes
+    outline: bytes
+    """The request with only the ids of its positions, which is enough to check a trade against."""
+    positions: int
+    budget_seconds: float
 
 
 @dataclass(frozen=True)
@@ -78,6 +146,8 @@ class Submission:
     budget_seconds: float
     digest: str
     """Of the request as it was sent, to tell whether an idempotency key is reused rightly."""
+    book: Snapshot | None = None
+    """The stored book that it runs on. If `request` is empty, the book's is copied in its place."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +182,8 @@ class Lease:
     budget_seconds: float
     out_of_room: bool = False
     """Whether blocks were skipped because the store had no room for their summaries."""
+    snapshot_id: str = ""
+    """For a what-if, that of its book."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from engine.core.rounds import BLOCK_SECONDS, AnyRound, Round, task_name
 from engine.jobs.job import Job, with_times
 from engine.jobs.kinds import KINDS
 from engine.jobs.reader import validate
+from engine.jobs.what_if.prepared import PreparedBook
 from engine.schema.results import Notice, Outcome
 from worker.records import Lease, OpenRound
 from worker.store import Store
@@ -83,11 +84,11 @@ class Replay:
 class LoadedJob:
     """What a process keeps of a job between steps. All of it can be rebuilt from the store."""
 
-    def __init__(self, store: Store, lease: Lease) -> None:
+    def __init__(self, store: Store, lease: Lease, book: PreparedBook | None) -> None:
         self.run = lease.step.run
         self._store = store
         request = _present(store.request(lease.step.job_id))
-        self._job = Job(validate(KINDS[lease.kind].request, request))
+        self._job = Job(validate(KINDS[lease.kind].request, request), book)
         self._replay: Replay | None = None
         self._round: dict[str, Any] = {"number": None}
 

@@ -1,6 +1,5 @@
 """The job store: reads, and calls to the state changes in `transitions.lua`."""
 
-import hashlib
 import json
 import math
 import uuid
@@ -14,9 +13,21 @@ from kombu.exceptions import KombuError
 from redis.backoff import ConstantBackoff
 from redis.retry import Retry
 
+from worker.books import Books, digest_of
 from worker.broker import STEP_TASK, celery_app
 from worker.connection import connection_options
-from worker.records import FORMAT, Census, Lease, OpenRound, Record, Status, Step, Submission
+from worker.records import (
+    FORMAT,
+    Census,
+    Lease,
+    OpenRound,
+    Record,
+    Refused,
+    Status,
+    Step,
+    Submission,
+    key,
+)
 from worker.settings import WorkerSettings
 
 log = structlog.get_logger(__name__)
@@ -28,19 +39,9 @@ MAX_VALUE_BYTES = 500 * 2**20
 """Just under Redis's default `proto-max-bulk-len`."""
 _RETRY_SECONDS = 0.1
 _SUMMARY_FIELDS = (
-    *("format", "id", "kind", "status", "progress", "error"),
+    *("format", "id", "kind", "status", "progress", "error", "book", "version"),
     *("created_at", "started_at", "finished_at", "expires_at"),
 )
-
-
-class Refused(Exception):
-    """The store would not take a job."""
-
-    def __init__(
-        self, reason: Literal["key_reused", "too_many_jobs", "too_much_budget", "store_full"]
-    ) -> None:
-        super().__init__(reason)
-        self.reason = reason
 
 
 class TooLarge(Exception):
@@ -59,6 +60,7 @@ class Store:
         script = files("worker").joinpath("transitions.lua").read_text(encoding="utf-8")
         self._script = self._redis.register_script(script)
         self._celery = celery_app(settings.store_url)
+        self.books = Books(self._redis, self._celery)
 
     # For callers. An owner sees only its own jobs.
 
@@ -72,7 +74,7 @@ class Store:
         max_seconds: float,
     ) -> Record:
         """Queue a job, or find the one that this idempotency key has made."""
-        key = hashlib.sha256(idempotency_key.encode()).hexdigest() if idempotency_key else ""
+        book = submission.book
         verdict, *rest = self._change(
             "submit",
             submission.request,
@@ -80,7 +82,9 @@ class Store:
             owner=owner,
             kind=submission.kind,
             digest=submission.digest,
-            idempotency_key=key,
+            idempotency_key=digest_of(idempotency_key) if idempotency_key else "",
+            book=digest_of(book.name) if book else "",
+            snapshot=book.id if book else "",
             budget=_milliseconds(submission.budget_seconds),
             max_jobs=max_jobs,
             max_budget=_milliseconds(max_seconds),
@@ -90,13 +94,13 @@ class Store:
         return Record.from_fields(dict(_pairs(rest[0])))
 
     def get(self, owner: str, job_id: str) -> Record | None:
-        stored = self._redis.hgetall(_key("job", job_id))
+        stored = self._redis.hgetall(key("job", job_id))
         if stored.get(b"owner") != owner.encode():
             return None
         return Record.from_fields({name.decode(): value for name, value in stored.items()})
 
     def get_request(self, owner: str, job_id: str) -> bytes | None:
-        if self._redis.hget(_key("job", job_id), "owner") != owner.encode():
+        if self._redis.hget(key("job", job_id), "owner") != owner.encode():
             return None
         return self.request(job_id)
 
@@ -104,12 +108,12 @@ class Store:
         self, owner: str, *, status: Status | None, before: int | None, limit: int
     ) -> tuple[list[Record], int | None]:
         """Jobs without their results, newest first, and the `before` of the next page if any."""
-        index = _key("owner", owner, status or "all")
+        index = key("owner", owner, status or "all")
         newest = "+inf" if before is None else f"({before}"
         found = self._redis.zrevrangebyscore(index, newest, "-inf", 0, limit + 1, withscores=True)
         with self._redis.pipeline(transaction=False) as pipeline:
             for job_id, _ in found[:limit]:
-                pipeline.hmget(_key("job", job_id.decode()), _SUMMARY_FIELDS)
+                pipeline.hmget(key("job", job_id.decode()), _SUMMARY_FIELDS)
             rows = [zip(_SUMMARY_FIELDS, row, strict=True) for row in pipeline.execute() if row[0]]
         records = [Record.from_fields({n: v for n, v in row if v is not None}) for row in rows]
         following = int(found[limit - 1][1]) if len(found) > limit else None
@@ -134,20 +138,20 @@ class Store:
         if verdict != b"leased":
             refusal: Literal["stale", "foreign", "restarted"] = verdict.decode()
             return refusal
-        kind, elapsed, cpu_seconds, budget, cramped = rest
+        kind, elapsed, cpu_seconds, budget, cramped, snapshot = rest
         clocks = elapsed / 1000, float(cpu_seconds), int(budget) / 1000
-        return Lease(step, kind.decode(), *clocks, bool(cramped))
+        return Lease(step, kind.decode(), *clocks, bool(cramped), snapshot.decode())
 
     def pass_on(self, step: Step) -> None:
         """Queue a step again, for a worker of another version."""
         self._change("pass_on", step=str(step))
 
     def request(self, job_id: str) -> bytes | None:
-        request: bytes | None = self._redis.get(_key("job", job_id, "request"))
+        request: bytes | None = self._redis.get(key("job", job_id, "request"))
         return request
 
     def round_content(self, job_id: str) -> bytes | None:
-        content: bytes | None = self._redis.hget(_key("job", job_id, "work"), "round")
+        content: bytes | None = self._redis.hget(key("job", job_id, "work"), "round")
         return content
 
     def summaries(self, job_id: str, number: int, blocks: int) -> list[bytes | None]:
@@ -156,7 +160,7 @@ class Store:
         found: list[bytes | None] = []
         # A few at a time, so that one large reply does not hold Redis up for everyone.
         for start in range(0, blocks, 64):
-            found += self._redis.hmget(_key("job", job_id, "work"), fields[start : start + 64])
+            found += self._redis.hmget(key("job", job_id, "work"), fields[start : start + 64])
         return found
 
     def open_round(
@@ -201,7 +205,7 @@ class Store:
         return [job_id.decode() for job_id in ended]
 
     def leave(self, worker: str) -> None:
-        self._redis.zrem(_key("workers"), worker)
+        self._redis.zrem(key("workers"), worker)
 
     def sweep(self) -> None:
         """Send again what was lost, fail what keeps being lost, and remove what has expired."""
@@ -239,10 +243,6 @@ class Store:
             # The change stands, and the next sweeps will find its messages missing.
             log.warning("publish_failed", transition=transition)
         return reply
-
-
-def _key(*parts: str) -> str:
-    return ":".join(("nestrisk", *parts))
 
 
 def _pairs(flat: Sequence[bytes]) -> Iterable[tuple[str, bytes]]:

@@ -1,4 +1,4 @@
-"""The Celery worker and its one task."""
+"""The Celery worker and its tasks."""
 
 import gc
 from functools import cache
@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from engine.jobs.warm_up import warm_up
 from worker import logs
-from worker.broker import STEP_TASK, celery_app
+from worker.broker import PREPARE_TASK, STEP_TASK, celery_app
 from worker.process import WorkerProcess
 from worker.records import Step
 from worker.settings import WorkerSettings
@@ -38,6 +38,11 @@ def run_worker(settings: WorkerSettings, *, processes: int) -> int:
 @shared_task(name=STEP_TASK)
 def take_step(name: str) -> None:
     _this_process().take(Step.parse(name))
+
+
+@shared_task(name=PREPARE_TASK)
+def prepare_book(snapshot_id: str) -> None:
+    _this_process().prepare(snapshot_id)
 
 
 @cache

@@ -18,6 +18,7 @@
 --   sent:NAME                 zset    steps that should be in that queue, by when they were sent
 --   leases, workers, expiry   zset    steps, "ENGINE/HOST/PROCESS" and job ids, by when they lapse
 --   totals                    hash    the last sequence number, and sums for metrics
+-- and those of stored books, which `books.lua` lists.
 --
 -- The script runs even at Redis's `maxmemory`, since ending a job is what frees it. It keeps under
 -- that limit itself: first it ends running jobs with what they have, and then it refuses new ones.
@@ -142,6 +143,10 @@ local function finish(id, status)
   call('ZADD', key('expiry'), now + args.retention, id)
   local budget = key('owner', get(id, 'owner'), 'budget')
   if call('DECRBY', budget, get(id, 'budget')) <= 0 then call('DEL', budget) end
+  local snapshot = get(id, 'snapshot')
+  if snapshot and call('HINCRBY', key('snapshot', snapshot), 'holders', -1) <= 0 then
+    call('UNLINK', key('snapshot', snapshot))
+  end
   call('PUBLISH', key('ended'), id)
 end
 
@@ -183,14 +188,28 @@ function transitions.submit()
     id = earlier
   end
   if not get(id, 'status') then
+    local request, snapshot = ARGV[3], key('snapshot', args.snapshot)
+    if args.book ~= '' then
+      local current = call('HGET', key('owner', owner, 'books'), args.book)
+      if current ~= args.snapshot then return {'book_changed'} end
+      if request == '' then request = call('HGET', snapshot, 'request') end
+    end
     local jobs = call('ZCARD', key('owner', owner, 'queued'))
       + call('ZCARD', key('owner', owner, 'running'))
     if jobs >= args.max_jobs then return {'too_many_jobs'} end
     local budget = key('owner', owner, 'budget')
     if (call('GET', budget) or 0) + args.budget > args.max_budget then return {'too_much_budget'} end
 
-    if memory_over(ROOM_FOR_JOBS, #ARGV[3]) then return {'store_full'} end
-    call('SET', key('job', id, 'request'), ARGV[3])
+    if memory_over(ROOM_FOR_JOBS, #request) then return {'store_full'} end
+    call('SET', key('job', id, 'request'), request)
+    if args.book ~= '' then
+      local name, version = unpack(call('HMGET', snapshot, 'name', 'version'))
+      set(id, 'book', name, 'version', version)
+      if ARGV[3] ~= '' then
+        set(id, 'snapshot', args.snapshot)
+        call('HINCRBY', snapshot, 'holders', 1)
+      end
+    end
     call('INCRBY', budget, args.budget)
     local sequence = call('HINCRBY', key('totals'), 'sequence', 1)
     set(id, 'format', args.format, 'id', id, 'kind', args.kind, 'owner', owner,
@@ -228,7 +247,7 @@ function transitions.claim()
   end
   local elapsed = now - number(id, 'run_started_at')
   return {'leased', get(id, 'kind'), elapsed, get(id, 'cpu_seconds'), get(id, 'budget'),
-    number(id, 'out_of_room') or 0}
+    number(id, 'out_of_room') or 0, get(id, 'snapshot') or ''}
 end
 
 function transitions.pass_on()

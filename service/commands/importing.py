@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Files", show_default=False)
+    return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
 Positions = Annotated[str | None, _option("FILE", "A table of positions, or a broker's export.")]
@@ -21,6 +21,9 @@ Histories = Annotated[list[str] | None, _option("[NAME=]FILE", "Daily prices. Ma
 Volatilities = Annotated[list[str] | None, _option("[NAME=]FILE", "Daily implied volatilities.")]
 Curves = Annotated[list[str] | None, _option("[CURRENCY=]FILE", "A curve, or a history of one.")]
 Rates = Annotated[list[str] | None, _option("[CURRENCY=]RATE", "A flat rate: 0.04 or 4%.")]
+RateModels = Annotated[
+    list[str] | None, _option("[CURRENCY=]A,SIGMA", "Hull-White's mean reversion and volatility.")
+]
 Spots = Annotated[list[str] | None, _option("NAME=PRICE", "An underlying's price.")]
 Volatility = Annotated[list[str] | None, _option("NAME=VOLATILITY", "An underlying's volatility.")]
 Date = Annotated[str | None, _option("YYYY-MM-DD", "The valuation date.")]

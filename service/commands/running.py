@@ -4,19 +4,24 @@ import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import httpx
 from pydantic_core import to_json
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
 
+from engine.book.requests import Request, RiskRequest
+from engine.book.trades import Trade
 from engine.jobs import executor
+from engine.jobs.job import tried_on, with_seed
 from engine.jobs.kinds import KINDS
 from engine.jobs.reader import validate
+from engine.jobs.what_if.prepared import PreparedBook
 from engine.schema.errors import FieldError, InvalidRequest
+from engine.schema.fields import Terms
 from engine.schema.results import Notice, Outcome
-from service.client import Client, ServiceError
+from service.client import Client, Job, ServiceError
 from service.figures import printable
 from service.kinds import guess_kind
 from service.report import render
@@ -52,26 +57,50 @@ def request_of(imported: "Imported", kind: str | None) -> tuple[bytes, list[Noti
         kept = ("market", "portfolio", *["history"] * (kind == "backtest"))
         request = {name: part for name, part in request.items() if name in kept}
         request |= {"level": imported.request["measures"][0]["level"]} if kind == "backtest" else {}
+    request |= {"greeks": True} if kind == "prices" else {}
     if kind != "prices" and any(each.code == VOLATILITY_ASSUMED for each in imported.warnings):
         detail = "is needed, or else --volatility: risk is not run on a made-up volatility"
         raise RunFailed("a volatility is missing", [FieldError(pointer="--history", detail=detail)])
     return to_json(request), [each for each in imported.warnings if each.code not in NOTES]
 
 
-def run_here(body: bytes, kind: str | None, notices: Sequence[Notice] = ()) -> Finished:
+@contextlib.contextmanager
+def refusals() -> Iterator[None]:
     try:
-        request = validate(KINDS[kind or guess_kind(body)].request, body)
-        with _progress() as show:
-            result = executor.run(request, on_round=lambda work: show(work.progress))
+        yield
     except InvalidRequest as invalid:
         raise RunFailed("the request is invalid", invalid.errors) from None
+
+
+def _executed(
+    request: Request, notices: Sequence[Notice] = (), book: PreparedBook | None = None
+) -> Finished:
+    with _progress() as show:
+        result = executor.run(request, on_round=lambda work: show(work.progress), book=book)
     result = result.model_copy(update={"warnings": [*notices, *result.warnings]})
     return Finished(result, lambda: render(request, result))
 
 
-def run_there(url: str, body: bytes, kind: str | None) -> Finished:
-    with _connect(url, FIRST_CONTACT_SECONDS) as client:
-        job = client.submit(body, kind=kind)
+@refusals()
+def run_here(body: bytes, kind: str | None, notices: Sequence[Notice] = ()) -> Finished:
+    return _executed(validate(KINDS[kind or guess_kind(body)].request, body), notices)
+
+
+@refusals()
+def what_if_here(book: bytes, trade: bytes) -> Finished:
+    request = with_seed(validate(RiskRequest, book))
+    return _executed(tried_on(validate(Trade, trade), request), book=PreparedBook(request))
+
+
+@refusals()
+def fields_of(model: type[Terms], body: bytes) -> dict[str, Any]:
+    """Return the fields of a JSON file, as arguments for the client."""
+    return validate(model, body).model_dump(mode="json", exclude_unset=True)
+
+
+def run_there(url: str, start: Callable[[Client], Job]) -> Finished:
+    with connect(url) as client:
+        job = start(client)
         client.retry_seconds = RESTART_SECONDS
         try:
             with _progress() as show:
@@ -85,14 +114,14 @@ def run_there(url: str, body: bytes, kind: str | None) -> Finished:
         raise RunFailed(f"job {job.id} {reason}")
 
     def report() -> str:
-        with _connect(url, RESTART_SECONDS) as client:
+        with connect(url, RESTART_SECONDS) as client:
             return client.report(job.id)
 
     return Finished(job.result, report)
 
 
 @contextlib.contextmanager
-def _connect(url: str, retry_seconds: float) -> Iterator[Client]:
+def connect(url: str, retry_seconds: float = FIRST_CONTACT_SECONDS) -> Iterator[Client]:
     address = url if "://" in url else f"http://{url}"
     key = os.environ.get("NESTRISK_API_KEY")
     try:

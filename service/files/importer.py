@@ -29,28 +29,9 @@ VOLATILITY_ASSUMED = "volatility_assumed"
 _STAND_IN_VOLATILITY, _RECENT_DAYS, _REALISED_DAYS, _LEAST_POINTS = 0.3, 10, 250, 3
 _MOST_CONTRIBUTIONS, _MOST_NOTICES = 1000, 50
 _ON_RATES = {"bond", "swap", "cap", "floor", "swaption"}
-_CURRENCIES = [
-    "USD",
-    "EUR",
-    "GBP",
-    "JPY",
-    "CHF",
-    "CAD",
-    "AUD",
-    "NZD",
-    "SEK",
-    "NOK",
-    "DKK",
-    "PLN",
-    "CZK",
-    "HUF",
-    "HKD",
-    "SGD",
-    "CNY",
-    "CNH",
-    "MXN",
-    "ZAR",
-]
+_CURRENCIES = re.findall(
+    r"\w+", "USD EUR GBP JPY CHF CAD AUD NZD SEK NOK DKK PLN CZK HUF HKD SGD CNY CNH MXN ZAR"
+)
 
 
 class Imported(BaseModel):
@@ -72,6 +53,20 @@ def _named_numbers(entries: list[str], option: str, default: str | None = None) 
     return found
 
 
+def _rate_models(entries: list[str], home: str) -> dict[str, dict[str, Any]]:
+    """Return the field for each currency's model, by the `key` of its name."""
+    found = {}
+    for entry in entries:
+        name, _, text = entry.rpartition("=")
+        if len(parts := text.split(",")) != 2:
+            detail = "must be a mean reversion and a volatility, as in 0.03,0.01"
+            raise refuse("/rate_model", f"{quoted(entry)} {detail}")
+        reversion, volatility = (_named_numbers([p], "rate_model", home)[key(home)] for p in parts)
+        model = {"type": "hull_white", "mean_reversion": reversion, "volatility": volatility}
+        found[key(name.strip() or home)] = {"rate_model": model}
+    return found
+
+
 class _Import:
     def __init__(self, files: Files, options: Options) -> None:
         self.options, self.reading = options, Reading(options)
@@ -89,8 +84,11 @@ class _Import:
         self._spots = _named_numbers(options.spot, "spot")
         self._rates = _named_numbers(options.rate, "rate", self.home)
         self._volatilities = _named_numbers(options.volatility, "volatility")
+        self._models = _rate_models(options.rate_model, self.home)
         known = {*map(key, [*self.assets, *self.currencies, self.home])}
-        for name in sorted({*self._spots, *self._rates, *self._volatilities} - known):
+        for name in sorted(
+            {*self._spots, *self._rates, *self._volatilities, *self._models} - known
+        ):
             self.reading.say(f"No position is on {quoted(name)}, which an option names.", "unused")
         self.today = self._valuation_date()
 
@@ -204,6 +202,7 @@ class _Import:
                 ),
             }
             | {"rate": self._rate(c), "volatility": stand_in}
+            | self._models.get(key(c), {})
             for c in self.currencies
         ]
         if missing:
@@ -212,7 +211,7 @@ class _Import:
         self.reading.say(f"Figures are in {self.home}, and trading days are those of {calendar}.")
         market = {"valuation_date": self.today.isoformat(), "calendar": calendar}
         market_data = {"rate": self._rate(self.home), "assets": assets, "currencies": currencies}
-        return market | {"currency": self.home} | market_data
+        return market | {"currency": self.home} | self._models.get(key(self.home), {}) | market_data
 
     def _implied(self, request: RiskRequest) -> dict[str, float]:
         """Return each asset's volatility nearest the money, and set aside prices with none."""
@@ -254,7 +253,8 @@ class _Import:
         if match := re.match(r"/market/(assets|currencies)/(\d+)/?(.*)", error.pointer):
             name = (self.assets if match[1] == "assets" else self.currencies)[int(match[2])]
             detail = f"the {match[3].rpartition('/')[2]} of {quoted(name)} {error.detail}"
-            return FieldError(pointer="/positions", detail=detail)
+            option = "/rate_model" if match[3].startswith("rate_model") else "/positions"
+            return FieldError(pointer=option, detail=detail)
         return FieldError(pointer=error.pointer.removeprefix("/market"), detail=error.detail)
 
     def request(self) -> dict[str, Any]:

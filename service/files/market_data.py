@@ -85,7 +85,11 @@ class MarketData:
                 found[name] = self._read(name, pairs[:1])
         unnamed = [s for s in offered if s.unnamed and key(s.name) not in map(key, found)]
         if len(assets) == len(unnamed) == 1 and assets[0] not in found:
-            found[assets[0]] = self._read(assets[0], unnamed)
+            found[assets[0]] = self._read(assets[0], [unnamed[0]._replace(name=assets[0])])
+            detail = (
+                f"{unnamed[0].place.file} names no asset, and was taken for {quoted(assets[0])}"
+            )
+            self._reading.say(f"{detail}. NAME=FILE says so for certain.", "series_assumed")
         return found
 
     def _lend(self, offered: list[Series], assets: list[str]) -> None:

@@ -35,6 +35,7 @@ class Options(Terms):
     """All of an import but its files. Each is an option of the command, and a field of the form."""
 
     rate: list[str] = Field([], description="R, or CURRENCY=R, as a decimal or with a % sign.")
+    rate_model: list[str] = Field([], description="[CURRENCY=]A,SIGMA: Hull-White's parameters.")
     spot: list[str] = Field([], description="NAME=PRICE, for an underlying or a currency.")
     volatility: list[str] = Field([], description="NAME=VOLATILITY, for an underlying.")
     date: Date | None = Field(None, description="The valuation date.")

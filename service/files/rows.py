@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
 
+from engine.instruments.rates.product import RateProduct
 from engine.schema.errors import FieldError, InvalidRequest, nearest, quoted
 from engine.schema.limits import MAX_ERRORS, MAX_POSITIONS
 from service.files import dates, symbols
@@ -148,6 +149,16 @@ class SectionReader:
             quantity = self._number(row, "value") or (0.0 if self._is_cash(row) else quantity)
         if quantity is None:
             raise self._fault(row, "quantity", "the holding has no quantity")
+        notional = self.table.column("notional", "facevalue", "face")
+        on_notional = kind == "autocallable" or issubclass(MODELS.get(kind, object), RateProduct)
+        stated = on_notional and not is_blank(row.at(notional) or "-")
+        if (
+            stated
+            and notional is not None
+            and abs(self.table.number(row, notional)) != abs(quantity)
+        ):
+            detail = f"differs from the quantity, which for a {kind} is its notional; give one"
+            raise self.table.place(row, notional).fault(detail)
         if side and side not in _SHORT | _LONG and "side" not in shapes(kind):
             raise self._fault(row, "side", f"{quoted(side)} is neither long nor short")
         if side in _LONG and quantity < 0:

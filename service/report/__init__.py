@@ -8,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from engine.book.backtests import BacktestRequest, BacktestResult
 from engine.book.comparisons import ComparedRule, ExerciseComparisonRequest
 from engine.book.requests import PortfolioRequest, Request, RiskRequest
+from engine.book.trades import WhatIfRequest
 from engine.jobs.kinds import KINDS
 from engine.jobs.reader import validate
 from engine.schema.fields import TRADING_DAYS
@@ -21,6 +22,7 @@ _TITLES = {
     "prices": "Prices",
     "exercise_comparison": "Exercise rules",
     "backtest": "Backtest of VaR",
+    "what_if": "What the trade would do",
 }
 _TEMPLATES = Environment(
     loader=PackageLoader("service.report", "."),
@@ -61,6 +63,9 @@ def render_stored(kind: str, request: bytes, result: bytes, origin: str = "") ->
 
 
 def _subject(request: Request) -> str:
+    if isinstance(request, WhatIfRequest):
+        added, removed = _count(len(request.add), "position"), len(request.remove)
+        return f"{added} added and {removed:,} removed. A loss is positive."
     if isinstance(request, BacktestRequest):
         if not request.history:
             return "The caller's own record. A loss is positive."

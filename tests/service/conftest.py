@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 import redis
+from playwright.sync_api import sync_playwright
 
 from benchmarks.service_harness import NESTRISK, ROOT, Program, Service, environment, eventually
 from worker.embedded import embedded_server
@@ -72,3 +73,23 @@ def program():
         return give_up(f"{names[0]} is not installed")
 
     return find
+
+
+@pytest.fixture(scope="module")
+def browser(program):
+    chromium = program("chromium", "chromium-browser", "google-chrome")
+    with sync_playwright() as playwright:
+        no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        yield playwright.chromium.launch(executable_path=chromium, args=[no_names])
+
+
+@pytest.fixture
+def page(browser):
+    """One that can reach nothing but this machine."""
+    page, trouble = browser.new_page(viewport={"width": 1100, "height": 900}), []
+    ours = ("http://127.0.0.1:", "data:", "blob:")
+    page.on("request", lambda sent: sent.url.startswith(ours) or trouble.append(sent.url))
+    page.on("pageerror", trouble.append)
+    yield page
+    page.close()
+    assert trouble == []

@@ -1,12 +1,16 @@
 """A store with no other process attached, whose steps a test runs one by one."""
 
 import json
+from pathlib import Path
 
 import redis
 
 import engine
 from benchmarks.service_harness import figures
+from engine.book.trades import Trade
+from service.book_contents import Outline, content_of
 from service.models import job_json
+from worker.books import BookLimits
 from worker.broker import QUEUES
 from worker.process import WorkerProcess
 from worker.records import OpenRound, Step, Submission
@@ -26,6 +30,23 @@ class Bench:
         submission = Submission("risk", json.dumps(request).encode(), 600, "digest")
         limits = {"max_jobs": 100, "max_seconds": 1e6}
         return self.store.submit(OWNER, submission, idempotency_key=key, **limits).id
+
+    def put_book(self, request):
+        seen, limits = self.store.books.get(OWNER, "desk"), BookLimits(10, 10**6, 3600)
+        return self.store.books.put(OWNER, "desk", content_of(request), seen=seen, limits=limits)
+
+    def start_on(self, book, trade=None):
+        outline = Outline(self.store.books.content(book.id, "outline"))
+        request = outline.job_request(Trade(**trade)) if trade else b""
+        submission = Submission("what_if" if trade else "risk", request, 600, "digest", book)
+        limits = {"max_jobs": 100, "max_seconds": 1e6}
+        return self.store.submit(OWNER, submission, idempotency_key=None, **limits).id
+
+    def restore(self, name):
+        fixture = json.loads((Path(__file__).parent / "fixtures" / name).read_text())
+        for command in fixture["commands"]:
+            self.redis.execute_command(*command)
+        return fixture["jobs"]
 
     def job(self, job_id):
         return json.loads(job_json(self.store.get(OWNER, job_id)))

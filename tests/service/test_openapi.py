@@ -7,7 +7,6 @@ import sys
 import pytest
 
 from benchmarks.service_harness import NESTRISK, ROOT, Api, environment
-from engine.jobs.kinds import KINDS
 from service.kinds import PATHS
 
 DOCUMENT = json.loads((ROOT / "openapi" / "openapi.json").read_text())
@@ -27,7 +26,7 @@ def test_the_committed_document_is_the_one_served(service):
 
 def test_every_example_file_is_offered_and_every_kind_has_one():
     assert EXAMPLES.keys() == {file.stem for file in (ROOT / "examples").glob("*.json")}
-    assert {path for path, _ in EXAMPLES.values()} == {PATHS[kind] for kind in KINDS}
+    assert {path for path, _ in EXAMPLES.values()} == {*PATHS.values()}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -5,7 +5,7 @@ import re
 from types import SimpleNamespace
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import engine
 from benchmarks.service_harness import ROOT, small_job
@@ -17,27 +17,8 @@ from service.report import render
 AWKWARD = "<script>alert(1)</script> $x^$ Zürich 東京 {{7*7}}"
 
 
-@pytest.fixture(scope="module")
-def browser(program):
-    chromium = program("chromium", "chromium-browser", "google-chrome")
-    with sync_playwright() as playwright:
-        no_names = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        yield playwright.chromium.launch(executable_path=chromium, args=[no_names])
-
-
-@pytest.fixture
-def page(browser, service):
-    page, trouble = browser.new_page(viewport={"width": 1100, "height": 900}), []
-    ours = (service.url, "data:", "blob:")
-    page.on("request", lambda sent: sent.url.startswith(ours) or trouble.append(sent.url))
-    page.on("pageerror", trouble.append)
-    yield page
-    page.close()
-    assert trouble == []
-
-
 def test_an_example_runs_from_swagger_ui_and_its_report_opens(page, service):
-    page.goto(service.url)
+    page.goto(f"{service.url}/docs")
     operation = page.locator(".opblock", has_text="/v1/risk")
     operation.locator(".opblock-summary-control").click()
     examples = operation.locator(".opblock-section-request-body .examples-select select")

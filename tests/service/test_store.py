@@ -1,10 +1,8 @@
 """The store's bookkeeping, step by step, on a real server with no other process attached."""
 
-import json
-from pathlib import Path
-
 import pytest
 
+import engine
 from benchmarks.service_harness import big_job, eventually, figures, small_job
 from service.models import Job, job_json
 from service.report import render_stored
@@ -158,10 +156,8 @@ def test_a_record_from_a_later_release_is_left_alone(bench):
 
 def test_a_store_written_in_format_1_still_opens_and_its_jobs_still_end(bench):
     """The fixture is what release 0.1.0 wrote. Never regenerate it: add another beside it."""
-    fixture = json.loads((Path(__file__).parent / "fixtures" / "store-1.json").read_text())
-    for command in fixture["commands"]:
-        bench.redis.execute_command(*command)
-    ids = fixture["jobs"]
+    ids = bench.restore("store-1.json")
+    bench.put_book(small_job())
     records, _ = bench.store.page(OWNER, status=None, before=None, limit=10)
     assert {record.status: record.id for record in records} == ids
 
@@ -177,3 +173,38 @@ def test_a_store_written_in_format_1_still_opens_and_its_jobs_still_end(bench):
     bench.work_off()
     for status in ("queued", "running"):
         assert figures(bench.job(ids[status])["result"]) == calm(small_job())
+
+
+TRADE = {"add": [{"type": "stock", "asset": "A", "quantity": 1}]}
+
+
+def tried(request):
+    return figures(engine.what_if(request, **TRADE).model_dump(mode="json"))
+
+
+def test_a_job_keeps_its_version_of_a_book_for_as_long_as_it_needs_it(bench):
+    first = bench.put_book(small_job())
+    risk, what_if = bench.start_on(first), bench.start_on(first, TRADE)
+    bench.store.books.delete(OWNER, bench.put_book(small_job() | {"horizon": "1d"}))
+    bench.work_off()
+    assert figures(bench.job(risk)["result"]) == calm(small_job())
+    assert figures(bench.job(what_if)["result"]) == tried(small_job())
+    assert bench.redis.keys("nestrisk:snapshot:*") == []
+
+
+def test_a_store_written_in_format_2_opens_with_its_books(bench):
+    """It has a book at version 2, and jobs on version 1. Never regenerate it."""
+    ids = bench.restore("store-2.json")
+    book = bench.store.books.get(OWNER, "desk")
+    assert (book.version, bench.job(ids["succeeded"])["book"]) == (
+        2,
+        {"name": "desk", "version": 1},
+    )
+    stored = bench.store.get(OWNER, ids["succeeded"])
+    assert "VaR 99%, change" in render_stored(
+        "what_if", bench.store.request(stored.id), stored.result
+    )
+    later = bench.start_on(book, TRADE)
+    bench.work_off()
+    assert figures(bench.job(ids["queued"])["result"]) == tried(small_job())
+    assert figures(bench.job(later)["result"]) == tried(small_job(seed=2))

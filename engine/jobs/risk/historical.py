@@ -231,7 +231,10 @@ class HistoricalSimulation:
             if total.type != "var":
                 scatter *= math.sqrt(share @ share) * bool(sizes.bridges)
             errors = np.hypot(standard_error(sums[:, :-1]), scatter)
-            margins = critical_value(self.goal.confidence) * errors
+            # What pricers and time steps get wrong is not known by part, so each may have it all.
+            margins = critical_value(self.goal.confidence) * errors + total.bias_bound * (
+                parts != 0
+            )
             contributions = reconciled(names, parts, margins, total.estimate)
             self.results[place] = total.model_copy(update={"contributions": contributions})
 

@@ -1,0 +1,66 @@
+"""From files to a report and its tables, by the command and over HTTP."""
+
+import csv
+import io
+import json
+
+import openpyxl
+import pytest
+
+from benchmarks.service_harness import small_job
+from service.client import Client
+from tests.service.file_support import BOOK, PLAIN, PRICES, VALUE, rows
+
+FORMULAS = ["=1+1", "+A1", "@SUM(A1)", "\t-2", 'a";=1']
+
+
+def test_the_command_imports_and_runs(nestrisk, tmp_path):
+    (tmp_path / "p.csv").write_text(PLAIN)
+    (tmp_path / "h.csv").write_text(PRICES)
+    files = ["--positions", tmp_path / "p.csv", "--history", f"KLM={tmp_path / 'h.csv'}"]
+    printed = nestrisk("import", *files)
+    assert rows(json.loads(printed.stdout)) == BOOK
+    assert "rate was taken as 0" in printed.stderr
+    outputs = ["--report", tmp_path / "r.html", "--export", tmp_path / "r.csv"]
+    result = json.loads(nestrisk("run", *files, "--rate", "4%", "--json", *outputs).stdout)
+    assert result["portfolio_value"] == pytest.approx(VALUE, abs=0.01)
+    assert "VaR 99%" in (tmp_path / "r.html").read_text()
+    assert repr(result["measures"][0]["estimate"]) in (tmp_path / "r.csv").read_text()
+
+
+def test_an_import_over_http_gives_a_request_that_runs(service):
+    files = [("positions", ("p.csv", PLAIN.encode("utf-16"))), ("history", ("h.csv", PRICES))]
+    found = service.http.post(
+        "/v1/imports", files=files, data={"rate": "0.04", "horizon": "2d"}
+    ).json()
+    assert (rows(found["request"]), found["request"]["horizon"]) == (BOOK, "2d")
+    assert service.result(found["request"])["portfolio_value"] == pytest.approx(VALUE, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("sent", "pointer"),
+    [
+        ({"json": {}}, ""),
+        ({"files": {"history": ("h.csv", PRICES)}}, "/positions"),
+        ({"files": {"positions": ("p.csv", PLAIN + "A,KLM,x,1")}}, "/positions"),
+        ({"files": {"positions": ("p.csv", PLAIN)}, "data": {"rates": "1"}}, "/rates"),
+    ],
+)
+def test_a_bad_import_names_the_field(service, sent, pointer):
+    answer = service.http.post("/v1/imports", **sent)
+    assert (answer.status_code, answer.json()["errors"][0]["pointer"]) == (422, pointer)
+
+
+def test_names_stay_text_in_the_tables_and_figures_stay_whole(service):
+    request = {"market": small_job()["market"], "greeks": True}
+    request["portfolio"] = [small_job()["portfolio"][0] | {"id": name} for name in FORMULAS]
+    with Client(service.url) as client:
+        job = client.submit(request, wait=60)
+        text, sheets = client.tables(job.id).decode("utf-8-sig"), client.tables(job.id, "xlsx")
+    table = list(csv.DictReader(io.StringIO(text)))
+    assert not any(row["name"].lstrip().startswith(tuple("=+-@")) for row in table)
+    assert float(table[0]["estimate"]) == job.result.positions[0].estimate
+    assert sum(row["greek"] == "delta" for row in table) == len(FORMULAS)
+    book = openpyxl.load_workbook(io.BytesIO(sheets))
+    assert book["Positions"]["A2"].value == "=1+1"
+    assert "f" not in {cell.data_type for sheet in book for row in sheet for cell in row}
