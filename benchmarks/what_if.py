@@ -13,7 +13,7 @@ from scipy.stats import qmc
 
 import engine
 from benchmarks import generated_books as books
-from benchmarks.desk import listed_options, with_history
+from benchmarks.desk import MEASURES, listed_options, with_history
 from benchmarks.service_harness import Service, small_job
 from benchmarks.structured import autocallables, worst_of_puts
 from benchmarks.tables import show
@@ -66,13 +66,14 @@ def trades_on(request):
 
 def held(seed):
     """Return for each trade whether `change` held and its width over `before`'s, by seed."""
-    request, truths = books.generated(seed)
-    request, found = request | {"measures": request["measures"][:2]}, {}
-    uniforms = qmc.Sobol(6, rng=0).random(2**21).T + 2**-31
+    request, found = books.draw_book(seed) | {"measures": MEASURES}, {}
+    uniforms = qmc.Sobol(6, rng=0).random(2**20).T + 2**-31
 
     def true(portfolio):
-        sample = books.weighted_losses(request | {"portfolio": portfolio}, uniforms)
-        return np.array(books.figures(*sample, truths[2]["threshold"])[:2])
+        """VaR is a mean of 400 neighbours: one order statistic is noisier than a small change."""
+        losses = np.sort(books.weighted_losses(request | {"portfolio": portfolio}, uniforms)[0])
+        var, es = (round(measure["level"] * len(losses)) for measure in MEASURES)
+        return np.array([losses[var - 200 : var + 200].mean(), losses[es:].mean()])
 
     before, count = true(request["portfolio"]), SEEDS // len(BOOKS)
     for name, trade in trades_on(request).items():
@@ -105,11 +106,12 @@ def greeks():
     asians = listed_options(100, 20, kind="asian")
     asians["portfolio"] = [terms | {"fixings": 12} for terms in asians["portfolio"]]
     for name, book in (
-        ("100 Asians", asians),
+        ("100 Asians, to 5%", asians),
         ("100 worst-of puts", worst_of_puts()),
         ("100 notes", autocallables()),
     ):
         request = {"market": book["market"], "portfolio": book["portfolio"], "seed": 1}
+        request["accuracy"] = {"relative": 0.05 if "Asians" in name else 0.01}
         prices, both = (
             best_of(
                 2, lambda asked=asked, request=request: engine.price(request | {"greeks": asked})

@@ -2,11 +2,15 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain
 
+import numpy as np
+
+from engine.book.chains import Chains, chains_of
 from engine.book.holdings import Holding, Route
-from engine.book.requests import PortfolioRequest
+from engine.book.requests import PortfolioRequest, RiskRequest
 from engine.book.resolver import PositionResolver
 from engine.instruments.claim import Claim
 from engine.instruments.delivery import Delivery
@@ -93,37 +97,70 @@ class Book:
     def __init__(self, request: PortfolioRequest, market: Market, warnings: list[Notice]) -> None:
         self.market, self.horizon, self._warnings = market, market.horizon.years, warnings
         _check_dates(request)
-        self.positions: list[Holding] = []
+        self._request, self._known = request, dict[int, Holding]()
+        places = range(len(request.portfolio))
+        ids = [terms.id for terms in request.portfolio if terms.id is not None]
+        if isinstance(request, RiskRequest) and len({*ids}) == len(ids):
+            chains = chains_of(request, market)
+        else:
+            chains = Chains([], np.zeros(len(places), np.bool_), [])
+        single = np.flatnonzero(~chains.taken).tolist()
+        try:
+            self.outline = self._resolve(sorted({*single, *chains.extremes}))
+            """The positions that are in no chain, and the extremes of those that are."""
+        except InvalidRequest:
+            self._resolve(places if chains.holdings else [])  # This names every one at fault.
+            raise
+        self.compact = self._in_parts(self._resolve(single)) + chains.holdings
+        """What `holdings` add up to, with chains in place of their options."""
+        self._chained = bool(chains.holdings)
+        self.learners = self._learners(request.budget.seconds)
+
+    @cached_property
+    def positions(self) -> list[Holding]:
         """One holding for each position, as it is stated."""
-        errors: list[FieldError] = []
-        ids: dict[str, int] = {}
-        for index, terms in enumerate(request.portfolio):
+        return self._resolve(range(len(self._request.portfolio))) if self._chained else self.outline
+
+    @cached_property
+    def holdings(self) -> list[Holding]:
+        """The positions, in the parts that are valued apart."""
+        return self._in_parts(self.positions) if self._chained else self.compact
+
+    def position(self, place: int) -> Holding:
+        return self._resolve([place])[0]
+
+    def _resolve(self, places: Sequence[int]) -> list[Holding]:
+        errors, ids = list[FieldError](), dict[str, int]()
+        for index in places:
+            name = self._request.portfolio[index].id
             try:
-                if terms.id is not None and (first := ids.setdefault(terms.id, index)) != index:
-                    detail = f"{quoted(terms.id)} is already the id of /portfolio/{first}"
+                if name is not None and (first := ids.setdefault(name, index)) != index:
+                    detail = f"{quoted(name)} is already the id of /portfolio/{first}"
                     raise refuse(f"/portfolio/{index}/id", detail)
-                self.positions.append(self._resolved(request, index))
+                if index not in self._known:
+                    self._known[index] = self._resolved(self._request, index)
             except InvalidRequest as fault:
                 errors += [error for error in fault.errors if error not in errors]
                 if len(errors) >= MAX_ERRORS:
                     break
         if errors:
             raise InvalidRequest(errors)
-        split = (part for each in self.positions for part in self._split(each, request))
-        self.holdings = [part for holding in split for part in self.parts(holding)]
-        """The positions, in the parts that are valued apart."""
-        self.holdings += [
-            position._replace(claim=delivery, route="closed_form")
-            for position, terms in zip(self.positions, request.portfolio, strict=True)
-            if terms.is_physical and (delivery := self._delivery(position.claim))
-        ]
+        return [self._known[index] for index in places]
 
-        self.learners = self._learners(request.budget.seconds)
+    def _in_parts(self, positions: list[Holding]) -> list[Holding]:
+        request = self._request
+        split = (part for each in positions for part in self._split(each, request))
+        return [part for holding in split for part in self.parts(holding)] + [
+            position._replace(claim=delivery, route="closed_form")
+            for position in positions
+            if request.portfolio[position.position].is_physical
+            for delivery in filter(None, [self._delivery(position.claim)])
+        ]
 
     def _learners(self, cap_seconds: float) -> list[list[Learner]]:
         """Return them with those of equal claims together, and their work fitted to the cap."""
         alike: dict[tuple[Claim, int], list[Learner]] = defaultdict(list)
-        for _, claim, _, _, _, currency in self.holdings:
+        for _, claim, _, _, _, currency in self.compact:
             if learner := learner_for(self.market.in_currency(currency), claim):
                 alike[claim, currency].append(learner)
         if alike and (seconds := _TRAINING_SHARE * cap_seconds / len(alike)) < USUAL_SECONDS:
@@ -142,12 +179,12 @@ class Book:
     @cached_property
     def observed(self) -> list[Claim]:
         """The claims, with one on each exchange rate and moving curve that their values need."""
-        foreign = sorted({holding.currency for holding in self.holdings} - {self.market.home})
+        foreign = sorted({holding.currency for holding in self.compact} - {self.market.home})
         rates = [
             Terminal((currency,), self.horizon, None, shares=1.0)
             for currency in (*foreign, *self.market.moving_curves)
         ]
-        return [*(holding.claim for holding in self.holdings), *rates]
+        return [*(holding.claim for holding in self.compact), *rates]
 
     def _resolved(self, request: PortfolioRequest, index: int) -> Holding:
         terms, where = request.portfolio[index], f"/portfolio/{index}"
@@ -157,6 +194,8 @@ class Book:
             market, self.horizon, where, self._warnings, valuation, request.seed or 0
         )
         claim = terms.resolve(resolver)
+        if not claim.assets:
+            raise NotImplementedError("every valuation starts from a claim's assets")
         check_growth(claim, resolver)
         self._warnings += terms.unit_slips(market.assets[claim.assets[0]].spot, where)
         if isinstance(terms, OnVolatility):
@@ -181,8 +220,6 @@ class Book:
         A closed form serves under `auto`, and whatever is asked if the claim is only cash or has
         paid by the horizon. Milstein's steps need lognormal prices with a plain drift.
         """
-        if not claim.assets:
-            raise NotImplementedError("every valuation starts from a claim's assets")
         if isinstance(claim, RateClaim):
             return "closed_form"
         formula = formula_for(market, claim)

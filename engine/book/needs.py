@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from engine.instruments.american import American
+from engine.instruments.european import European
 from engine.instruments.position import Derivative, OnVolatility, Position
 from engine.instruments.rates.product import RateProduct
 from engine.market.terms import MarketTerms
@@ -14,7 +16,12 @@ def needs(
     """Return the names whose prices, whose implied volatilities and whose curves matter."""
     quoted_in = {asset.id: asset.currency or market.currency for asset in market.assets}
     prices, volatilities, curves = set[str](), set[str](), set[str]()
-    for position in portfolio:
+    # A large book is mostly options on a few assets, and one of those on each says it all.
+    alike = {
+        p.asset if (type(p) is European or type(p) is American) and not p.quanto else id(p): p
+        for p in portfolio
+    }
+    for position in alike.values():
         if isinstance(position, RateProduct):
             prices.add(currency := position.currency or market.currency)
             curves.add(currency)

@@ -2,10 +2,17 @@
 
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, SerializerFunctionWrapHandler, field_serializer, model_validator
+from pydantic import (
+    Field,
+    SerializerFunctionWrapHandler,
+    WrapValidator,
+    field_serializer,
+    model_validator,
+)
 
 from engine.book.scenario_terms import History, OwnScenarios, Stress
 from engine.instruments import AnyPosition
+from engine.instruments.in_bulk import read_in_bulk
 from engine.instruments.position import Valuation
 from engine.market.terms import Distribution, MarketTerms, Normal
 from engine.schema import fields, limits
@@ -16,7 +23,11 @@ from engine.schema.methods import AnyMethod, Auto
 DEFAULT_RELATIVE = 0.01
 
 
-Positions = Annotated[list[AnyPosition], Field(min_length=1, max_length=limits.MAX_POSITIONS)]
+Positions = Annotated[
+    list[AnyPosition],
+    Field(min_length=1, max_length=limits.MAX_POSITIONS),
+    WrapValidator(read_in_bulk),
+]
 _Seconds = Annotated[float, Field(gt=0, le=limits.MAX_SECONDS), AsNumber]
 _InnerSamples = Annotated[
     int, Field(ge=limits.MIN_INNER_SAMPLES, le=limits.MAX_INNER_SAMPLES), AsWhole

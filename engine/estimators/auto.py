@@ -7,7 +7,7 @@ from engine.core.rounds import Rounds, essential_seconds
 from engine.estimators.driver import Driver
 from engine.estimators.fitting.fitter import MOST_GROUPS, Fitter
 from engine.estimators.fitting.kernel_smoothing import KernelFitter
-from engine.estimators.fitting.regression import SplineFitter, resolvable
+from engine.estimators.fitting.regression import SplineFitter, is_rough, resolvable
 from engine.estimators.nesting.mlmc import MultilevelScheme
 from engine.estimators.nesting.nested import NestedScheme
 from engine.estimators.nesting.scheme import Scheme
@@ -21,8 +21,6 @@ _NESTED_SAMPLES = 2.5
 """What a nested scenario costs at the least, in samples of each unit."""
 _PILOT_CALLS = 12
 """About how often a scheme's pilots call on every unit."""
-_MANY_GROUPS, _ROUGH_ACCURACY = 16, 0.005
-"""Among so many groups, and at such an accuracy, one group's rough fit does little harm."""
 _FIT_SHARE, _QUICK_FIT = 1 / 2, 0.5
 """There is no fit if the smallest takes over this share of the time cap, and over these seconds."""
 _SIGNAL_TO_NOISE = 28
@@ -86,7 +84,7 @@ def _affords_two_pilots(problem: NestedProblem, inner: InnerSampler | None) -> b
 
 
 def _quickest(problem: NestedProblem, *, tilt: bool, discretised: bool) -> Rounds[Choice]:
-    roughly = len(problem.groups) >= _MANY_GROUPS and problem.goal.relative >= _ROUGH_ACCURACY
+    roughly = is_rough(problem)
     smooth = [
         index
         for index, group in enumerate(problem.groups)

@@ -164,7 +164,8 @@ class Driver:
         self._epoch += not kept
         plan, basis = scheme.plan if scheme else None, self.fitter.basis if self.fitter else None
         proposal, edges = self.pilot.proposal, self._edges
-        self._sampling = Sampling(self.setup, proposal, edges, plan, basis, self._epoch)
+        control = None if scheme or basis else self.pilot.control
+        self._sampling = Sampling(self.setup, proposal, edges, plan, basis, self._epoch, control)
         self._levels = []
         for level in scheme.levels if scheme else [0]:
             cost = plan.cost(model.inner, level) if plan and model.inner else Cost()
@@ -222,10 +223,14 @@ class Driver:
             return None
         ratio, window = scheme.bias_ratio if scheme else None, (self.fitter or Fitter).window
         weight, common = sampling.proposal.largest_weight, self.setup.precomputed.errors
-        sketches = merged(levels, self._edges, weight, self.goal.confidence, common, ratio, window)
+        exact = sampling.control.sketch(self._edges) if sampling.control else None
+        sketches = merged(
+            levels, self._edges, weight, self.goal.confidence, common, ratio, window, exact
+        )
         found = Assessment(self.goal, sketches, sampling, self.problem.rounding)
         found.statistics = level_statistics(levels, sketches, self.goal.measures[found.worst])
         found.details["importance_sampling"] = sampling.proposal.quarters[0] < QUARTERS
+        found.details |= {"quadratic_control": True} if sampling.control else {}
         if self.problem.model(self.setup).approximate:
             found.details["step_halvings"] = self.setup.choice.step_halvings
         if self.fitter:

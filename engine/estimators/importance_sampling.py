@@ -14,7 +14,8 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.bridge import turned
-from engine.core.kernels.elementary import exp_of, normal_cdf_of
+from engine.core.kernels.compile import kernel
+from engine.core.kernels.elementary import exp, normal_cdf_of, quick_exp
 from engine.core.kernels.random import Key
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
 from engine.estimators.problem import LossModel
@@ -65,6 +66,27 @@ def _tempered(weights: Array) -> Array:
     return weights / float(weights.sum())
 
 
+@kernel
+def _fill_shifted(observed: Array, shift: Array, scale: Array, out: Array) -> None:
+    out[:] = -np.log(scale).sum()
+    for factor in range(len(shift)):
+        row, mean, inverse = observed[factor], shift[factor], 1 / scale[factor]
+        for i in range(len(out)):
+            moved = (row[i] - mean) * inverse
+            out[i] += (row[i] - moved) * (row[i] + moved) / 2
+    for i in range(len(out)):
+        out[i] = exp(min(out[i], 600.0))
+
+
+@kernel
+def _fill_widened(observed: Array, odds: Array, out: Array) -> None:
+    out[:] = 0.0
+    for direction in range(len(odds)):
+        row, share = observed[direction], odds[direction] / _STRETCH
+        for i in range(len(out)):
+            out[i] += share * quick_exp(min(row[i] * row[i] * ((1 - _STRETCH**-2) / 2), 600.0))
+
+
 @record
 class Proposal:
     """The mixture that scenarios are drawn from."""
@@ -98,16 +120,11 @@ class Proposal:
 
         `observed` has shape (directions, lanes), and says how far each scenario lies along each.
         """
-        ratios, squares = np.ones((3, observed.shape[1])), observed * observed
+        ratios, observed = np.ones((3, observed.shape[1])), np.ascontiguousarray(observed)
         if used[_SHIFTED]:
-            precision, size = self.scale**-2, len(self.shift)
-            constant = np.log(self.scale).sum() + precision @ self.shift**2 / 2
-            exponent = (1 - precision) / 2 @ squares[:size] - constant
-            exponent += (precision * self.shift) @ observed[:size]
-            ratios[_SHIFTED] = exp_of(np.minimum(exponent, 600))
+            _fill_shifted(observed, self.shift, self.scale, ratios[_SHIFTED])
         if used[_WIDENED]:
-            squares *= (1 - _STRETCH**-2) / 2
-            ratios[_WIDENED] = self.odds / _STRETCH @ exp_of(np.minimum(squares, 600))
+            _fill_widened(observed, self.odds, ratios[_WIDENED])
         return ratios
 
     def aligned(self, factors: Array, weights: Array, losses: Array, slopes: Array) -> "Proposal":
@@ -197,8 +214,7 @@ class ProposalSampler:
             normals[:size] += proposal.shift[:, np.newaxis]
         if law == _WIDENED:
             chosen = np.searchsorted(np.cumsum(proposal.odds)[:-1], normal_cdf_of(pick))
-            along = self._directions.along(normals)[chosen, np.arange(len(chosen))]
-            self._directions.push(normals, chosen, (_STRETCH - 1) * along)
+            self._directions.stretch(normals, chosen, _STRETCH)
         return normals.reshape(len(normals), REPLICATES, -1)
 
     def draw(self, start: int, count: int) -> tuple[Array, Array]:

@@ -37,6 +37,7 @@ class Sketch(StrEnum):
     PER_REPLICATE_CHANGE = auto()
     WITH_BIAS_CHANGE = auto()
     CORRECTED = auto()
+    CONTROL = auto()
 
 
 _OF_FIT = Sketch.CHECKED, Sketch.PER_REPLICATE, Sketch.PER_REPLICATE_CHANGE, Sketch.WITH_BIAS_CHANGE
@@ -128,10 +129,16 @@ def merged(
     common: CommonErrors,
     ratio: BiasRatio | None,
     window: float,
+    control: Array | None = None,
 ) -> LossSketches:
-    """Return the levels' sketches as one. `ratio` is None if there are no inner samples."""
+    """Return the levels' sketches as one. `ratio` is None if there are no inner samples.
+
+    `control` is the exact sketch of any control variate.
+    """
     first, last, plain = levels[0], levels[-1], levels[0].sketch(Sketch.PLAIN)
     estimate = np.sum([level.sketch(Sketch.ESTIMATE) for level in levels], axis=0)
+    if control is not None:
+        estimate += control - first.sketch(Sketch.CONTROL)
     weights = np.array([level.scenario_weight(largest_weight) for level in levels])
     # Finer levels have thinner tails, so what they have not seen is no more than the first's tail.
     weights = np.minimum(weights, weights[0] + Distribution(edges, plain.mean(axis=0)).tail)

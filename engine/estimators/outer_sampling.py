@@ -15,6 +15,7 @@ from engine.estimators.importance_sampling import Proposal, ProposalSampler, bat
 from engine.estimators.levels import ScenarioSums, Sketch
 from engine.estimators.nesting.scheme import Entry, InnerMeans, Plan
 from engine.estimators.problem import Layer, NestedProblem, Setup
+from engine.estimators.quadratic_control import Quadratic
 from engine.measures import sketch
 
 CHECK_EVERY = 4
@@ -32,6 +33,7 @@ class Sampling:
     basis: BasisFit | None = None
     epoch: int = 0
     """Counts the restarts, so that each draws new scenarios."""
+    control: Quadratic | None = None
 
 
 @record
@@ -91,6 +93,8 @@ class _Recorder:
         if sampling.basis and self._block.is_first_level:
             fitted = sampling.basis.direct_losses(self._problem, sampling.setup, scenarios, lanes)
             entries.append(Entry(Sketch.BASIS, rows, plain + (fitted - direct), 1.0))
+        if sampling.control:
+            entries.append(Entry(Sketch.CONTROL, rows, sampling.control.values(normals), 1.0))
         if checked and model.approximate:
             doubled = model.scenarios(normals, doubled_step=True)
             (coarse,) = model.direct(doubled, lanes, [Layer.DOUBLED_STEP])

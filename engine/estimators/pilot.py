@@ -1,6 +1,7 @@
 """A few scenarios that show where the tail is and how noisy inner samples are."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +22,8 @@ from engine.core.rounds import (
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
 from engine.estimators.nesting.scheme import Allocation, InnerMeans
 from engine.estimators.problem import Layer, LossModel, NestedProblem, Setup
+from engine.estimators.quadratic_control import TIGHT_ACCURACY, Quadratic, fitted_quadratic
+from engine.measures import figures
 from engine.measures.goal import Goal
 from engine.measures.sketch import Sample
 
@@ -52,6 +55,7 @@ class Pilot:
     outer_seconds: float
     scenarios: int
     inner_samples: float
+    control: Quadratic | None = None
 
     @cached_property
     def sample(self) -> Sample:
@@ -239,6 +243,11 @@ def run_pilot(
             proposal = proposal.tilted(goal, observed, weights, losses, prior)
         if number and not proposal.rough:
             break
-    return Pilot(
+    found = Pilot(
         losses, weights, noise, max(2 * half, 1), proposal, model.cost_seconds, drawn, spent
     )
+    if not tilt or model.inner or goal.relative > TIGHT_ACCURACY:
+        return found
+    beyond = (found.probabilities @ (losses > at) for at in figures.thresholds(goal.measures))
+    least = min([0.5, *figures.tails(goal.measures), *beyond])
+    return replace(found, control=fitted_quadratic(observed[: model.factors], losses, least))

@@ -9,7 +9,9 @@ from typing import Annotated, ClassVar, Literal
 import numpy as np
 from pydantic import Discriminator, Field, Tag, WithJsonSchema
 
+from engine.core.arrays import Array
 from engine.core.kernels.elementary import exp_of
+from engine.core.kernels.payoffs import hinge_sums
 from engine.instruments.claim import Cashflow, Claim, Fixings, Path, State
 from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
@@ -64,6 +66,15 @@ class AsianClaim(Claim):
         else:
             excess = average - self.strike
         yield Cashflow(self.maturity, np.maximum(self.sign * excess, 0.0))
+
+    def summed(self, path: Path, weights: Array) -> Array | None:
+        if self.strike is None or self.fixings.geometric:
+            return None
+        seen, spot, growth = path.total_parts(self.fixings)
+        if growth.shape[-1] != weights.size or seen.shape[-1] > 1 or spot.shape[-1] > 1:
+            return None
+        offsets = self.sign * ((self.past_total + seen) / self.count - self.strike)
+        return hinge_sums(offsets, self.sign / self.count * spot, growth, weights)
 
     def unfixed_share(self, horizon: float) -> float:
         seen = bisect_right(self.fixings.times, horizon) * (self.strike is not None)

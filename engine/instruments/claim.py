@@ -86,6 +86,9 @@ class Path(Protocol):
 
     def total(self, fixings: Fixings) -> Array: ...
 
+    def total_parts(self, fixings: Fixings) -> tuple[Array, Array, Array]:
+        """Return the total before the path's last leg, the price then, and the growths' total."""
+
     def in_regime(self, regime: Regime) -> Array:
         """Return the regime's factor, which a state that is made up for a table takes as 1."""
 
@@ -137,6 +140,13 @@ class Claim(ABC):
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         """Yield everything that it pays from today on, along paths that run to its maturity."""
 
+    def summed(self, path: Path, weights: Array) -> Array | None:
+        """Return its one cashflow summed by `weights` (replicates, paths), if it has a quick way.
+
+        The paths start from the nodes of a grid.
+        """
+        return self.compiled(path).sums(weights) if self.is_compiled else None
+
     def compiled(self, path: Path) -> CompiledPayoff:
         """Return its one cashflow, at maturity and before any regime's factor, if `is_compiled`."""
         raise NotImplementedError("this claim has no kernel")
@@ -145,6 +155,16 @@ class Claim(ABC):
     def dates(self) -> tuple[float, ...]:
         """Every time at which it looks at the path, or pays."""
         return (self.maturity,)
+
+    @property
+    def count(self) -> int:
+        """How many contracts it stands for."""
+        return 1
+
+    @property
+    def sharpest(self) -> "Claim":
+        """The one of those whose value bends the most sharply."""
+        return self
 
     @property
     def barriers(self) -> tuple[BarrierWindow, ...]:

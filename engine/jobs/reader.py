@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
@@ -29,6 +30,9 @@ class _Repeated(dict[str, Any]):
     key: str
 
 
+_NESTED = {dict, list, _Repeated}
+
+
 def _read_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     entries = dict(pairs)
     if len(entries) == len(pairs):
@@ -38,21 +42,35 @@ def _read_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return repeated
 
 
-def _check_structure(node: Any, path: tuple[str | int, ...] = ()) -> None:
-    """Raise `InvalidRequest` at a repeated key, or where the document is nested too deeply."""
+def _checked_keys(node: Any, path: tuple[str | int, ...] = ()) -> int:
+    """Return how many keys it has in all. Refuse a repeated key, and nesting that is too deep."""
     if len(path) >= MAX_NESTING:
         raise refuse(pointer(*path), _TOO_DEEP)
     if isinstance(node, _Repeated):
         raise refuse(pointer(*path, node.key), "is given more than once")
-    if (
-        isinstance(node, list)
-        and len(node) > _LONG
-        and not {dict, list, _Repeated} & {*map(type, node)}
-    ):
-        return
-    for step, child in node.items() if isinstance(node, dict) else enumerate(node):
-        if isinstance(child, dict | list):
-            _check_structure(child, (*path, step))
+    if isinstance(node, list) and len(node) > _LONG:
+        if not (kinds := set(map(type, node))) & _NESTED:
+            return 0
+        values = chain.from_iterable(map(dict.values, node))
+        if (
+            kinds == {dict}
+            and len(path) + 1 < MAX_NESTING
+            and _NESTED.isdisjoint(map(type, values))
+        ):
+            return sum(map(len, node))
+    children = node.items() if isinstance(node, dict) else enumerate(node)
+    within = (_checked_keys(c, (*path, step)) for step, c in children if isinstance(c, dict | list))
+    return sum(within) + len(node) * isinstance(node, dict)
+
+
+def _without_repeats(text: str) -> Any:
+    """Return the document. Looking for repeated keys is slow, so colons are counted first."""
+    document = json.loads(text)
+    keys = _checked_keys(document) if isinstance(document, dict) else text.count(":")
+    if keys != text.count(":") and keys != sum(text.count(f"{c}:") for c in '" \t\n\r'):
+        del document
+        _checked_keys(document := json.loads(text, object_pairs_hook=_read_object))
+    return document
 
 
 def _cause(error: json.JSONDecodeError) -> str:
@@ -81,7 +99,9 @@ def parse_json(data: bytes) -> dict[str, Any]:
         raise refuse("", f"the request has more values than the limit of {MAX_VALUES}")
     try:
         text = data.decode(json.detect_encoding(data))
-        document = json.loads(text, object_pairs_hook=_read_object)
+        document = _without_repeats(text)
+    except InvalidRequest:
+        raise
     except UnicodeDecodeError as error:
         raise refuse("", f"byte {error.start} is not valid text; save it as UTF-8") from None
     except RecursionError:
@@ -92,7 +112,6 @@ def parse_json(data: bytes) -> dict[str, Any]:
         raise refuse("", f"not valid JSON: {error}") from None
     if not isinstance(document, dict):
         raise refuse("", "the request must be a JSON object")
-    _check_structure(document)
     return document
 
 

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from engine.book.chains import LEAST_IN_A_BOOK
 from engine.book.requests import PricingRequest, RiskRequest
+from engine.estimators.quadratic_control import Quadratic
 from engine.jobs.executor import run
 from engine.jobs.reader import validate
 from engine.market.scenarios.filtering import filtered
@@ -13,9 +15,10 @@ from engine.valuation.axes import Axis
 _HESTON = {"type": "heston", "v0": 0.04, "kappa": 1, "theta": 0.04, "xi": 0.3, "rho": -0.5}
 _MARKET = {
     "rate": 0.01,
-    "correlation": 0.5,
+    "correlations": [{"between": ["G", "H"], "value": 0.99}],
     "assets": [
         {"id": "G", "spot": 1, "model": {"type": "gbm", "volatility": 0.2}},
+        {"id": "F", "spot": 1, "model": {"type": "gbm", "volatility": 0.3}},
         {"id": "H", "spot": 1, "model": _HESTON},
     ],
 }
@@ -61,6 +64,12 @@ def warm_up() -> None:
     }
     note |= {"maturity": 0.1, "protection_level": 0.9, "quantity": 1}
     run(_risk("auto", [best_of, note, {**american, "asset": "H"}]), threads=1)
+    ladder = [{**barrier, "valuation": "auto", "barrier": level} for level in (1.02, 1.03, 1.04)]
+    asian = {**puts[0], "type": "asian", "fixings": 2}
+    chained = [{**american, "type": kind} for kind in ("american", "european")] * LEAST_IN_A_BOOK
+    run(_risk("auto", [*chained, *ladder, asian]), threads=1)
+    run(_risk("auto", [{**best_of, "assets": ["G", "F"], "underlying": "min"}]), threads=1)
     run(_early_exercise(), threads=1)
     Axis("price", 0, -1.0, 1.0, 0.0, 1.0, 1.0).thinned().coordinates(np.ones(1))
+    Quadratic(0.0, np.ones(1), np.ones((1, 1))).sketch(np.zeros(1))
     filtered(np.ones((1, 1)), 0.5)

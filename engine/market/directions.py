@@ -10,6 +10,18 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from engine.core.arrays import Array, Indices
+from engine.core.kernels.compile import kernel
+
+
+@kernel
+def _fill_motions(mixed: Array, rows: Indices, loadings: Array, out: Array) -> None:
+    for motion in range(len(out)):
+        total = out[motion]
+        total[:] = 0.0
+        for term in range(len(rows)):
+            row, loading = mixed[rows[term, motion]], loadings[term, motion]
+            for i in range(len(total) if loading else 0):
+                total[i] += loading * row[i]
 
 
 class Directions:
@@ -40,17 +52,31 @@ class Directions:
         """Return each lane's projection on each direction, in deviations, shape (count, lanes)."""
         if self.count == self._factors:
             return normals[: self._factors]
-        mixed = self._mix(normals[: self._mixed])
-        terms = zip(self._rows, self._loadings, strict=True)
-        motions = sum(mixed[rows] * loadings[:, np.newaxis] for rows, loadings in terms)
-        return np.vstack([normals[: self._factors], motions])
+        out = np.empty((self.count, normals.shape[1]))
+        out[: self._factors] = normals[: self._factors]
+        mixed = np.ascontiguousarray(self._mix(normals[: self._mixed]))
+        _fill_motions(mixed, self._rows, self._loadings, out[self._factors :])
+        return out
+
+    def _units(self, chosen: Indices) -> Array:
+        """Return each lane's chosen direction, as far down the normals as any reaches."""
+        lanes, on_axis = np.arange(len(chosen)), chosen < self._factors
+        units = np.zeros((max(self._mixed, self._factors), len(chosen)))
+        if not on_axis.all():
+            motions = chosen[~on_axis] - self._factors
+            for rows, loadings in zip(self._rows, self._loadings, strict=True):
+                units[rows[motions], lanes[~on_axis]] += loadings[motions]
+            units = self._mix(units)
+        units[chosen[on_axis], lanes[on_axis]] = 1.0
+        return units
 
     def push(self, normals: Array, chosen: Indices, amounts: Array) -> None:
         """Move each lane, in place, by its amount in its `chosen` direction."""
-        on_axis = chosen < self._factors
-        normals[chosen[on_axis], np.flatnonzero(on_axis)] += amounts[on_axis]
-        if len(lanes := np.flatnonzero(~on_axis)):
-            motions, added = chosen[lanes] - self._factors, np.zeros((self._mixed, len(lanes)))
-            for rows, loadings in zip(self._rows, self._loadings, strict=True):
-                added[rows[motions], np.arange(len(lanes))] += loadings[motions] * amounts[lanes]
-            normals[: self._mixed, lanes] += self._mix(added)
+        units = self._units(chosen)
+        normals[: len(units)] += units * amounts
+
+    def stretch(self, normals: Array, chosen: Indices, factor: float) -> None:
+        """Multiply, in place, each lane's projection on its `chosen` direction."""
+        units = self._units(chosen)
+        units *= (factor - 1) * np.einsum("ij,ij->j", units, normals[: len(units)])
+        normals[: len(units)] += units

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Indices
 from engine.core.kernels.crossing import furthest, stays_clear
 from engine.core.kernels.elementary import exp_of
 from engine.instruments.claim import BarrierWindow, Fixings, Regime
@@ -37,6 +37,7 @@ class Leg:
         self.end, self._rows, self._evolve, self._extremes = end, rows, evolve, extremes
         self._tracks: dict[int, Track] = {}
         self._growth: dict[tuple[int, float], Array] = {}
+        self._reached: dict[tuple[int, bool, float, float], Array] = {}
         self._extreme: dict[tuple[int, bool], Array] = {}
 
     def track(self, asset: int) -> Track:
@@ -84,10 +85,18 @@ class Leg:
         if first == last:
             return np.asarray(sign * (log_level - track.log_growth[last]) > 0, dtype=np.float64)
         if self._extremes:
-            extremes = self._furthest(window.asset, self._extremes, up=window.up)[first:last]
-            return np.asarray(extremes.max(axis=0) < sign * log_level, dtype=np.float64)
+            return np.asarray(self.reached(window) < sign * log_level, dtype=np.float64)
         path, variance = track.log_growth[first : last + 1], track.step_variance[first:last]
         return stays_clear(log_level, path, variance, track.step_leverage[first:last], up=window.up)
+
+    def reached(self, window: BarrierWindow) -> Array:
+        """Return the highest log growth within the window, or minus the lowest, as sampled."""
+        assert self._extremes
+        if (span := (window.asset, window.up, window.start, window.end)) not in self._reached:
+            steps = self._furthest(window.asset, self._extremes, up=window.up)
+            first, last = (self._rows[time] % (len(steps) + 1) for time in span[2:])
+            self._reached[span] = steps[first:last].max(axis=0)
+        return self._reached[span]
 
     def _furthest(self, asset: int, draws: Callable[[int, bool], Array], *, up: bool) -> Array:
         """Return each step's highest log growth, or minus its lowest."""
@@ -109,6 +118,7 @@ class Continued(MarketState):
         self._log_spots: dict[int, Array] = {}
         self._survivals: dict[BarrierWindow, Array] = {}
         self._totals: dict[Fixings, Array] = {}
+        self._parts: dict[Fixings, tuple[Array, Array, Array]] = {}
         self._regimes: dict[Regime, Array] = {}
 
     @property
@@ -173,21 +183,37 @@ class Continued(MarketState):
                 rest = window.between(
                     now if window.dates is None else math.nextafter(now, math.inf), math.inf
                 )
-                survival = survival * self._leg.survival(rest, log_level)
+                later = self._leg.survival(rest, log_level)
+                survival = (
+                    later if survival.shape == (1,) and survival[0] == 1 else survival * later
+                )
             self._survivals[window] = survival
         return self._survivals[window]
 
-    def total(self, fixings: Fixings) -> Array:
-        if fixings not in self._totals:
-            now, asset = self._past.time, fixings.asset
-            split = bisect_right(fixings.times, now)
+    def touched(self, windows: Sequence[BarrierWindow]) -> Indices:
+        first, sign = windows[0], 1.0 if windows[0].up else -1.0
+        levels = np.log([window.level for window in windows]) - self._past.log_spot(first.asset)
+        passed = sign * levels[:, np.newaxis] <= self._leg.reached(first)
+        return np.asarray(passed.sum(axis=0, dtype=np.int8), dtype=np.intp)
+
+    def total_parts(self, fixings: Fixings) -> tuple[Array, Array, Array]:
+        if fixings not in self._parts:
+            now, split = self._past.time, bisect_right(fixings.times, self._past.time)
             seen, rest = fixings.times[:split], fixings.times[split:]
             total = self._past.total(fixings._replace(times=seen)) if seen else 0 * ONE
-            if rest:
-                growth = self._leg.total(fixings._replace(times=rest))
-                if fixings.geometric:
-                    total = total + len(rest) * self._past.log_spot(asset) + growth
-                else:
-                    total = total + self.spot(asset, now) * growth
-            self._totals[fixings] = total
+            growth = self._leg.total(fixings._replace(times=rest)) if rest else 0 * ONE
+            if fixings.geometric:
+                self._parts[fixings] = (
+                    total + len(rest) * self._past.log_spot(fixings.asset),
+                    ONE,
+                    growth,
+                )
+            else:
+                self._parts[fixings] = total, self.spot(fixings.asset, now), growth
+        return self._parts[fixings]
+
+    def total(self, fixings: Fixings) -> Array:
+        if fixings not in self._totals:
+            seen, spot, growth = self.total_parts(fixings)
+            self._totals[fixings] = seen + spot * growth
         return self._totals[fixings]

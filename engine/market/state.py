@@ -19,6 +19,7 @@ from engine.market.factors import EVERY_SHOCK, IMPLIED_VOLATILITY, Factor, Facto
 from engine.market.market import Market
 
 ONE = np.ones(1)
+_MANY_DATES = 32  # Beyond this, arrays are quicker than a loop.
 LEAST_SHARE = 1e-12
 """What is left of a price whose dividends would take all of it, since its logarithm is needed."""
 
@@ -51,6 +52,13 @@ class MarketState(ABC):
 
     @abstractmethod
     def total(self, fixings: Fixings) -> Array: ...
+
+    def touched(self, windows: Sequence[BarrierWindow]) -> Indices:
+        """Return how many were touched, of windows that differ only in level, the nearest first."""
+        return np.asarray(sum(self.survival(window) == 0 for window in windows), dtype=np.intp)
+
+    def total_parts(self, fixings: Fixings) -> tuple[Array, Array, Array]:
+        return self.total(fixings), 0 * ONE, 0 * ONE
 
     def in_regime(self, regime: Regime) -> Array:
         return regime.factor(self)
@@ -165,7 +173,11 @@ class MarketState(ABC):
     def discounts(self, dates: Sequence[float]) -> Array:
         """Return the value now of 1 paid on each date, or its interest since: (dates, ...)."""
         self.require(self.time, *EVERY_SHOCK)
-        factors = np.array([self.market.discount.factor(self.time, date) for date in dates])
+        curve = self.market.discount
+        if len(dates) > _MANY_DATES:
+            factors = np.exp(curve.logs(np.asarray(dates)) - curve.log_factor(0.0, self.time))
+        else:
+            factors = np.array([curve.factor(self.time, date) for date in dates])
         if (shift := self.rate_shift(self.market.currency, dates)) is None:
             return factors[:, np.newaxis]
         return by_date(factors, shift.ndim) * np.exp(shift)
@@ -178,7 +190,12 @@ class MarketState(ABC):
 
     def carries(self, asset: int, dates: Sequence[float] | Array) -> Array:
         """Return the log of a price's expected growth to each date, before cash dividends."""
-        logs = np.array([self.market.carry(asset, self.time, date) for date in dates])
+        if len(dates) > _MANY_DATES:
+            own, times = self.market.assets[asset], np.asarray(dates)
+            logs = own.yields.logs(times) - self.market.assets[own.currency].yields.logs(times)
+            logs -= self.market.carry(asset, 0.0, self.time)
+        else:
+            logs = np.array([self.market.carry(asset, self.time, date) for date in dates])
         shift = self.carry_shift(asset, dates)
         return logs[:, np.newaxis] if shift is None else by_date(logs, shift.ndim) + shift
 

@@ -5,6 +5,7 @@ brings, and short of the slips that people make.
 """
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from engine.schema.results import Notice
 
@@ -59,11 +60,19 @@ def normal_volatility(volatility: float, where: str) -> Iterator[Notice]:
         yield slip(where, f"{detail} It is of the rate itself, and not lognormal or in percent.")
 
 
+def looks_like_a_share(level: Any, spot: Any) -> Any:
+    return (level >= 0.5) & (level <= 1.5) & (spot > 30)
+
+
+def looks_like_cents(level: Any, spot: Any) -> Any:
+    return (level >= 50 * spot) & (level <= 150 * spot)
+
+
 def far_level(level: float, spot: float, where: str) -> Iterator[Notice]:
     """Yield a warning if a strike or a barrier looks like a share of the spot, or is in cents."""
-    if 0.5 <= level <= 1.5 < spot / 20:
+    if looks_like_a_share(level, spot):
         meant = f"For {level:.0%} of the spot, write {level * spot:.6g}."
         yield slip(where, f"{level:g} was used as a price, beside a spot of {spot:g}. {meant}")
-    elif 50 <= level / spot <= 150:
+    elif looks_like_cents(level, spot):
         detail = f"{level:g} was used as given, beside a spot of {spot:g}."
         yield slip(where, f"{detail} Is it in percent, or in cents?")

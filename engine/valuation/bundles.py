@@ -79,8 +79,8 @@ class Bundle:
         own, total = self._claims[0].volatility, np.zeros(1)
         (path,) = self._model.evolve([nodes], normals, own, doubled_step=doubled_step)
         for _, claim, weight, *_ in self.holdings:
-            if claim.is_compiled:
-                flows = [Cashflow(claim.maturity, claim.compiled(path).sums(weights))]
+            if (quick := claim.summed(path, weights)) is not None:
+                flows = [Cashflow(claim.maturity, quick)]
             else:
                 flows = [
                     Cashflow(date, summed(paid, weights)) for date, paid in claim.cashflows(path)

@@ -8,6 +8,7 @@ import numpy as np
 from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices
 from engine.core.rounds import batches
+from engine.instruments.chain import AmericanChain
 from engine.instruments.exercisable import Exercisable
 from engine.instruments.rates.claims import SwapRight
 from engine.instruments.terminal import Terminal
@@ -143,6 +144,7 @@ def shocked_seconds(market: Market, holding: Holding, lanes: int) -> float:
         if isinstance(claim, Exercisable)
         else 0
     )
+    solving += 1e-4 * claim.count * isinstance(claim, AmericanChain)
     if isinstance(claim, SwapRight | RuledSwaption):
         solving = 5e-4 * len(claim.dates)
     return 3e-6 + (lanes * formula.cost_seconds + solving if formula else 0.0)

@@ -16,6 +16,7 @@ from engine.core.arrays import Array, Indices, Words
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import exp, flat, normal_cdf_of, quick_exp, to_bits
 from engine.core.kernels.milstein import LIMIT_LEVEL, REFINEMENT, THINNING, compiled_step
+from engine.core.kernels.payoffs import add_hinge_sums
 from engine.core.kernels.random import LANES, draw_normals, draw_uniforms, next_word, to_uniform
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
@@ -241,19 +242,43 @@ def _add_payoffs(terms: Array, spots: Array, scales: Array, normals: Array, out:
 
 
 def shared_payoffs(terms: Array, spots: Array, scales: Array, normals: Array) -> Array:
-    """Return the rows' total payoff from `spots` (..., lanes or 1), along `normals` (lanes,).
-
-    On a grid, `scales` has shape (1, nodes, 1). Otherwise it has one entry, or one for each lane.
-    """
-    if scales.ndim > 1:
-        by_node = [shared_payoffs(terms, spots, scale, normals) for scale in scales[0]]
-        return np.concatenate(by_node, axis=1)
+    """Return the rows' total payoff from `spots` (..., lanes or 1), along `normals` (lanes,)."""
     shape = np.broadcast_shapes(spots.shape, normals.shape)
     out, starts = np.zeros(shape), flat(spots, shape).reshape(-1, len(normals))
     _add_payoffs(
         terms, starts, flat(scales, normals.shape), flat(normals), out.reshape(starts.shape)
     )
     return out
+
+
+@kernel
+def _add_payoff_sums(
+    terms: Array, spots: Array, scale: float, normals: Array, weights: Array, out: Array
+) -> None:
+    growth, offsets, sums = np.empty(len(normals)), np.empty(len(spots)), np.empty(out.shape)
+    for row in terms:
+        strike, sign, hinge, _, _, _ = _payoff_of(row)
+        for i in range(len(normals)):
+            growth[i] = _growth(row[_DRIFT], row[_DEVIATION], scale, normals[i])
+        offsets[:], sums[:] = -sign * strike, 0.0
+        add_hinge_sums(offsets, sign * spots, growth, weights, sums)
+        for node in range(len(spots)):
+            for replicate in range(len(weights)):
+                out[node, replicate] += hinge * sums[node, replicate]
+
+
+def shared_sums(terms: Array, spots: Array, scales: Array, normals: Array, weights: Array) -> Array:
+    """Return `shared_payoffs` summed by `weights`, on a grid whose `scales` are (1, nodes, 1)."""
+    if scales.ndim > 1:
+        return np.concatenate(
+            [shared_sums(terms, spots, s, normals, weights) for s in scales[0]], axis=1
+        )
+    plain, out = ~terms[:, _STEP:_DRIFT].any(axis=1), np.zeros((spots.size, len(weights)))
+    _add_payoff_sums(terms[plain], flat(spots), float(scales[0]), flat(normals), weights, out)
+    if not plain.all():
+        others = shared_payoffs(terms[~plain], spots, scales, normals)
+        out += np.vecdot(others.reshape(spots.size, *weights.shape), weights)
+    return out.reshape(*spots.shape[:-1], -1)
 
 
 @kernel

@@ -12,7 +12,7 @@ from engine.core.kernels.sobol import REPLICATES
 from engine.market.models.pricing_model import PricingModel
 from engine.market.state import ONE, MarketState, Today
 from engine.valuation import fused_gbm
-from engine.valuation.bundles import Bundle, bundled, summed
+from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import known_today, unpriced
 from engine.valuation.groups import Group
 from engine.valuation.revaluation import revalue
@@ -73,12 +73,14 @@ class GroupSampler:
         today = Today(self.group.market)
         return self.control_path.evolve([today], normals, self.group.volatility)[0]
 
-    def _fused(self, states: MarketState, normals: Array) -> Array:
+    def _fused(self, states: MarketState, normals: Array, weights: Array | None = None) -> Array:
         if not len(self._terms):
             return np.zeros(1)
         states.require(self.group.horizon, "volatility_scale")
         asset = self.group.state.assets[0]
         starts = states.spot(asset, states.time), states.implied_volatility(asset, ONE)
+        if weights is not None:
+            return fused_gbm.shared_sums(self._terms, *starts, normals[0], weights)
         return fused_gbm.shared_payoffs(self._terms, *starts, normals[0])
 
     def values(self, states: MarketState, normals: Array, stream: Stream) -> list[Array]:
@@ -94,7 +96,7 @@ class GroupSampler:
         self, nodes: MarketState, normals: Array, weights: Array, stream: Stream
     ) -> list[Array]:
         """Return what `values` does, summed over each replicate by `weights`."""
-        sums = [summed(self._fused(nodes, normals), weights)] * (1 + self.approximate)
+        sums = [self._fused(nodes, normals, weights)] * (1 + self.approximate)
         for doubled, bundle in product(range(len(sums)), self._bundles):
             used = normals[: bundle.dimension]
             sums[doubled] = sums[doubled] + bundle.sums(

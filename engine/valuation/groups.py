@@ -16,6 +16,7 @@ import numpy as np
 from engine.book.holdings import Holding, netted
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import flat, log_of
+from engine.core.kernels.splines import even
 from engine.instruments.claim import BarrierWindow, Fixings, Regime, State
 from engine.market.factors import Factor
 from engine.market.ranges import Range, log_price_range
@@ -104,12 +105,14 @@ class Group:
     @cached_property
     def _independence(self) -> float:
         """The spread of the assets' least variable mix, since correlated ones move little apart."""
+        if len(self.state.assets) == 1:
+            return 1.0
         least = np.linalg.eigvalsh(self.market.correlation.matrix(self.state.assets))[0]
         return math.sqrt(max(float(least), 0.0))
 
     def _smoothness(self, holding: Holding, asset: int) -> float:
         """Return the log price's spread over a typical wait for the claim's remaining dates."""
-        claim, model = holding.claim, self.market.assets[asset].model
+        claim, model = holding.claim.sharpest, self.market.assets[asset].model
         waits = [time - self.horizon for time in claim.dates if time > self.horizon]
         # An average has the variance of a price a third of the way through its dates.
         wait = waits[0] if claim.is_abrupt else waits[len(waits) // 3]
@@ -170,7 +173,8 @@ class Group:
 
     def grid(self, nodes: Sequence[int]) -> list[Array]:
         """Return evenly spaced coordinates, which broadcast to shape `nodes`."""
-        return list(np.meshgrid(*(np.linspace(0, 1, n) for n in nodes), indexing="ij", sparse=True))
+        ones = [(1,) * count for count in reversed(range(len(nodes)))]
+        return [even(n).reshape(*ones[-1 - at], n, *ones[at]) for at, n in enumerate(nodes)]
 
 
 class Nodes(MarketState):

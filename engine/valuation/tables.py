@@ -23,7 +23,7 @@ HALVING_GAIN = 8
 """Halving the spacing cuts a cubic spline's error about 16 times; we count on half of that."""
 PRECISION_STEP = 30
 """A table within this factor of its tolerance is kept, and the next attempt is so much tighter."""
-_SPACING, _LEAST_NODES = (
+SPACING, _LEAST_NODES = (
     0.2,
     {"price": 9, "volatility": 9, "volatility_scale": 5, "short_rate": 5, "average": 7},
 )
@@ -41,7 +41,7 @@ _RESOLVED_SPACING = 0.7
 _MEAN_TOLERANCE = 20
 """A table that carries its errors as a layer may have so many tolerances of them, as a root mean
 square. They are then averaged over a measure's scenarios, and not taken at their worst."""
-_FULL_WEIGHT = 5.0
+FULL_WEIGHT = 5.0
 """A table's error counts in full within so many deviations, and beyond by how likely it is."""
 
 
@@ -153,7 +153,7 @@ def worth_tabulating(
 
 
 def tabulation_seconds(group: Group) -> float:
-    return 1e-3 + 1e-5 * len(group.holdings) + formula_seconds(group) * 40.0**group.dimensions
+    return 4e-4 + 1e-5 * len(group.holdings) + formula_seconds(group) * 40.0**group.dimensions
 
 
 def interpolation_errors(group: Group, values: Array) -> list[Array]:
@@ -163,7 +163,8 @@ def interpolation_errors(group: Group, values: Array) -> list[Array]:
     """
     errors = []
     for place, (axis, nodes) in enumerate(zip(group.axes, values.shape, strict=True)):
-        spacing = np.gradient(axis.values(np.linspace(0, 1, nodes)))
+        even = np.array([axis.length / (nodes - 1)])
+        spacing = np.gradient(axis.values(splines.even(nodes))) if axis.warp else even
         gain = np.where(spacing <= _RESOLVED_SPACING * axis.smoothness, HALVING_GAIN, 1)
         change = splines.from_alternate_nodes(values, place) - values
         errors.append(change / gain.reshape(-1, *[1] * (values.ndim - place - 1)))
@@ -179,9 +180,9 @@ def tabulate(group: Group, tolerance: float, groups: int = 1) -> tuple[Array | N
     `groups` share a limit on nodes.
     """
     book = ExactBook(group.market, group.holdings, group.horizon)
-    needed = book.cost_seconds >= _SLOW * len(group.holdings)
+    needed = book.cost_seconds >= _SLOW * sum(holding.claim.count for holding in group.holdings)
     layered = needed or group.dimensions > 1 or group.axes[0].warp is not None
-    spacing = _WIDE_SPACING if group.dimensions > 1 else _SPACING
+    spacing = _WIDE_SPACING if group.dimensions > 1 else SPACING
     wanted, most = (
         tuple(resolving_nodes(group, spacing)),
         min(_MOST_NODES[group.dimensions], _BOOK_NODES / groups),
@@ -191,8 +192,8 @@ def tabulate(group: Group, tolerance: float, groups: int = 1) -> tuple[Array | N
         states = Nodes(group, [flat(points, nodes) for points in group.grid(nodes)])
         own_errors = np.zeros(nodes)
         values = book.total(states, own_errors.size, own_errors.reshape(-1)).reshape(nodes)
-        likely, near = likelihood(group, nodes), likelihood(group, nodes, flat_within=_FULL_WEIGHT)
-        move = _root_mean_square(values - np.average(values, weights=likely), likely)
+        likely, near = likelihood(group, nodes), likelihood(group, nodes, flat_within=FULL_WEIGHT)
+        move = _root_mean_square(values - np.vdot(values, likely) / likely.sum(), likely)
         allowed = tolerance * move + 1e-13 * float((near * np.abs(values)).max())
         misses = np.abs(interpolation_errors(group, values))
         if layered:
@@ -217,4 +218,4 @@ def tabulate(group: Group, tolerance: float, groups: int = 1) -> tuple[Array | N
 
 
 def _root_mean_square(values: Array, weights: Array) -> float:
-    return math.sqrt(np.average(values**2, weights=weights))
+    return math.sqrt(np.vdot(values * values, weights) / weights.sum())

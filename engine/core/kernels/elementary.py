@@ -115,10 +115,16 @@ def log(x: float) -> float:
 
 
 @inline
-def normal_cdf(x: float) -> float:
-    size = min(abs(x), 40.0)  # The tail has underflowed by here.
+def weighted_tail(log_weight: float, x: float) -> float:
+    """Return exp(log_weight) P(Z > |x|), even where the first factor alone would overflow."""
+    size = min(abs(x), 1e100)
     inverse = 1 / (size + 4)
-    tail = exp(-0.5 * size * size) * inverse * polynomial(_TAIL, (4 - size) * inverse)
+    return exp(log_weight - 0.5 * size * size) * inverse * polynomial(_TAIL, (4 - size) * inverse)
+
+
+@inline
+def normal_cdf(x: float) -> float:
+    tail = weighted_tail(0.0, x)
     return 1 - tail if x > 0 else tail
 
 

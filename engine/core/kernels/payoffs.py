@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import summing_kernel
+from engine.core.kernels.elementary import flat
 from engine.core.rounds import batches
 
 _ELEMENTS = 2**16  # Worked on at once, so that they stay in cache.
@@ -30,6 +31,45 @@ def _weighted_sums(amounts: NDArray[Any], weights: NDArray[Any], out: NDArray[An
             for i in range(each):
                 total += part[i] * weight[i]
             out[row, replicate] = total
+
+
+@summing_kernel
+def add_hinge_sums(
+    offsets: Array, slopes: Array, growth: Array, weights: Array, out: Array
+) -> None:
+    """Add to `out`, (rows, replicates), the sums by `weights` of max(offset + slope * growth,
+    0)."""
+    replicates, each = weights.shape
+    for replicate in range(replicates):
+        part, weight = growth[replicate * each : (replicate + 1) * each], weights[replicate]
+        for row in range(len(offsets)):
+            offset, slope, total = offsets[row], slopes[row], 0.0
+            for i in range(each):
+                amount = offset + slope * part[i]
+                total += weight[i] * (amount if amount > 0 else 0.0)
+            out[row, replicate] += total
+
+
+def hinge_sums(offsets: Array, slopes: Array, growth: Array, weights: Array) -> Array:
+    """Return those sums for `offsets` and `slopes` of shape (..., 1), and `growth` (..., paths)."""
+    shape = np.broadcast_shapes(offsets.shape, slopes.shape, (*growth.shape[:-1], 1))
+    offsets, slopes = (flat(each, shape).reshape(shape) for each in (offsets, slopes))
+    out = np.empty((*shape[:-1], len(weights)))
+    growth = growth.reshape(*[1] * (len(shape) - growth.ndim), *growth.shape)
+    for index in np.ndindex(growth.shape[:-1]):
+        rows = tuple(
+            at if size > 1 else slice(None) for at, size in zip(index, growth.shape, strict=False)
+        )
+        sums = np.zeros(out[rows].shape)
+        add_hinge_sums(
+            flat(offsets[rows]),
+            flat(slopes[rows]),
+            flat(growth[index]),
+            weights,
+            sums.reshape(-1, len(weights)),
+        )
+        out[rows] = sums
+    return out
 
 
 class CompiledPayoff(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from functools import cached_property
 
 import numpy as np
 
@@ -95,7 +96,11 @@ class Stream:
     """A sequence of standard normals and uniforms in (0, 1) that depends only on a key."""
 
     def __init__(self, *key: int | str) -> None:
-        self.state = random_words(key, 4 * LANES)
+        self._key = key
+
+    @cached_property
+    def state(self) -> Words:
+        return random_words(self._key, 4 * LANES)
 
     def normals(self, *shape: int) -> Array:
         return self._draw(shape, 2 * LANES, normal=True)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import inline, kernel
@@ -157,7 +158,7 @@ def design(nodes: Sequence[int], points: Array) -> Array:
     return basis_sums(nodes, np.arange(lanes), points, np.ones(lanes))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def interpolation(nodes: int) -> Array:
     """Return the matrix, (nodes + 2, nodes), from values to a not-a-knot spline's coefficients."""
     system = np.zeros((nodes + 2, nodes + 2))
@@ -166,10 +167,19 @@ def interpolation(nodes: int) -> Array:
         system[0, :5] = system[-1, -5:] = 1, -4, 6, -4, 1
     else:
         system[0, :4] = system[-1, -4:] = 1, -3, 3, -1
-    return np.asarray(np.linalg.inv(system)[:, 1:-1], dtype=np.float64)
+    bands = [np.pad(system.diagonal(k), (max(k, 0), max(-k, 0))) for k in range(4, -5, -1)]
+    inverse = solve_banded((4, 4), bands, np.eye(nodes + 2)[:, 1:-1])
+    # Entries fall off so fast that they would soon be subnormal, which is slow to multiply.
+    return np.ascontiguousarray(np.where(np.abs(inverse) > 1e-30, inverse, 0.0))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
+def even(nodes: int) -> Array:
+    """Return the nodes' coordinates, which must not be written to."""
+    return np.linspace(0, 1, nodes)
+
+
+@lru_cache(maxsize=128)
 def resampling(nodes: int, to: int) -> Array:
     """Return the matrix from a spline's coefficients to its values at `to` evenly spaced nodes."""
     return design([nodes], np.linspace(0, 1, to)[np.newaxis])
@@ -191,9 +201,14 @@ def through(values: Array, dimensions: int) -> Array:
     return np.ascontiguousarray(values)
 
 
+@lru_cache(maxsize=128)
+def _halving(nodes: int) -> Array:
+    half = (nodes + 1) // 2
+    return resampling(half, nodes) @ interpolation(half)
+
+
 def from_alternate_nodes(values: Array, axis: int) -> Array:
     """Return `values` as interpolated from every other node of `axis`, whose length is odd."""
-    nodes = values.shape[axis]
-    half = (nodes + 1) // 2
-    kept = values.take(np.arange(0, nodes, 2), axis=axis)
-    return along(resampling(half, nodes) @ interpolation(half), kept, axis)
+    return along(
+        _halving(values.shape[axis]), values[(slice(None),) * axis + (slice(None, None, 2),)], axis
+    )

@@ -33,8 +33,6 @@ _RATE = 2.0
 """A fit's variance falls about as this power of the Sobol points behind it."""
 _OVERSHOOT, _MOST_GROWTH, _MOST_SAMPLES = 1.5, 8, 2**30
 """A refit aims at a variance so many times under its target, within these limits."""
-_MOST_SHRINKAGE = 4
-"""How many times smaller a first fit may be for lack of time, and still show its own error."""
 _LATTICE_GAIN = 4  # In three dimensions the paths that set a level are costly, and on a lattice.
 _LEAST_ANCHOR, _MOST_ANCHOR, _CENTRING_SHARE = 64, 2**16, 1 / 4
 """The paths that set a surface's level, and the most that they may be of its training samples."""
@@ -64,6 +62,8 @@ class Fitter(ABC):
     smoothed: ClassVar[bool] = False
     window: ClassVar[float] = 1.25
     """The factor in tail probability over which the fit's error stays about the same."""
+    most_shrinkage = 4
+    """How many times smaller a first fit may be for lack of time, and still show its own error."""
     basis: BasisFit | None = None
     """A global fit, whose figures are reported within the bounds that the surfaces give."""
 
@@ -161,13 +161,13 @@ class Fitter(ABC):
     @property
     def least_seconds(self) -> float:
         """The cost of the smallest first fit."""
-        return sum(cost.seconds for _, _, cost in self._work(0)) / _MOST_SHRINKAGE
+        return sum(cost.seconds for _, _, cost in self._work(0)) / self.most_shrinkage
 
     def _shrink_to_time_cap(self, halvings: int) -> None:
         seconds = sum(cost.seconds for _, _, cost in self._work(halvings))
         excess = power_of_two(2 * seconds / rounds.essential_seconds(self.problem.goal.seconds))
         for training in self.trainings:
-            training.samples /= min(excess, _MOST_SHRINKAGE)
+            training.samples /= min(excess, self.most_shrinkage)
 
     def _scale_to_budget(self, halvings: int, allowance: float) -> None:
         wanted = 0.0

@@ -41,6 +41,7 @@ _ROUGH_SPACING = 1.2
 """Nodes so far apart still follow a shape, and the bias bound allows for their being few."""
 _FIRST_PATHS, _LEAST_PATHS = 64, 16
 """A grid's paths in each replicate: at first, and the fewest that beat a scattered design."""
+_MANY_GROUPS, _ROUGH_ACCURACY = 16, 0.005
 _MOST_GRID_NODES = {1: 513, 2: 2500, 3: 4000}
 _MOST_SCATTERED_NODES, _SAMPLES_A_NODE = 125, 50
 _COMPILED_ROOM = 8  # A compiled payoff's prices are read a run at a time, so may outgrow the cache.
@@ -52,6 +53,11 @@ _SCATTERED_HALVING_GAIN = 3
 """The bias of a least-squares spline is taken as the change from halving its nodes, over this."""
 _SPLINE_SHARE = 0.25
 """The share of the budget for the splines that check a global basis."""
+
+
+def is_rough(problem: NestedProblem) -> bool:
+    """Return whether there are so many groups that one's rough fit does little harm."""
+    return len(problem.groups) >= _MANY_GROUPS and problem.goal.relative >= _ROUGH_ACCURACY
 
 
 def resolvable(group: Group, *, roughly: bool = False) -> bool:
@@ -141,6 +147,10 @@ class SplineFitter(Fitter):
 
     def __init__(self, problem: NestedProblem, groups: Sequence[int], options: Regression) -> None:
         self._options = options
+        self._first_paths = (
+            _LEAST_PATHS if is_rough(problem) and not problem.goal.spends_budget else _FIRST_PATHS
+        )
+        self.most_shrinkage = self._first_paths // _LEAST_PATHS
         super().__init__(problem, groups, anchor=options.anchor)
         self._global = bases.GlobalRegression(problem, options) if bases.kind(options) else None
 
@@ -153,7 +163,15 @@ class SplineFitter(Fitter):
         return capped(nodes, min(_MOST_GRID_NODES[group.dimensions], self.most_nodes))
 
     def first_samples(self, group: Group) -> float:
-        return _FIRST_PATHS * math.prod(self._grid_nodes(group))
+        return self._first_paths * math.prod(self._grid_nodes(group))
+
+    def reduce_bias(self, excess: float) -> bool:
+        reduced = super().reduce_bias(excess)
+        # A finer grid must keep its paths, or the far slower scattered design would take over.
+        for each in self.trainings if self.problem.goal.inner_samples == math.inf else ():
+            nodes = self._grid_nodes(self.problem.groups[each.group])
+            each.samples = max(each.samples, _LEAST_PATHS * math.prod(nodes))
+        return reduced
 
     def affords_grids(self) -> bool:
         """Return whether the budget is enough for a grid in every group of several dimensions."""

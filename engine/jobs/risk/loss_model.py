@@ -13,6 +13,7 @@ from engine.market.directions import Directions
 from engine.market.state import MarketState
 from engine.valuation.exact import ExactBook
 from engine.valuation.inner_sampler import BookSampler
+from engine.valuation.ladders import Ladder
 from engine.valuation.tables import Lookup
 
 if TYPE_CHECKING:
@@ -66,7 +67,11 @@ class PortfolioLosses:
         for currency, value in setup.precomputed.foreign_values.items():
             exact += value * portfolio.currency_gain(scenarios, currency)
         for group, table in zip(portfolio.exact_groups, setup.precomputed.tables, strict=True):
-            if table is not None:
+            if table is None:
+                continue
+            if isinstance(group, Ladder):
+                group.add(table, scenarios, exact)
+            else:
                 lookup = Lookup(group, table, scenarios, lanes)
                 lookup.add(first, exact)
                 if len(table) > 1 and len(bias):

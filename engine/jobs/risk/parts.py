@@ -51,9 +51,11 @@ class PartValuer:
     def __init__(self, portfolio: Portfolio, step_halvings: int, by_part: bool) -> None:
         self._portfolio, self._step_halvings, self._by_part = portfolio, step_halvings, by_part
         market, horizon = portfolio.market, portfolio.horizon
-        names = part_names(portfolio) if by_part else [""] * len(portfolio.book.positions)
-        places = {name: place for place, name in enumerate(dict.fromkeys(names))}
-        self.names, self._places = list(places), np.array([places[name] for name in names], np.intp)
+        self.names, self._places = [""], np.zeros(len(portfolio.request.portfolio), np.intp)
+        if by_part:
+            names = part_names(portfolio)
+            places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+            self.names, self._places = list(places), np.array([places[n] for n in names], np.intp)
         self._holdings = portfolio.book.holdings if by_part else portfolio.holdings
         self._simulated = [h for h in self._holdings if h.is_simulated(horizon)]
         exact = [h for h in self._holdings if not h.is_simulated(horizon)]

@@ -33,6 +33,7 @@ from engine.valuation.exact import ExactBook, known_today, unpriced
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, grouped
 from engine.valuation.inner_sampler import BookSampler
+from engine.valuation.ladders import Ladder, with_ladders
 from engine.valuation.tables import worth_tabulating
 
 EXTRA_SHARE = 0.2
@@ -84,7 +85,7 @@ class Portfolio:
 
     @cached_property
     def holdings(self) -> list[Holding]:
-        return netted(self.book.holdings)
+        return netted(self.book.compact)
 
     @cached_property
     def simulated(self) -> list[Holding]:
@@ -93,7 +94,7 @@ class Portfolio:
     @cached_property
     def simulated_positions(self) -> int:
         """How many payoffs make one inner sample."""
-        return max(sum(holding.route != "closed_form" for holding in self.book.positions), 1)
+        return max(sum(holding.route != "closed_form" for holding in self.book.outline), 1)
 
     @cached_property
     def _today(self) -> tuple[Array, Array]:
@@ -131,13 +132,14 @@ class Portfolio:
         return self._grouping[0]
 
     @cached_property
-    def _exact(self) -> tuple[list[Group], list[Holding]]:
+    def _exact(self) -> tuple[list[Group | Ladder], list[Holding]]:
         """The closed-form groups that are worth a table, and the other exact holdings."""
         exact = [holding for holding in self.holdings if not holding.is_simulated(self.horizon)]
-        return worth_tabulating(self.scenario_model(0), exact, _TABLE_REACH)
+        groups, rest = worth_tabulating(self.scenario_model(0), exact, _TABLE_REACH)
+        return with_ladders(groups), rest
 
     @property
-    def exact_groups(self) -> list[Group]:
+    def exact_groups(self) -> list[Group | Ladder]:
         return self._exact[0]
 
     def _direct_book(self, untabulated: tuple[int, ...]) -> ExactBook:

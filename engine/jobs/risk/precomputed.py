@@ -16,6 +16,7 @@ from engine.market.state import Today
 from engine.measures.loss_sketches import CommonErrors
 from engine.measures.replicates import standard_error
 from engine.valuation import revaluation
+from engine.valuation.ladders import Ladder
 from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
 from engine.valuation.tables import PRECISION_STEP, tabulate, tabulation_seconds
 
@@ -24,14 +25,18 @@ if TYPE_CHECKING:
 
 _BUDGET_SHARE, _PATH_GROWTH = 0.05, 8
 """Today's value may take this share of the inner samples, and so many times more paths a step."""
-_FX_REACH = 3.5
+_MANY_BUNDLES, _PATHS_AMONG_MANY = 64, 64
+"""The errors of so many bundles average out, so each starts with fewer paths."""
+_FX_REACH, _LADDER_SECONDS = 3.5, 2e-3
 _TABLE_SHARE = 1e-3
 """The share of the relative accuracy that a table may be off by at first."""
 
 
 @item_task
 def table_block(portfolio: "Portfolio", tolerance: float, group: int) -> tuple[Array | None, float]:
-    return tabulate(portfolio.exact_groups[group], tolerance, len(portfolio.exact_groups))
+    if isinstance(found := portfolio.exact_groups[group], Ladder):
+        return found.tabulate(tolerance)
+    return tabulate(found, tolerance, len(portfolio.exact_groups))
 
 
 @item_task
@@ -54,7 +59,10 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     goal, bundles = portfolio.goal, portfolio.unpriced_bundles(halvings)
     essential = not precision + halvings
     seconds = essential_seconds(goal.seconds)
-    costs = [*map(tabulation_seconds, portfolio.exact_groups)]
+    costs = [
+        _LADDER_SECONDS if isinstance(g, Ladder) else tabulation_seconds(g)
+        for g in portfolio.exact_groups
+    ]
     # Half the nodes each way would take a quarter of the time, for 16 times the error.
     slack = min(max(sum(costs) / seconds, 1.0), PRECISION_STEP) ** 2
     tolerance = goal.relative * _TABLE_SHARE * slack / PRECISION_STEP**precision
@@ -64,7 +72,9 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
         return None
 
     payoffs = _BUDGET_SHARE * goal.inner_samples * portfolio.simulated_positions
-    paths = revaluation.first_paths(bundles, 1, seconds, payoffs) * _PATH_GROWTH**precision
+    paths = revaluation.first_paths(bundles, 1, seconds, payoffs)
+    paths = min(paths, _PATHS_AMONG_MANY) if len(bundles) >= _MANY_BUNDLES else paths
+    paths *= _PATH_GROWTH**precision
     affordable = payoffs / max(sum(map(revaluation.path_payoffs, bundles)), 1)
     paths = max(power_of_two(min(paths, affordable)), 2)
     places = range(len(bundles))

@@ -154,6 +154,8 @@ class DiffusionScenarios(Simulator):
         motions += self._volatilities.motions(self._volatility_rows.start)
 
         def mix(normals: Array) -> Array:
+            if len(normals) == count:
+                return self._mix_last(normals)
             mixed = normals.copy()
             mixed[:count] = self._mix_last(normals[:count])
             mixed[self._volatility_rows] = self._volatilities.mix(normals[self._volatility_rows])

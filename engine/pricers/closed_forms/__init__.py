@@ -9,6 +9,7 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.instruments.asian import AsianClaim
 from engine.instruments.barrier import BarrierClaim
+from engine.instruments.chain import AmericanChain, Chain, ChainExercise
 from engine.instruments.claim import BarrierWindow, Claim
 from engine.instruments.delivery import Delivery
 from engine.instruments.exercisable import Exercisable
@@ -21,9 +22,11 @@ from engine.market.models.heston import Heston
 from engine.market.state import MarketState
 from engine.pricers.closed_forms import (
     american,
+    american_chain,
     asian,
     barrier,
     black_scholes,
+    chain,
     heston,
     heston_barrier,
     rates,
@@ -53,7 +56,7 @@ _HELD = Formula(
 )
 _NOTHING = Formula(lambda claims, state: np.zeros((len(claims), 1)), 0.0)
 _BLACK_SCHOLES = Formula(black_scholes.values, 1e-8)
-_BARRIER = Formula(barrier.values, 2e-7)
+_BARRIER = Formula(barrier.values, 5e-8)
 _ASIAN = Formula(asian.geometric_values, 3e-8)
 _REBATE = Formula(rebate.values, 2e-7)
 _HESTON_BARRIER = Formula(heston_barrier.values, 1e-6, exact=False)
@@ -79,10 +82,22 @@ def _on_a_curve(claim: RateClaim) -> Formula:
     )
 
 
+def _of_a_chain(claim: Chain) -> Formula:
+    if isinstance(claim, AmericanChain):
+        return _formula(
+            american_chain.held_values, _EARLY_EXERCISE.cost_seconds * claim.count, False
+        )
+    if isinstance(claim, ChainExercise):
+        return _formula(american_chain.exercise_values, 4e-9 * claim.count, False)
+    return _formula(chain.values, _BLACK_SCHOLES.cost_seconds * claim.count)
+
+
 def formula_for(market: Market, claim: Claim) -> Formula | None:
     """Return the closed form for a claim that pays in the market's currency, if there is one."""
     if isinstance(claim, RateClaim):
         return _on_a_curve(claim)
+    if isinstance(claim, Chain):
+        return _of_a_chain(claim)
     if isinstance(claim, RuledSwaption):
         return _formula(rates.ruled_values, rates.cost_seconds(claim.swaption), False)
     asset = claim.assets[0]

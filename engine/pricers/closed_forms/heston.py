@@ -23,7 +23,8 @@ Complex = NDArray[np.complex128]
 # These sizes and tolerances are heuristic choices.
 _NEGLIGIBLE = 1e-10  # The integral is cut off where the characteristic functions fall under this.
 _CUTOFFS = 2 ** np.arange(0, 24, 0.25)  # The values of u at which that is tested.
-_TOLERANCE = 1e3 * _NEGLIGIBLE  # Halving stops when it changes no integral by this much.
+_TOLERANCE = 1e3  # Halving stops when it changes no integral by so many times that.
+_NEGLIGIBLE_ON_A_GRID = 1e-8  # A table's own error is far larger.
 _MAX_POINTS = 2**16  # It is reached only where the variance is all but stuck at zero.
 _TABLE_LANES, _MAX_TABLE_POINTS = 64, 2**12  # More lanes than this, as in a table, get fewer.
 _CHUNK, _MIN_CHUNK_POINTS = 2**16, 16  # Array entries, and the fewest points, worked on at once.
@@ -78,6 +79,8 @@ class _Integral:
         # states is one matrix product.
         self.on_grid = len(unique_logs) * len(variances) <= _MAX_GRID_RATIO * self.lanes
         self.logs, self.variances = (unique_logs, variances) if self.on_grid else (logs, variance)
+        for_table = self.on_grid and self.lanes > _TABLE_LANES and len(variances) > 1
+        self._negligible = _NEGLIGIBLE_ON_A_GRID if for_table else _NEGLIGIBLE
         self._places = by_variance, by_log
         total = model.total_variance(years) + (variance.mean() - model.v0) * model.memory(years)
         self.control = max(float(total), 1e-12)
@@ -85,7 +88,7 @@ class _Integral:
     def _matters(self, u: Array, constant: Complex, slope: Complex, variance: Array) -> Mask:
         """Return where either model's characteristic function is not yet negligible."""
         size = np.maximum(constant.real + slope.real * variance, -self.control * u * u / 2)
-        return np.asarray(size > np.log(_NEGLIGIBLE))
+        return np.asarray(size > np.log(self._negligible))
 
     def cutoff(self) -> float:
         """Return the upper limit of integration: the first negligible u on a geometric grid."""
@@ -142,7 +145,7 @@ class _Integral:
         while count < most:
             finer = (value + step * self.total(step * (np.arange(count) + 0.5))) / 2
             change, value, step, count = np.abs(finer - value), finer, step / 2, 2 * count
-            if change.max() < _TOLERANCE:
+            if change.max() < _TOLERANCE * self._negligible:
                 break
         return value, change + cut_off
 

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import exp, log, normal_cdf
 from engine.pricers.exercise.rates import Rates
@@ -317,6 +317,60 @@ def _many_values(
         for i in range(len(spots)):
             count = strike if sign < 0 else spots[i]
             out[option, i], errors[option, i] = count * out[option, i], count * error
+
+
+@kernel
+def add_held(
+    rows: Array,
+    terms: Array,
+    market: tuple[Array, Array, Array],
+    path: tuple[Array, Array, Array],
+    out: Array,
+) -> Indices:
+    """Add options' weighted values to `out[0]`, and bounds on their errors to `out[1]`.
+
+    An option's `terms` are its weight and volatility, and then those of `_many_values`. The
+    `market` is spots, and a scale and a shift of volatility. If the `path` has prices by date,
+    each option's levels of exercise, and the growth of cash and shares since, then only what
+    exercise changes is added. Returns the options left out because no one boundary serves them.
+    """
+    (spots, scale, shift), (prices, levels, grown), lanes = market, path, len(market[0])
+    chosen, dates, work = np.arange(lanes), np.zeros(lanes, np.intp), np.empty((4, lanes))
+    furthest, left_out = np.full((2, lanes), -np.inf), np.zeros(len(terms), np.bool_)
+    for date in range(len(prices)):
+        for i in range(lanes):
+            furthest[0, i] = max(furthest[0, i], -prices[date, i])
+            furthest[1, i] = max(furthest[1, i], prices[date, i])
+    most = furthest[0].max(), furthest[1].max()
+    for option in range(len(terms)):
+        weight, volatility, sign, strike = terms[option, :4]
+        count, side = lanes, int(sign > 0)
+        if len(prices):
+            nearest, count, reach = (sign * levels[option]).min(), 0, furthest[side]
+            for i in range(lanes if most[side] >= nearest else 0):
+                for date in range(len(prices) if reach[i] >= nearest else 0):
+                    if sign * (prices[date, i] - levels[option, date]) >= 0:
+                        chosen[count], dates[count], count = i, date, count + 1
+                        break
+        if not count:
+            continue
+        some = work.ravel()[: 4 * count].reshape(4, count)
+        for at in range(count):
+            some[0, at] = spots[chosen[at]]
+            some[1, at] = max(volatility * scale[chosen[at]] + shift[chosen[at]], 0.0)
+        own = terms[option, 2:].reshape(1, -1)
+        _many_values(rows[option : option + 1], own, some[0], some[1:2], some[2:3], some[3:4])
+        left_out[option] = np.isnan(some[3, 0])
+        for at in range(0 if left_out[option] else count):
+            value = some[2, at]
+            if len(prices):
+                value = (
+                    sign * (grown[dates[at], 1] * some[0, at] - grown[dates[at], 0] * strike)
+                    - value
+                )
+            out[0, chosen[at]] += weight * value
+            out[1, chosen[at]] += abs(weight) * some[3, at] * (not len(prices))
+    return np.flatnonzero(left_out)
 
 
 @kernel

@@ -16,7 +16,7 @@ AMERICAN_DATES = 48  # Heuristic: under a rule, an American has so many even dat
 _DEFAULT_RULE = PricingRule(type="longstaff_schwartz")
 
 
-def _never_pays(market: Market, asset: int, maturity: float, sign: float) -> bool:
+def never_pays(market: Market, asset: int, maturity: float, sign: float) -> bool:
     if market.shift_times or not market.grows_in_proportion([asset], maturity):
         return False
     rates = market.once(Rates.of, asset, maturity)
@@ -27,7 +27,7 @@ def _never_exercised_early(market: Market, right: Right) -> bool:
     """Return whether what exercise gives up earns at least what it gets, at every price."""
     if right.sign < 0 and not right.strike:
         return True
-    return market.once(_never_pays, right.underlying.assets[0], right.maturity, right.sign)
+    return market.once(never_pays, right.underlying.assets[0], right.maturity, right.sign)
 
 
 def problem_for(market: Market, right: Right, fault: Fault) -> StoppingProblem:

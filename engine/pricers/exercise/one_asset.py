@@ -185,6 +185,17 @@ class OneAssetOption(NamedTuple):
         )
         return None if math.isnan(errors[0, 0]) else (values[0], errors[0])
 
+    def _bracketed(self, now: float, spots: Array, volatilities: Array) -> Valued:
+        """Return the middle of what the put can be worth, at volatilities far from its asset's.
+
+        Exercise adds at most the interest on the strike, less any yield that is negative.
+        """
+        lower = np.maximum(european := self._european(now, spots, volatilities), 1 - spots)
+        _, interest, yields = np.diff(self._put_rates().after(now))
+        gain = np.maximum(interest, 0).sum() + spots * np.expm1(np.maximum(-yields, 0).sum())
+        upper = np.maximum(european + gain, lower)
+        return (upper + lower) / 2, (upper - lower) / 2
+
     def _put_values(self, now: float, spots: Array, volatilities: Array) -> Valued:
         if not self._has_boundary:
             return self._on_grids(now, spots, volatilities)
@@ -198,7 +209,9 @@ class OneAssetOption(NamedTuple):
         for step in np.unique(steps).tolist():
             lanes = np.flatnonzero(steps == step)
             some = now, spots[lanes], volatilities[lanes]
-            values[lanes], errors[lanes] = self._by_boundary(*some) or self._on_grids(*some)
+            rare = abs(step) > 1 and len(lanes) < len(spots) and np.ptp(some[2]) > 0
+            otherwise = self._bracketed if rare else self._on_grids
+            values[lanes], errors[lanes] = self._by_boundary(*some) or otherwise(*some)
         return values, errors
 
     def held(self, now: float, spots: Array, volatilities: Array) -> Valued:

@@ -41,7 +41,7 @@ def _settle(spots: Array, last: Array, terms: Array, out: Array) -> None:
 
 
 @lru_cache(maxsize=16)
-def _daily(horizon: float, trading_days: float) -> tuple[float, ...]:
+def daily_looks(horizon: float, trading_days: float) -> tuple[float, ...]:
     count = min(max(math.ceil(trading_days - 1e-6), 1), TRADING_DAYS)
     return (*(snap(horizon * look / count) for look in range(count)), horizon)
 
@@ -59,7 +59,7 @@ class OptimalHolder:
         self.volatility = market.volatility(self.asset, right.volatility)
         times = right.exercises
         if right.continuous and horizon:
-            times = _daily(horizon, market.horizon.trading_days)
+            times = daily_looks(horizon, market.horizon.trading_days)
             if paid := market.dividends(self.asset, JUST_BEFORE, horizon):
                 times = tuple(sorted({*times, *(snap(time - JUST_BEFORE) for time, _ in paid)}))
         self.looks = tuple(t for t in times if t <= horizon and t < right.maturity)
@@ -119,6 +119,13 @@ class OptimalHolder:
         """The dates up to the horizon on which it may turn out to be exercised."""
         return tuple(self._regions)
 
+    def earning_since(self, time: float) -> float:
+        """Return when an exercise that is seen then took place: an American's is between looks."""
+        place = bisect_right(self.looks, time) - 1
+        drops = self._market.dividends(self.asset, time, time + 2 * JUST_BEFORE)
+        between = self.right.continuous and place > 0 and time != self.right.maturity and not drops
+        return time - _LATENESS * (time - self.looks[place - 1]) if between else time
+
     @cached_property
     def _settlements(self) -> Array:
         """Return a row (least price, greatest, cash, shares sold, shares kept) for each decision.
@@ -128,13 +135,7 @@ class OptimalHolder:
         (_, strike, sign, *_), market, horizon = self.right, self._market, self._horizon
         discount, yields, rows = market.discount, market.assets[self.asset].yields, []
         for time, ends in self._regions.items():
-            # An American is exercised between looks, so its proceeds have begun to earn by now.
-            place = bisect_right(self.looks, time) - 1
-            exact = time == self.right.maturity or market.dividends(
-                self.asset, time, time + 2 * JUST_BEFORE
-            )
-            between = self.right.continuous and place > 0 and not exact
-            since = time - _LATENESS * (time - self.looks[place - 1]) if between else time
+            since = self.earning_since(time)
             cash, shares = (
                 -sign * strike * discount.factor(horizon, since),
                 sign * yields.factor(time, since),

@@ -68,7 +68,7 @@ def trained_holder(holding: Holding) -> TrainedHolder | None:
 def bound_block(prepared: HasBook, shared: None, block: SummandBlock[BoundPart]) -> PathSums:
     """Return sums of one part of a position's bounds, for one unit and discounted to today."""
     part = block.subject
-    holder = trained_holder(prepared.book.positions[part.position])
+    holder = trained_holder(prepared.book.position(part.position))
     assert holder is not None
     problem, key = holder.problem, (part.seed, "testing", part.position, block.index)
     if part.kind == "steps":

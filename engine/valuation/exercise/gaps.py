@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from engine.book.book import Book
 from engine.book.holdings import Holding
 from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, require
+from engine.instruments.chain import AmericanChain
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable
 from engine.measures.replicates import critical_value
+from engine.pricers.closed_forms.american_chain import solved
 from engine.pricers.exercise.optimal import OptimalHolder
 from engine.schema.results import ExerciseRuleReport, Notice
 from engine.valuation.exercise.allocation import INNER_COST, PILOT_REPLICATIONS, Summand, total
@@ -66,18 +68,23 @@ def _duality_gaps(
     return gaps
 
 
+def _exercised_today(position: int, *, physical: bool) -> Notice:
+    becomes = "the shares and the strike" if physical else "cash, and adds no risk"
+    detail = f"Exercise today is optimal, so from today it is taken to be {becomes}."
+    return Notice(code="exercised_today", detail=detail, pointer=f"/portfolio/{position}")
+
+
 def _early_notices(book: Book) -> Iterator[Notice]:
-    for holding in book.positions:
+    for holding in book.compact:
+        if isinstance(holding.claim, AmericanChain):
+            chain = solved(book.market.in_currency(holding.currency), holding.claim)
+            yield from (_exercised_today(place, physical=True) for place in chain.exercised_today)
         claim, where = holding.claim, f"/portfolio/{holding.position}"
         holder = claim.holder if isinstance(claim, Exercisable) else None
         if not isinstance(holder, OptimalHolder):
             continue
         if holder.exercised_today:
-            becomes = (
-                "the shares and the strike" if holder.right.physical else "cash, and adds no risk"
-            )
-            detail = f"Exercise today is optimal, so from today it is taken to be {becomes}."
-            yield Notice(code="exercised_today", detail=detail, pointer=where)
+            yield _exercised_today(holding.position, physical=holder.right.physical)
         elif holder.right.continuous and not holder.right.physical and holder.within_reach(_LIKELY):
             detail = (
                 "It may well be exercised by the horizon. That is decided once a trading day, "
@@ -93,7 +100,7 @@ def rule_reports(
 
     `book` must be that of the prepared request. The rounds aim to cost no more than `seconds`.
     """
-    ruled = [(h, holder) for h in book.positions if (holder := trained_holder(h))]
+    ruled = [(h, holder) for h in book.outline if (holder := trained_holder(h))]
     reports, notices = [], list(_early_notices(book))
     if not ruled:
         return [], notices

@@ -1,0 +1,144 @@
+"""Gathers a large book's plain options into one chain for each asset.
+
+Only an option that would raise no error and no warning of its own is taken, so its position need
+never be resolved. A few from each chain are, and stand for the rest in every check of the book.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from engine.book.holdings import Holding
+from engine.book.requests import PortfolioRequest
+from engine.core.arrays import Array, Indices, Mask
+from engine.instruments.american import American
+from engine.instruments.chain import AmericanChain, Chain, ChainExercise, Options
+from engine.instruments.european import European
+from engine.instruments.terminal import Terminal
+from engine.market.market import Market
+from engine.pricers.exercise.holders import never_pays
+from engine.pricers.exercise.optimal import daily_looks
+from engine.schema import slips
+from engine.schema.errors import InvalidRequest
+from engine.schema.limits import MAX_YEARS
+
+LEAST_IN_A_BOOK, LEAST_IN_A_CHAIN = 200, 8
+
+
+class Chains(NamedTuple):
+    holdings: list[Holding]
+    taken: Mask
+    """Which positions they hold."""
+    extremes: list[int]
+    """Each chain's positions with the first and the last maturity, and the lowest volatility."""
+
+
+def _years(market: Market, maturity: Any) -> float:
+    """Return the years to a maturity that is ordinary and beyond the horizon, or else NaN."""
+    try:
+        years = market.clock.years(maturity, "")
+    except InvalidRequest:
+        return math.nan
+    plain = market.horizon.years < years <= MAX_YEARS and not any(slips.in_days(maturity, ""))
+    return years if plain else math.nan
+
+
+def _column(terms: Sequence[Any], name: str, meaning: Any = None) -> Array:
+    """Return a field of each, with NaN for None, or the `meaning` of each distinct value."""
+    values = list(map(attrgetter(name), terms))
+    if meaning:
+        values = list(map({value: meaning(value) for value in set(values)}.__getitem__, values))
+    return np.array(values, dtype=np.float64)
+
+
+def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Indices, Mask]:
+    """Return the plain options, each one's asset, and whether it may be exercised early."""
+    by_formula = ("auto", None) if request.valuation == "auto" else ("auto",)
+    places = [
+        place
+        for place, each in enumerate(request.portfolio)
+        if (type(each) is European or (type(each) is American and each.settlement != "cash"))
+        and each.price is None
+        and each.quanto is None
+        and each.valuation in by_formula
+    ]
+    terms = list(map(request.portfolio.__getitem__, places))
+    named = _column(terms, "asset", lambda n: market.place(n, "") if market.has_asset(n) else -1)
+    assets, stated = named.astype(np.intp), market.assets[: len(market.terms.assets)]
+    assets[assets >= len(stated)] = -1
+    # An asset of -1 finds the last row, which rules the option out.
+    facts = [
+        (
+            a.spot,
+            math.sqrt(a.model.variance_today),
+            a.model.lognormal,
+            not a.surface,
+            not a.dividends,
+        )
+        for a in stated
+    ]
+    spots, usual, lognormal, flat, smooth = np.array([*facts, (1, 0, 0, 0, 0)])[assets].T
+    own, strikes = _column(terms, "volatility"), _column(terms, "strike")
+    maturities = _column(terms, "maturity", lambda maturity: _years(market, maturity))
+    volatilities = np.where(np.isnan(own), np.where(flat > 0, usual, np.nan), own)
+    early = _column(terms, "type", lambda kind: kind == "american") > 0
+    plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
+    plain &= (volatilities > 0) & (volatilities <= slips.HIGH_VOLATILITY)
+    plain &= ~(slips.looks_like_a_share(strikes, spots) | slips.looks_like_cents(strikes, spots))
+    plain &= ~early | ((smooth > 0) & (not market.shift_times))
+    signs = _column(terms, "option", lambda side: 1 if side == "call" else -1)
+    weights = _column(terms, "quantity") * _column(terms, "multiplier")
+    options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)
+    rows = np.flatnonzero(plain)
+    rows = rows[np.lexsort((maturities[rows], assets[rows]))]
+    return options.take(rows), assets[rows], early[rows]
+
+
+def _may_cancel(options: Options) -> bool:
+    """Return whether they might make a riskless book, which is recognised option by option."""
+    amounts = options.weights * np.sqrt(options.strikes + math.pi * options.maturities)
+    return bool(abs(amounts.sum()) <= 1e-12 * np.abs(amounts).sum())
+
+
+def _holdings(market: Market, asset: int, options: Options, early: bool) -> Iterator[Holding]:
+    horizon, currency = market.horizon.years, market.assets[asset].currency
+    # Its weights add up to 1 in size, so that the holding's says how large it is.
+    size = float(np.abs(options.weights).sum()) or 1.0
+    options = Options(**vars(options) | {"weights": options.weights / size})
+    row = np.argmin(options.volatilities**2 * (options.maturities - horizon))
+    sharpest = Terminal((asset,), options.maturities[row], options.volatilities[row], hinge=1.0)
+    terms = (asset,), float(options.maturities[-1]), None, options, sharpest
+    looks = daily_looks(horizon, market.horizon.trading_days)
+    weight = size * market.assets[currency].spot
+    for claim in (
+        (AmericanChain(*terms), ChainExercise(*terms, looks)) if early else [Chain(*terms)]
+    ):
+        yield Holding(int(options.positions[0]), claim, weight, "closed_form", horizon, currency)
+
+
+def chains_of(request: PortfolioRequest, market: Market) -> Chains:
+    found = Chains([], np.zeros(len(request.portfolio), np.bool_), [])
+    if len(request.portfolio) < LEAST_IN_A_BOOK or not market.horizon.years:
+        return found
+    every, assets, early = _candidates(request, market)
+    starts = np.flatnonzero(np.diff(assets, prepend=-1, append=-1)).tolist()
+    for rows in map(slice, starts, starts[1:]):
+        asset, options, may = int(assets[rows.start]), every.take(rows), early[rows]
+        if len(may) < LEAST_IN_A_CHAIN or _may_cancel(options):
+            continue
+        local = market.in_currency(market.assets[asset].currency)
+        for row in np.flatnonzero(may).tolist():
+            terms = asset, float(options.maturities[row]), float(options.signs[row])
+            may[row] = not local.once(never_pays, *terms)
+        for kind in np.unique(may).tolist():
+            found.holdings.extend(
+                _holdings(market, asset, options.take(np.flatnonzero(may == kind)), kind)
+            )
+        found.taken[options.positions] = True
+        found.extremes.extend(
+            options.positions[[0, -1, int(options.volatilities.argmin())]].tolist()
+        )
+    return found
