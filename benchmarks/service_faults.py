@@ -1,4 +1,5 @@
-"""Jobs under fire: processes are killed at random, and every job must give a calm run's figures."""
+"""Processes are killed at random. Every job must give a calm run's figures, and a book keep every
+trade that was added to it."""
 
 import random
 import tempfile
@@ -28,6 +29,7 @@ class Tally:
     ended: int
     as_in_a_calm_run: int
     steps_retried: int
+    trades_in_the_book: int
 
 
 def run(service, *, jobs, kills, inner_samples, seed=0):
@@ -39,8 +41,11 @@ def run(service, *, jobs, kills, inner_samples, seed=0):
 
     def see_through(request):
         with Client(service.url, retry_seconds=120) as client:
-            return client.wait(client.submit(request).id, timeout=600)
+            job = client.submit(request)
+            client.patch_book("desk", add=[request["portfolio"][0] | {"id": job.id}])
+            return client.wait(job.id, timeout=600)
 
+    service.http.put("/v1/books/desk", json=small_job()).raise_for_status()
     before = _totals(service)
     waits, with_jobs_in_hand = [], 0
     with ThreadPoolExecutor(jobs) as callers:
@@ -63,7 +68,11 @@ def run(service, *, jobs, kills, inner_samples, seed=0):
     service.await_ok()
     accepted, finished, retried = (a - b for a, b in zip(_totals(service), before, strict=True))
     same = sum(result == expected for result, expected in zip(results, calm, strict=True))
-    return Tally(with_jobs_in_hand, accepted, finished, same, retried)
+    held = [
+        position.get("id") for position in service.http.get("/v1/books/desk").json()["portfolio"]
+    ]
+    trades = sum(held.count(job.id) == 1 for job in ended)
+    return Tally(with_jobs_in_hand, accepted, finished, same, retried, trades)
 
 
 def _victims(service, target, rng):
@@ -98,7 +107,7 @@ def seconds_to_resume(service, target):
 
 
 def main() -> None:
-    jobs, kills = 50, 20
+    jobs, kills = 200, 200
     with tempfile.TemporaryDirectory() as directory, Service(directory) as service:
         for target, name in (("child", "a worker's processes"), ("worker", "a whole worker")):
             print(f"Work resumes after the death of {name}: ", end="", flush=True)
@@ -107,8 +116,14 @@ def main() -> None:
     print(f"{jobs} jobs, {kills} kills among {', '.join(TARGETS)}")
     for name, value in vars(tally).items():
         print(f"  {name.replace('_', ' '):<26}{value:>4}")
-    if not jobs == tally.accepted == tally.ended == tally.as_in_a_calm_run:
-        raise SystemExit("a job was lost, repeated or changed")
+    if (
+        not jobs
+        == tally.accepted
+        == tally.ended
+        == tally.as_in_a_calm_run
+        == tally.trades_in_the_book
+    ):
+        raise SystemExit("a job or a trade was lost, repeated or changed")
 
 
 if __name__ == "__main__":

@@ -136,17 +136,25 @@ async def get_report(context: Shared, owner: Owner, job_id: JobId) -> Response:
     return HTMLResponse(await to_process.run_sync(render_stored, *stored, limiter=context.helpers))
 
 
+_BYTES = "application/octet-stream"
+"""Generated clients do not know a spreadsheet's own media type, so this one is offered too."""
+
+
 def _add_export_route(suffix: str) -> None:
-    async def get_tables(context: Shared, owner: Owner, job_id: JobId) -> Response:
+    async def get_tables(context: Shared, owner: Owner, job_id: JobId, call: Request) -> Response:
         record = await read_job(context, owner, job_id)
         stored = record.kind, _result(record), suffix
         content = await to_process.run_sync(export_stored, *stored, limiter=context.helpers)
         saved_as = {
             "Content-Disposition": f'attachment; filename="{record.kind}-{job_id}.{suffix}"'
         }
-        return Response(content, headers=saved_as, media_type=MEDIA_TYPES[suffix])
+        as_bytes = call.headers.get("accept") == _BYTES
+        return Response(
+            content, headers=saved_as, media_type=_BYTES if as_bytes else MEDIA_TYPES[suffix]
+        )
 
-    file = {MEDIA_TYPES[suffix]: {"schema": {"type": "string", "format": "binary"}}}
+    binary = {"schema": {"type": "string", "format": "binary"}}
+    file = dict.fromkeys([MEDIA_TYPES[suffix], _BYTES], binary)
     jobs.get(
         f"/{{id}}/result.{suffix}",
         name=f"get_{suffix}",

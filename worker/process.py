@@ -26,6 +26,8 @@ log = structlog.get_logger(__name__)
 
 MAX_LOADED_JOBS = 16
 MAX_PREPARED_BOOKS, MAX_PREPARED_BYTES = 8, 32 * 2**20
+CARRY_ON_SECONDS = 3.0
+"""How long one message may lead to further steps. Celery's time limit and shutdown wait on it."""
 PASS_ON_SECONDS = 0.05
 """The pause before a step for another version goes back, so that it does not circle at speed."""
 
@@ -57,8 +59,7 @@ class WorkerProcess:
         try:
             claim = self._store.claim(step, self._engine)
             if isinstance(claim, Lease):
-                self._leased = step
-                self._run(claim)
+                self._run_in_turn(claim)
             elif claim == "foreign":
                 time.sleep(PASS_ON_SECONDS)
                 self._store.pass_on(step)
@@ -81,14 +82,24 @@ class WorkerProcess:
             snapshot_id, lambda: self._store.books.content(snapshot_id, "request")
         )
 
-    def _run(self, lease: Lease) -> None:
-        step, watch = lease.step, Stopwatch(lease)
+    def _run_in_turn(self, lease: Lease | None) -> None:
+        """Run a step, and for a short while those that the store hands straight on."""
+        seconds = min(CARRY_ON_SECONDS, self._settings.step_timeout_seconds / 10)
+        until = time.monotonic() + seconds
+        while lease:
+            self._leased = lease.step
+            lease = self._run(lease, until)
+
+    def _run(self, lease: Lease, carry_on_until: float) -> Lease | None:
+        step, watch, following = lease.step, Stopwatch(lease), None
         try:
             job = self._load(lease)
             if step.block is None:
                 job.plan(lease, watch)
             else:
-                job.run_block(lease, watch)
+                summary, seconds = job.run_block(lease, watch), watch.step_cpu_seconds
+                engine = self._engine if time.monotonic() < carry_on_until else ""
+                following = self._store.finish_block(step, summary, seconds, next_for=engine)
         except redis.RedisError:
             raise
         except TooLarge as error:
@@ -100,6 +111,7 @@ class WorkerProcess:
             if self._store.fail(step, code="calculation_failed", detail=detail):
                 log.error("job_failed", job_id=step.job_id, step=str(step), exc_info=error)
         log.debug("step_ended", job_id=step.job_id, step=str(step), seconds=watch.step_seconds)
+        return following
 
     def _load(self, lease: Lease) -> LoadedJob:
         job = self._jobs.pop(lease.step.job_id, None)

@@ -92,7 +92,8 @@ class LoadedJob:
         self._replay: Replay | None = None
         self._round: dict[str, Any] = {"number": None}
 
-    def run_block(self, lease: Lease, watch: Stopwatch) -> None:
+    def run_block(self, lease: Lease, watch: Stopwatch) -> bytes | None:
+        """The block's summary, or None if it is skipped for lack of time."""
         step = lease.step
         if self._round["number"] != step.round:
             self._round = decode(_present(self._store.round_content(step.job_id)))
@@ -100,11 +101,9 @@ class LoadedJob:
             stored = self._store.summaries(step.job_id, 0, len(first.blocks))
             self._job.adopt([decode(_present(summary)) for summary in stored])
         work = self._round
-        summary = None
-        if work["essential"] or not watch.out_of_time(work["reserve"]):
-            block = work["blocks"][step.block]
-            summary = encode(self._job.run_block(work["task"], work["shared"], block))
-        self._store.finish_block(step, summary, watch.step_cpu_seconds)
+        if not work["essential"] and watch.out_of_time(work["reserve"]):
+            return None
+        return encode(self._job.run_block(work["task"], work["shared"], work["blocks"][step.block]))
 
     def plan(self, lease: Lease, watch: Stopwatch) -> None:
         step = lease.step

@@ -44,6 +44,9 @@ _SUMMARY_FIELDS = (
 )
 
 
+Unclaimed = Literal["stale", "foreign", "restarted"]
+
+
 class TooLarge(Exception):
     """Redis would drop the connection rather than take a value, which would look like an outage."""
 
@@ -133,14 +136,8 @@ class Store:
 
     # For workers.
 
-    def claim(self, step: Step, engine: str) -> Lease | Literal["stale", "foreign", "restarted"]:
-        verdict, *rest = self._change("claim", step=str(step), engine=engine)
-        if verdict != b"leased":
-            refusal: Literal["stale", "foreign", "restarted"] = verdict.decode()
-            return refusal
-        kind, elapsed, cpu_seconds, budget, cramped, snapshot = rest
-        clocks = elapsed / 1000, float(cpu_seconds), int(budget) / 1000
-        return Lease(step, kind.decode(), *clocks, bool(cramped), snapshot.decode())
+    def claim(self, step: Step, engine: str) -> Lease | Unclaimed:
+        return _claimed(step, self._change("claim", step=str(step), engine=engine))
 
     def pass_on(self, step: Step) -> None:
         """Queue a step again, for a worker of another version."""
@@ -189,9 +186,16 @@ class Store:
             )
         )
 
-    def finish_block(self, step: Step, summary: bytes | None, cpu_seconds: float) -> None:
+    def finish_block(
+        self, step: Step, summary: bytes | None, cpu_seconds: float, *, next_for: str = ""
+    ) -> Lease | None:
+        """With an engine's name, also claim the job's next step, unless another is waiting."""
         data = [] if summary is None else [summary]
-        self._change("finish_block", *data, step=str(step), cpu_seconds=cpu_seconds)
+        ended = {"step": str(step), "cpu_seconds": cpu_seconds, "engine": next_for}
+        if not (following := self._change("finish_block", *data, **ended)):
+            return None
+        claim = _claimed(Step.parse(following[0].decode()), following[1])
+        return claim if isinstance(claim, Lease) else None
 
     def succeed(self, step: Step, result: bytes, cpu_seconds: float) -> bool:
         return self._finish_job(step, Status.SUCCEEDED, result, cpu_seconds)
@@ -243,6 +247,15 @@ class Store:
             # The change stands, and the next sweeps will find its messages missing.
             log.warning("publish_failed", transition=transition)
         return reply
+
+
+def _claimed(step: Step, reply: Sequence[Any]) -> Lease | Unclaimed:
+    if reply[0] != b"leased":
+        refusal: Unclaimed = reply[0].decode()
+        return refusal
+    _, kind, elapsed, cpu_seconds, budget, cramped, snapshot = reply
+    clocks = elapsed / 1000, float(cpu_seconds), int(budget) / 1000
+    return Lease(step, kind.decode(), *clocks, bool(cramped), snapshot.decode())
 
 
 def _pairs(flat: Sequence[bytes]) -> Iterable[tuple[str, bytes]]:

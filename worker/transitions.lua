@@ -75,6 +75,10 @@ local function send(step)
   table.insert(outbox, step)
 end
 
+local function waiting()
+  return call('ZCARD', key('sent', 'new')) + call('ZCARD', key('sent', 'running'))
+end
+
 local function add_step(id, round, block)
   local step = table.concat({id, get(id, 'run'), round, block}, '/')
   call('HSET', key('job', id, 'steps'), step, 0)
@@ -225,8 +229,8 @@ function transitions.submit()
   return {'accepted', call('HGETALL', key('job', id))}
 end
 
-function transitions.claim()
-  local step, id = args.step, job_of(args.step)
+local function claim(step)
+  local id = job_of(step)
   if not is_live(step) or call('ZSCORE', key('leases'), step) then return {'stale'} end
   local engine = get(id, 'engine')
   if number(id, 'format') > args.format then return {'foreign'} end
@@ -250,6 +254,8 @@ function transitions.claim()
     number(id, 'out_of_room') or 0, get(id, 'snapshot') or ''}
 end
 
+function transitions.claim() return claim(args.step) end
+
 function transitions.pass_on()
   if is_live(args.step) and not call('ZSCORE', key('leases'), args.step) then send(args.step) end
 end
@@ -267,6 +273,7 @@ function transitions.open_round()
   return 1
 end
 
+-- If no other step is waiting, a worker may take its job's next one here, with no message.
 function transitions.finish_block()
   if not is_live(args.step) then return end
   local id = job_of(args.step)
@@ -275,7 +282,12 @@ function transitions.finish_block()
     keep_summary(id, string.match(args.step, '%d+/%d+$'), ARGV[3])
     count('blocks')
   end
+  local others_wait = waiting() > 0
   advance(id)
+  if args.engine == '' or others_wait or #outbox == 0 then return end
+  table.remove(outbox, 1)
+  local step = table.remove(outbox, 1)
+  return {step, claim(step)}
 end
 
 function transitions.finish_job()
@@ -304,6 +316,7 @@ function transitions.delete()
 end
 
 function transitions.beat()
+  redis.set_repl(redis.REPL_REPLICA) -- It is out of date by any restart, so the disk is spared.
   call('ZADD', key('workers'), now + args.lease, args.worker)
   call('ZADD', key('leases'), 'XX', now + args.lease, args.step)
   local ended = {}
@@ -347,8 +360,7 @@ function transitions.sweep()
 end
 
 function transitions.census()
-  local waiting = call('ZCARD', key('sent', 'new')) + call('ZCARD', key('sent', 'running'))
-  return {live_workers(), waiting, call('ZCARD', key('leases')), call('HGETALL', key('totals')),
+  return {live_workers(), waiting(), call('ZCARD', key('leases')), call('HGETALL', key('totals')),
     memory_over(ROOM_FOR_JOBS) and 1 or 0}
 end
 

@@ -28,7 +28,14 @@ from engine.estimators.fitting.fitter import Fitter
 from engine.estimators.importance_sampling import QUARTERS, batch_size
 from engine.estimators.levels import Cost, LevelSamples, level_statistics, merged
 from engine.estimators.nesting.scheme import Scheme
-from engine.estimators.outer_sampling import CHECK_EVERY, Sampling, ScenarioRange, scenario_block
+from engine.estimators.outer_sampling import (
+    CHECK_EVERY,
+    PackedSums,
+    Sampling,
+    ScenarioRange,
+    packed_scenario_block,
+    scenario_block,
+)
 from engine.estimators.pilot import Pilot, run_pilot
 from engine.estimators.problem import ModelChoice, NestedProblem, Precomputed, Setup
 from engine.measures import figures, sketch
@@ -39,6 +46,8 @@ _VARIANCE_PILOT_SHARE, _PILOT_SHARE = 1 / 25, 1 / 12
 """The shares of the unspent inner samples that the two pilots may take."""
 _PILOT_TRIES, _PILOT_GROWTH, _SWAMPED = 3, 8, 0.6
 """A pilot is run again with more inner samples while this share of its variance is their noise."""
+_LONG_ROUND = BLOCK_SECONDS / 4
+"""A longer round's sketches are packed, since moving them is what limits the number of workers."""
 _MOST_PRECISION, _MOST_LAYERED, _MOST_REGRIDS = 6, 2, 8
 _RESTART_ROOM = 4
 """Starting again is worth it only if so many times the inner samples spent are left."""
@@ -205,12 +214,14 @@ class Driver:
             level.requested += count
         if not blocks:
             return False
-        rounds = attempt(Round(scenario_block, blocks, self._sampling, total, self._best is None))
+        task: Any = packed_scenario_block if total > _LONG_ROUND else scenario_block
+        rounds = attempt(Round(task, blocks, self._sampling, total, self._best is None))
         summaries = yield from self._showing_progress(rounds)
         pairs = list(zip(blocks, summaries, strict=True))
         unfinished = {(block.level, block.start) for block, sums in pairs if sums is None}
-        for block, sums in pairs:
-            if sums is not None and (block.level, block.start) not in unfinished:
+        for block, summary in pairs:
+            if summary is not None and (block.level, block.start) not in unfinished:
+                sums = summary.unpacked() if isinstance(summary, PackedSums) else summary
                 levels[block.level - levels[0].level].sums += sums
                 self.scenarios += REPLICATES * sums.count
                 self.inner_samples += sums.inner_samples

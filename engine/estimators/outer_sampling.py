@@ -1,6 +1,7 @@
 """The blocks that draw scenarios and fill sketches."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from engine.estimators.nesting.scheme import Entry, InnerMeans, Plan
 from engine.estimators.problem import Layer, NestedProblem, Setup
 from engine.estimators.quadratic_control import Quadratic
 from engine.measures import sketch
+from engine.measures.packing import PackedSketches
 
 CHECK_EVERY = 4
 """One batch of scenarios in so many is run again with longer time steps and the fit's variants."""
@@ -147,3 +149,22 @@ def scenario_block(
         checked = block.is_first_level and batch.start // size % CHECK_EVERY == 0
         recorder.add(normals, weights, (seed, "inner", epoch, level, batch.start), checked=checked)
     return recorder.totals + ScenarioSums(recorder.sketches)
+
+
+@record
+class PackedSums:
+    totals: ScenarioSums
+    sketches: dict[Sketch, PackedSketches]
+
+    def unpacked(self) -> ScenarioSums:
+        return self.totals + ScenarioSums({k: each.unpacked() for k, each in self.sketches.items()})
+
+
+@block_task
+def packed_scenario_block(
+    problem: NestedProblem, sampling: Sampling, block: ScenarioRange
+) -> PackedSums:
+    """Return what `scenario_block` does, in fewer bytes."""
+    sums = scenario_block(problem, sampling, block)
+    packed = {name: PackedSketches.of(each) for name, each in sums.sketches.items()}
+    return PackedSums(replace(sums, sketches={}), packed)

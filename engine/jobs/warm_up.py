@@ -9,6 +9,7 @@ from engine.book.requests import PricingRequest, RiskRequest
 from engine.estimators.quadratic_control import Quadratic
 from engine.jobs.executor import run
 from engine.jobs.reader import validate
+from engine.market.correlation import Correlation
 from engine.market.scenarios.filtering import filtered
 from engine.valuation.axes import Axis
 
@@ -72,4 +73,5 @@ def warm_up() -> None:
     run(_early_exercise(), threads=1)
     Axis("price", 0, -1.0, 1.0, 0.0, 1.0, 1.0).thinned().coordinates(np.ones(1))
     Quadratic(0.0, np.ones(1), np.ones((1, 1))).sketch(np.zeros(1))
+    Correlation(0.5, 2).mixer([0, 1])(np.ones((2, 1)))
     filtered(np.ones((1, 1)), 0.5)

@@ -2,8 +2,10 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import redis
+from threadpoolctl import threadpool_limits
 
 import engine
 from benchmarks.service_harness import figures
@@ -64,10 +66,12 @@ class Bench:
             for member in self.redis.zrange(f"nestrisk:{key}", 0, -1):
                 self.redis.zincrby(f"nestrisk:{key}", -1e9, member)
 
+    @threadpool_limits.wrap(1)
     def work_off(self):
         """Each step on a new process, which must rebuild everything from the store."""
-        while steps := self.sent():
-            WorkerProcess(self.settings).take(steps[0])
+        with mock.patch("worker.process.CARRY_ON_SECONDS", 0):
+            while steps := self.sent():
+                WorkerProcess(self.settings).take(steps[0])
 
     def open_round(self, job_id, engine, blocks=3):
         first = Step(job_id, 0, 0, None)

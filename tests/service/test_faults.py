@@ -24,6 +24,7 @@ def test_no_job_is_lost_or_changed_when_each_process_is_killed(tmp_path):
     with Service(tmp_path, lease_seconds=2) as service:
         tally = service_faults.run(service, jobs=10, kills=5, inner_samples=3e8)
     assert (tally.accepted, tally.ended, tally.as_in_a_calm_run) == (10, 10, 10)
+    assert tally.trades_in_the_book == 10
     assert tally.steps_retried > 0
 
 

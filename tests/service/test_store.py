@@ -103,6 +103,17 @@ def test_a_round_keeps_one_block_in_hand_for_each_worker(bench):
     assert [(step.round, step.block) for step in bench.sent()] == [(1, None)]
 
 
+def test_a_worker_takes_the_next_block_itself_only_if_no_other_step_waits(bench):
+    bench.open_round(bench.submit(small_job()), "engine")
+    (first,) = bench.sent()
+    bench.store.claim(first, "engine")
+    second = bench.store.finish_block(first, b"summary", 0, next_for="engine").step
+    assert (second.block, bench.sent()) == (1, [])
+    bench.submit(small_job())
+    assert bench.store.finish_block(second, b"summary", 0, next_for="engine") is None
+    assert len(bench.sent()) == 2
+
+
 def test_a_job_stays_with_its_engine_version_and_starts_again_when_that_is_gone(bench):
     job_id = bench.submit(small_job())
     bench.store.beat("old/host/1", None, [])

@@ -54,6 +54,7 @@ def test_the_extras_have_time_kept_for_them_and_hold_with_no_more():
 def test_a_short_cap_makes_the_first_estimate_cheaper(method):
     def first(seconds):
         changes = {"valuation": "simulation", "method": {"type": method}, "seed": 1}
+        changes["accuracy"] = {"relative": 0.004}  # At a looser one, the first fit is the least.
         book = RiskRequest(**case("mixed-200", budget={"seconds": seconds}, **changes))
         return next(Job(book).rounds())
 
