@@ -2,24 +2,26 @@
 
 python -m benchmarks.coverage [seeds] [cases] [methods], with commas in the lists. A case is a name
 in tests/cases, the absolute path of another such pair of files without their endings, a book of
-`benchmarks.rare_losses` or `benchmarks.true_notes`, or `MARKET-N` for the book that
-`benchmarks.generated_books` draws from seed N. `MARKET` alone stands for all its usual books.
+`benchmarks.rare_losses` or `benchmarks.true_notes`, `hedged-swap`, or `KIND-N` for the book of that
+kind which is drawn from seed N. `KIND` alone stands for its usual books, and `drawn` for all those.
 
 Exits with an error if a cell, or a pool of cells, holds the truth significantly too seldom.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.stats import binom
 
+from benchmarks import product_books, rate_books
 from benchmarks.books import only
 from benchmarks.generated_books import MARKETS, generated
 from benchmarks.rare_losses import RARE
 from benchmarks.tables import show
-from benchmarks.true_notes import NOTES, true_note
+from benchmarks.true_notes import NOTES, drawn_note, true_note
 from engine import RiskRequest
 from engine.jobs.executor import run
 
@@ -42,7 +44,18 @@ LARGE = {"mixed-200": 10}
 """Each with its own, smaller number of seeds."""
 SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
 FEW_SEEDS = {("straddle", "mlmc"): 30}
-GENERATED = {f"{market}-{book}": 20 for market in MARKETS for book in range(100, 120)}
+KINDS = {market: partial(generated, market=market) for market in MARKETS} | {
+    "asians": product_books.asians,
+    "baskets": product_books.baskets,
+    "dated": product_books.dated_options,
+    "americans": product_books.americans,
+    "stochastic": product_books.under_heston,
+    "currencies": product_books.in_two_currencies,
+    "notes": drawn_note,
+    "rates": rate_books.rate_products,
+}
+"""Those of `MARKETS` are simulated. The rest are valued as the engine chooses."""
+GENERATED = {f"{kind}-{book}": 20 for kind in KINDS for book in range(100, 120)}
 """Many books with few seeds each, so that it is their pool that says something."""
 MOST_INNER_SAMPLES = 2 * 10**7
 """For a generated book, whose expected excess may be next to nothing. Bounds must hold at a cap."""
@@ -51,15 +64,18 @@ FALSE_ALARM = 0.01
 """The most chance that a study of sound intervals fails."""
 
 
-def market_of(name):
-    """Return the market of a generated book, or None for any other."""
-    return market if (market := name.partition("-")[0]) in MARKETS else None
+def kind_of(name):
+    """Return the kind of a generated book, or None for any other."""
+    return kind if (kind := name.partition("-")[0]) in KINDS else None
 
 
 def accuracy(name, method):
     """Looser where every scenario needs inner samples, so that the study takes minutes."""
     nested = method in ("nested", "mlmc") or name == "basket"
-    slow = not (name in SMALL or name in NOTES or market_of(name)) or (name, method) in SLOW
+    slow = (
+        not (name in SMALL or name in (*NOTES, "hedged-swap") or kind_of(name))
+        or (name, method) in SLOW
+    )
     return (0.2 if nested else 0.04) * (2.5 if slow else 1)
 
 
@@ -67,18 +83,22 @@ def book(name, method):
     """Return a case's request, and its true measures."""
     if name in RARE:
         return RARE[name]()
-    if market := market_of(name):
-        request, truths = generated(int(name.removeprefix(f"{market}-")), market)
+    if kind := kind_of(name):
+        request, truths = KINDS[kind](int(name.removeprefix(f"{kind}-")))
+    elif name == "hedged-swap":
+        request, truths = rate_books.hedged_swap()
     elif name in NOTES:
         request, truths = true_note(name)
     else:
         request, truths = only(name, *MEASURES)
     options = {
-        "valuation": "simulation",
+        "valuation": "auto"
+        if name == "hedged-swap" or kind not in (None, *MARKETS)
+        else "simulation",
         "method": {"type": method},
         "accuracy": {"relative": accuracy(name, method)},
     }
-    if market:
+    if kind:
         options["budget"] = {"inner_samples": MOST_INNER_SAMPLES}
     return {**request, **options}, truths
 
@@ -104,8 +124,8 @@ def pools(cells):
     """
     joined = {}
     for (name, method), held in cells.items():
-        if market := market_of(name):
-            keys = [(f"{market} books", method), (f"{market} books", "all")]
+        if kind := kind_of(name):
+            keys = [(f"{kind} books", method), ("all drawn books", method)]
         else:
             keys = [("rare losses" if name in RARE else "reference books", "all")]
         for key in keys:
@@ -131,12 +151,17 @@ def _percentages(held):
     return " ".join(f"{100 * share:.1f}" for share in held.mean(axis=0))
 
 
-def main(seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *NOTES, *GENERATED), methods=METHODS):
+def main(
+    seeds=SEEDS, cases=(*SMALL, *LARGE, *RARE, *NOTES, "hedged-swap", "drawn"), methods=METHODS
+):
     fewer, plan, cells, widths = LARGE | GENERATED, [], {}, {}
-    by_market = {market: [n for n in GENERATED if market_of(n) == market] for market in MARKETS}
-    for name in (each for case in cases for each in by_market.get(case, [case])):
-        # The rare losses are in closed form, which leaves a method nothing to do.
-        for method in ["auto"] if name in RARE else methods:
+    sets = {kind: [name for name in GENERATED if kind_of(name) == kind] for kind in KINDS}
+    for name in (
+        each for case in cases for each in (sets | {"drawn": GENERATED}).get(case, [case])
+    ):
+        # Many of these are in closed form, which leaves a method nothing to do.
+        unsimulated = name in (*RARE, "hedged-swap") or kind_of(name) not in (None, *MARKETS)
+        for method in ["auto"] if unsimulated else methods:
             count = min(fewer.get(name, seeds), FEW_SEEDS.get((name, method), seeds), seeds)
             # Books that shared seeds would share scenarios, and a pool's trials would not be
             # independent.

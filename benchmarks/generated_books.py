@@ -213,7 +213,18 @@ def generated(seed, market="generated"):
     request = with_market(draw_book(seed), market, seed)
     # Half a step of Sobol's grid keeps the uniforms off zero.
     points = (qmc.Sobol(6, rng=each).random(POINTS).T + 2**-31 for each in range(SCRAMBLES))
-    samples = [weighted_losses(request, uniforms) for uniforms in points]
+    return with_truths(request, [weighted_losses(request, uniforms) for uniforms in points])
+
+
+def from_normals(request, losses, dimension):
+    """Return the same, given the function from normals of shape (dimension, scenarios) to
+    losses."""
+    points = (qmc.Sobol(dimension, rng=each).random(POINTS).T + 2**-31 for each in range(SCRAMBLES))
+    return with_truths(request, [(losses(ndtri(each)), np.ones(POINTS)) for each in points])
+
+
+def with_truths(request, samples):
+    """Return the same, from each scramble's losses and their weights."""
     losses, weights = samples[0]
     threshold = float(np.quantile(losses, THRESHOLD_LEVEL, weights=weights, method="inverted_cdf"))
     measures = [

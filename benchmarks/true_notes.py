@@ -4,13 +4,11 @@ from functools import cache
 
 import numpy as np
 from scipy.interpolate import RectBivariateSpline
-from scipy.special import ndtri
-from scipy.stats import qmc, sem
 
-from benchmarks.generated_books import ES_LEVEL, THRESHOLD_LEVEL, VAR_LEVEL, figures
+from benchmarks.generated_books import from_normals
 from benchmarks.structured import Quadrature
 
-RATE, VOLATILITY, HORIZON, SCRAMBLES, POINTS = 0.03, 0.3, 10 / 252, 8, 2**17
+RATE, VOLATILITY, HORIZON = 0.03, 0.3, 10 / 252
 NOTES = {
     "note-observed-before": ([74], HORIZON - 1 / 252),
     "note-observed-after": ([74], HORIZON + 1 / 252),
@@ -37,7 +35,18 @@ def note_request(spots, first):
 @cache
 def true_note(name):
     """Return a request, and each of its measures with its true `value` and `standard_error`."""
-    spots, first = NOTES[name]
+    return note_with_truths(*NOTES[name])
+
+
+def drawn_note(seed):
+    """Return the same for a note on one asset, with an observation anywhere in the next quarter."""
+    rng = np.random.default_rng([seed, 3])
+    return note_with_truths(
+        [rng.uniform(62, 104)], rng.choice([HORIZON, 0.25]) * rng.uniform(0.1, 1)
+    )
+
+
+def note_with_truths(spots, first):
     request, logs, count = note_request(spots, first), np.log(spots) - np.log(100), len(spots)
     (note,) = request["portfolio"]
     grid = Quadrature(note, RATE, VOLATILITY, 1500 if count == 1 else 500)
@@ -50,8 +59,7 @@ def true_note(name):
             return np.interp(at[0], nodes[0], tables[missed])
         return RectBivariateSpline(*nodes, tables[missed]).ev(*at)
 
-    def losses(scramble):
-        normals = ndtri(qmc.Sobol(2 * count, rng=scramble).random(POINTS).T + 2**-31)
+    def losses(normals):
         early, drift = min(first, HORIZON), RATE - VOLATILITY**2 / 2
         then = logs[:, np.newaxis] + drift * early + VOLATILITY * early**0.5 * normals[:count]
         wait = HORIZON - early
@@ -66,15 +74,4 @@ def true_note(name):
             )
         return note["quantity"] * (today - value)
 
-    samples = [*map(losses, range(SCRAMBLES))]
-    threshold = float(np.quantile(samples[0], THRESHOLD_LEVEL))
-    found = np.array([figures(each, np.ones(POINTS), threshold) for each in samples])
-    measures = [{"type": "var", "level": VAR_LEVEL}, {"type": "es", "level": ES_LEVEL}]
-    measures += [
-        {"type": t, "threshold": threshold} for t in ("loss_probability", "expected_excess")
-    ]
-    rows = zip(measures, found.mean(axis=0), sem(found), strict=True)
-    truths = [
-        {**measure, "value": value, "standard_error": error} for measure, value, error in rows
-    ]
-    return request | {"measures": measures}, truths
+    return from_normals(request, losses, 2 * count)
