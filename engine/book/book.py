@@ -10,6 +10,7 @@ import numpy as np
 
 from engine.book.chains import Chains, chains_of
 from engine.book.holdings import Holding, Route
+from engine.book.netted_swaps import add_netted_swaps
 from engine.book.requests import PortfolioRequest, RiskRequest
 from engine.book.resolver import PositionResolver
 from engine.instruments.claim import Claim
@@ -102,6 +103,7 @@ class Book:
         ids = [terms.id for terms in request.portfolio if terms.id is not None]
         if isinstance(request, RiskRequest) and len({*ids}) == len(ids):
             chains = chains_of(request, market)
+            add_netted_swaps(request, market, chains)
         else:
             chains = Chains([], np.zeros(len(places), np.bool_), [])
         single = np.flatnonzero(~chains.taken).tolist()

@@ -46,7 +46,7 @@ def _years(market: Market, maturity: Any) -> float:
     return years if plain else math.nan
 
 
-def _column(terms: Sequence[Any], name: str, meaning: Any = None) -> Array:
+def column(terms: Sequence[Any], name: str, meaning: Any = None) -> Array:
     """Return a field of each, with NaN for None, or the `meaning` of each distinct value."""
     values = list(map(attrgetter(name), terms))
     if meaning:
@@ -66,7 +66,7 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
         and each.valuation in by_formula
     ]
     terms = list(map(request.portfolio.__getitem__, places))
-    named = _column(terms, "asset", lambda n: market.place(n, "") if market.has_asset(n) else -1)
+    named = column(terms, "asset", lambda n: market.place(n, "") if market.has_asset(n) else -1)
     assets, stated = named.astype(np.intp), market.assets[: len(market.terms.assets)]
     assets[assets >= len(stated)] = -1
     # An asset of -1 finds the last row, which rules the option out.
@@ -81,16 +81,16 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
         for a in stated
     ]
     spots, usual, lognormal, flat, smooth = np.array([*facts, (1, 0, 0, 0, 0)])[assets].T
-    own, strikes = _column(terms, "volatility"), _column(terms, "strike")
-    maturities = _column(terms, "maturity", lambda maturity: _years(market, maturity))
+    own, strikes = column(terms, "volatility"), column(terms, "strike")
+    maturities = column(terms, "maturity", lambda maturity: _years(market, maturity))
     volatilities = np.where(np.isnan(own), np.where(flat > 0, usual, np.nan), own)
-    early = _column(terms, "type", lambda kind: kind == "american") > 0
+    early = column(terms, "type", lambda kind: kind == "american") > 0
     plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
     plain &= (volatilities > 0) & (volatilities <= slips.HIGH_VOLATILITY)
     plain &= ~(slips.looks_like_a_share(strikes, spots) | slips.looks_like_cents(strikes, spots))
     plain &= ~early | ((smooth > 0) & (not market.shift_times))
-    signs = _column(terms, "option", lambda side: 1 if side == "call" else -1)
-    weights = _column(terms, "quantity") * _column(terms, "multiplier")
+    signs = column(terms, "option", lambda side: 1 if side == "call" else -1)
+    weights = column(terms, "quantity") * column(terms, "multiplier")
     options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)
     rows = np.flatnonzero(plain)
     rows = rows[np.lexsort((maturities[rows], assets[rows]))]

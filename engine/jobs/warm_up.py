@@ -45,7 +45,12 @@ def _early_exercise() -> PricingRequest:
     mesh = {"type": "mesh", "training_paths": 100}
     bermudan = {**put, "type": "bermudan", "exercises": 2}
     portfolio = [{**bermudan, "rule": mesh}, bermudan, {**put, "type": "american", "price": 0.03}]
-    request = {"market": _MARKET, "portfolio": portfolio, "accuracy": {"relative": 0.5}, "seed": 0}
+    swaption = {"type": "swaption", "side": "payer", "fixed_rate": 0.01, "exercises": [1, 2]}
+    portfolio.append(swaption | {"start": 1, "maturity": 3, "quantity": 1})
+    market = _MARKET | {
+        "rate_model": {"type": "hull_white", "mean_reversion": 0, "volatility": 0.01}
+    }
+    request = {"market": market, "portfolio": portfolio, "accuracy": {"relative": 0.5}, "seed": 0}
     return validate(PricingRequest, request)
 
 

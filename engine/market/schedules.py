@@ -4,11 +4,11 @@ import math
 from datetime import date, timedelta
 from functools import cache, lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Indices
 from engine.instruments.rates.periods import DAYS_A_YEAR, DayCount, Periods
 from engine.market.clock import Clock
 from engine.schema.errors import refuse
@@ -16,6 +16,7 @@ from engine.schema.fields import day_of
 
 _FIRST_SERIAL = date(1899, 12, 30).toordinal()
 _YEARS = range(1903, 2199)
+_CYCLE_YEARS, _IN_EVERY_MONTH = 32, 28  # Every such year is a leap year.
 _DAYS_COUNTED = {"ACT/360": 360, "ACT/365F": 365}
 
 
@@ -43,7 +44,15 @@ def _accruals(name: DayCount, days: Array, regular: float, months: int) -> Array
     return np.array([counter.yearFraction(start, end) for start, end in pairwise(dates)])
 
 
-@lru_cache(maxsize=2**15)
+def _cycle_end(last: int, months: int) -> int:
+    """Return a later serial date that rolls back onto `last`, and so serves many maturities."""
+    end = date.fromordinal(last + _FIRST_SERIAL)
+    year = _CYCLE_YEARS * (end.year // _CYCLE_YEARS + 1)
+    month = (end.month - 1) % months + 1 if end.day <= _IN_EVERY_MONTH else end.month
+    return date(year, month, end.day).toordinal() - _FIRST_SERIAL if year in _YEARS else last
+
+
+@lru_cache(maxsize=2**12)
 def _rolled_back(first: int, last: int, months: int, day_count: DayCount) -> tuple[Array, Array]:
     """Return the serial dates of whole periods from `first` or before to `last`, and accruals."""
     ql = _quantlib()
@@ -77,7 +86,9 @@ def dated_periods(
     )
     # A payment at today's close is still to come if the valuation is earlier in the day.
     offset = clock.close
-    days, accruals = _rolled_back(now - (offset > 0), last, months, day_count)
+    days, accruals = _rolled_back(now - (offset > 0), _cycle_end(last, months), months, day_count)
+    count = int(days.searchsorted(last))
+    days, accruals = days[: count + 1], accruals[:count]
     if start and (first := start.toordinal() - _FIRST_SERIAL) > days[0]:
         skipped = int(np.searchsorted(days, first, "right")) - 1
         regular, days, accruals = days[skipped], days[skipped:].copy(), accruals[skipped:]
@@ -94,6 +105,65 @@ def even_periods(start: float | None, end: float, frequency: int) -> Periods:
     if start is not None and times[0] < start + 1e-9:
         times[0] = start
     return Periods(times, np.diff(times))
+
+
+class Legs(NamedTuple):
+    """The periods of many legs, end to end. `owners` says which leg each belongs to."""
+
+    owners: Indices
+    starts: Array
+    ends: Array
+    accruals: Array
+
+
+def _numbered(counts: Indices) -> tuple[Indices, Indices]:
+    """Return each period's leg, and its place in that leg."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
+
+
+def even_legs(starts: Array, ends: Array, frequency: int) -> Legs:
+    """Return what `even_periods` does for each."""
+    counts = np.ceil((ends - np.maximum(starts, 0.0)) * frequency - 1e-9).astype(np.intp)
+    owners, places = _numbered(counts)
+    left = counts[owners] - places
+    opens, closes = (
+        np.rint((ends[owners] - k / frequency) * 1e13) / 1e13 for k in (left, left - 1)
+    )
+    first = places == 0
+    opens[first] = np.where(opens[first] < starts + 1e-9, starts, opens[first])
+    return Legs(owners, opens, closes, closes - opens)
+
+
+def dated_legs(
+    clock: Clock, starts: Array, ends: Array, frequency: int, day_count: DayCount
+) -> Legs | None:
+    """Return what `dated_periods` does for each, given days from a valuation at the close."""
+    assert clock.today
+    if not {clock.today.year, clock.today.year + int(ends.max()) // DAYS_A_YEAR + 1} <= {*_YEARS}:
+        return None
+    now, months = clock.today.toordinal() - _FIRST_SERIAL, 12 // frequency
+    lasts, which = np.unique(now + ends.astype(np.intp), return_inverse=True)
+    cycles, cycle = np.unique(
+        [_cycle_end(last, months) for last in lasts.tolist()], return_inverse=True
+    )
+    rolled = [_rolled_back(now, end, months, day_count) for end in cycles.tolist()]
+    days = np.concatenate([each for each, _ in rolled])
+    # Each cycle's dates are moved beyond the last one's, so that one search serves them all.
+    keys = days + np.repeat(cycles[-1] * np.arange(len(cycles)), [len(each) for each, _ in rolled])
+    origins = now + cycles[-1] * cycle[which]
+    firsts = keys.searchsorted(origins + np.maximum(starts, 0), "right") - 1
+    owners, places = _numbered(keys.searchsorted(origins + ends) - firsts)
+    rows, first = firsts[owners] + places, np.flatnonzero(places == 0)
+    opens, closes = days[rows], days[rows + 1]
+    accruals = np.concatenate([np.append(each, 0.0) for _, each in rolled])[rows]
+    for row in first[now + starts > opens[first]].tolist():
+        regular, opens[row] = opens[row], now + starts[owners[row]]
+        accruals[row] = _accruals(day_count, np.array([opens[row], closes[row]]), regular, months)[
+            0
+        ]
+    opens, closes = (np.rint((each - now) / DAYS_A_YEAR * 1e13) / 1e13 for each in (opens, closes))
+    return Legs(owners, opens, closes, accruals)
 
 
 def accrued(periods: Periods, day_count: DayCount, close: float) -> float:

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES
 
-_STOPPING_ALLOWANCE = 0.6
+_STOPPING_ALLOWANCE = 0.75
 """A run stops when its interval looks narrow, which favours intervals that are too narrow. So they
 are built to miss only this share as often as the confidence allows (`benchmarks.coverage`)."""
 _MOST_SKEW = 8

@@ -9,7 +9,7 @@ METHODS = ["auto", "nested", "regression", "kernel", "mlmc"]
 STANDARD_ERRORS = 5.0
 """The suite makes some 2,000 checks, with errors estimated from 32 replicates. This many leave a 5%
 chance that any fails by luck. `test_coverage` is the sharper test."""
-_REPORTED_ERRORS = 2.28
+_REPORTED_ERRORS = 2.18
 """The standard errors on each side of a 95% interval."""
 
 

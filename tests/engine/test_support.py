@@ -9,7 +9,7 @@ from tests.engine.support import assert_holds
 
 def figure(*, converged=True):
     """With a standard error of 1, and a bias bound of 10."""
-    bounds = {"estimate": 0.0, "lower": -12.28, "upper": 12.28}
+    bounds = {"estimate": 0.0, "lower": -12.18, "upper": 12.18}
     return SimpleNamespace(**bounds, standard_error=1.0, bias_bound=10.0, converged=converged)
 
 

@@ -17,7 +17,7 @@ from engine.schema.fields import AssetId, Rate, Time
 from engine.schema.results import Notice
 
 _NOT_TERMS = {"quantity", "multiplier", "id", "book"}
-_USUAL_SPREADS, _LONGEST_YEARS = (-0.05, 0.15), 60
+USUAL_SPREADS, LONGEST_YEARS = (-0.05, 0.15), 60
 
 
 class RateResolver(Resolver, Protocol):
@@ -71,9 +71,9 @@ class RateProduct(Position):
         raise NotImplementedError
 
     def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:
-        yield from slips.in_days(self.maturity, f"{where}/maturity", _LONGEST_YEARS)
+        yield from slips.in_days(self.maturity, f"{where}/maturity", LONGEST_YEARS)
         for name in self.rate_fields:
-            usual = _USUAL_SPREADS if name == "spread" else slips.usual_rates(self.currency)
+            usual = USUAL_SPREADS if name == "spread" else slips.usual_rates(self.currency)
             yield from slips.in_percent([getattr(self, name)], usual, f"{where}/{name}")
         if (volatility := getattr(self, "normal_volatility", None)) is not None:
             yield from slips.normal_volatility(volatility, f"{where}/normal_volatility")

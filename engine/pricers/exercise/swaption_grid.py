@@ -6,24 +6,45 @@ exercise begins, so its mean is a sum of Bachelier calls. Nodes are lowered by a
 second differences, which takes out the leading error of linear interpolation.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.kernels.elementary import exp_of
+from engine.core.kernels.compile import kernel
+from engine.core.kernels.elementary import exp, exp_of, flat, normal_cdf
 from engine.core.rounds import batches
 from engine.instruments.rates.claims import SwapRight
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
 from engine.pricers.black import bachelier
 
-_GRIDS = ((97, 7.5), (49, 6.5))
-"""The nodes, and the deviations that they cover each way: for the value, and for its error."""
-_ERROR_SHARE, _LEAST_ERROR = 1 / 2, 3e-5
+_USUAL, _FINE = ((193, 7.5), (97, 6.5)), ((321, 7.5), (161, 6.5))
+"""The nodes, and the deviations that they cover each way: for the value, and for its error. Today's
+curve is solved only once, so it has the fine pair."""
+_ERROR_SHARE, _LEAST_ERROR = 1 / 2, {_USUAL: 4e-6, _FINE: 3e-7}
 """The error is this share of the two grids' gap, and this share of the swap's largest typical move.
-Over 150 random swaptions, a grid six times as fine always stayed within that."""
+Over 150 random swaptions, a grid four times as fine always stayed within that."""
 _LANES = 2**10
+_REACH = 7.5  # So many deviations from its strike, a call is worth what it would pay.
+_Grid = tuple[int, float]
+
+
+@kernel
+def _fill_calls(starts: Array, strikes: Array, deviation: float, out: Array) -> None:
+    """Fill `out` with Bachelier's call from each start at each of the increasing strikes."""
+    for row, start in enumerate(starts):
+        first = np.searchsorted(strikes, start - _REACH * deviation)
+        last = np.searchsorted(strikes, start + _REACH * deviation)
+        for i in range(len(strikes)):
+            out[row, i] = max(start - strikes[i], 0.0)
+        near, calls = strikes[first:last], out[row, first:last]
+        for i in range(len(near)):
+            calls[i] = (start - near[i]) * normal_cdf((start - near[i]) * (1 / deviation))
+        for i in range(len(near)):
+            distance = (start - near[i]) * (1 / deviation)
+            calls[i] += deviation / math.sqrt(2 * math.pi) * exp(-distance * distance / 2)
 
 
 class _Layer(NamedTuple):
@@ -40,7 +61,8 @@ class _Layer(NamedTuple):
         """Return the mean from these states, which have that variance: (starts, curves)."""
         nodes, values, deviation = self.nodes, self.values, np.sqrt([self.variance - variance])
         slopes = np.diff(values, axis=0) / (nodes[1] - nodes[0])
-        calls = bachelier(starts[:, np.newaxis] - nodes[1:-1], deviation)
+        calls = np.empty((len(starts), len(nodes) - 2))
+        _fill_calls(flat(starts), nodes[1:-1], max(float(deviation[0]), 1e-100), calls)
         found = values[0] + np.outer(starts - nodes[0], slopes[0]) + calls @ np.diff(slopes, axis=0)
         curves, (left, peak, right), height = (
             self.tents[0].astype(np.intp),
@@ -78,12 +100,14 @@ def _layer(nodes: Array, variance: float, held: Array, entered: Array) -> _Layer
     return _Layer(nodes, variance, np.maximum(held, entered), tents)
 
 
-def _layers(claim: SwapRight, state: MarketState, origin: float, grid: int) -> dict[float, _Layer]:
+def _layers(
+    claim: SwapRight, state: MarketState, origin: float, grid: _Grid
+) -> dict[float, _Layer]:
     """Return the layer of each exercise date after `origin`, from the curves that hold then.
 
     The nodes are states over the volatility, which may then differ from one curve to the next.
     """
-    curve, (count, reach), end = claim.assets[0], _GRIDS[grid], claim.end
+    curve, (count, reach), end = claim.assets[0], grid, claim.end
     model = state.market.rate_model(curve)
     volatility = state.fitted.implied_volatility(curve, np.full(1, model.volatility))
     layers, later = dict[float, _Layer](), None
@@ -105,7 +129,7 @@ def _layers(claim: SwapRight, state: MarketState, origin: float, grid: int) -> d
     return layers
 
 
-def _on_todays_curve(market: Market, claim: SwapRight, grid: int) -> dict[float, _Layer]:
+def _on_todays_curve(market: Market, claim: SwapRight, grid: _Grid) -> dict[float, _Layer]:
     return _layers(claim, Today(market), 0.0, grid)
 
 
@@ -121,9 +145,9 @@ def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Ar
     if variance and model.volatility:
         drift = model.loading(market.horizon.years, claim.end) * variance * model.volatility
         starts = state.short_rate(curve, time) / model.volatility + drift
-    values = []
-    for grid in range(len(_GRIDS)):
-        if origin or fitted.shocked:
+    values, grids = [], _USUAL if origin or fitted.shocked else _FINE
+    for grid in grids:
+        if grids is _USUAL:
             layer = _layers(claim, state, origin, grid)[following]
         else:
             layer = market.once(_on_todays_curve, claim, grid)[following]
@@ -135,5 +159,5 @@ def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Ar
     times = np.array([each for each in claim.exercises if each > time])
     loadings = model.loading(0.0, claim.end) - model.loading(0.0, times)
     move = model.volatility * (loadings * np.sqrt(model.unit_variance(origin, times))).max()
-    error = _ERROR_SHARE * np.abs(values[0] - values[1]) + _LEAST_ERROR * move
+    error = _ERROR_SHARE * np.abs(values[0] - values[1]) + _LEAST_ERROR[grids] * move
     return bond * np.maximum(values[0], 0.0), bond * error
