@@ -63,15 +63,17 @@ def seconds(request, reading):
     return sorted(times)[1]
 
 
-def nested_seconds(request):
-    """Return those that plain nesting would take if its error fell as one over the root of time.
+def against_nesting(request, ours):
+    """Return plain nesting's time over ours, if its error fell as one over the root of time.
 
     That flatters it, since its bias needs more inner samples too.
     """
     method, budget = {"type": "nested"}, {"seconds": NESTED_SECONDS}
     result = on_one_core(request, method=method, valuation="simulation", budget=budget)
     widths = (max(m.upper - m.estimate, m.estimate - m.lower) / m.estimate for m in result.measures)
-    return result.work.cpu_seconds * max(max(widths) / 0.01, 1) ** 2
+    if (width := max(widths)) > 1:
+        return f"wider than ±100% after {result.work.cpu_seconds:.0f} s"
+    return round(result.work.cpu_seconds * max(width / 0.01, 1) ** 2 / ours)
 
 
 def main(arguments):
@@ -83,7 +85,7 @@ def main(arguments):
         files = [file for folder in folders if (file := folder / f"{name}.json").exists()]
         request = json.loads(files[0].read_text()) if files else BOOKS[name]()
         unit, ours = desk.unit_seconds(), seconds(request, reading=name == "europeans-100000")
-        plain = round(nested_seconds(request) / ours) if name in STRUCTURED else ""
+        plain = against_nesting(request, ours) if name in STRUCTURED else ""
         return name, len(request["portfolio"]), ours, ours / unit, plain
 
     header = ("book", "positions", "CPU s", "units", "`nested` over `auto`")

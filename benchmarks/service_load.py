@@ -6,11 +6,25 @@ import tempfile
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
 
 import httpx
+import redis
 
 import engine
-from benchmarks.service_harness import Service, big_job, eventually, small_job, ten_minute_job
+from benchmarks.service_harness import (
+    COLD_START_SECONDS,
+    NESTRISK,
+    Api,
+    Program,
+    Service,
+    big_job,
+    eventually,
+    free_port,
+    small_job,
+    ten_minute_job,
+)
 
 BIG_JOB_SAMPLES = 2e9
 REDIS_HEADROOM = 0.5
@@ -39,17 +53,18 @@ def big_job_seconds(service):
     return min(timed(service.result, big_job(BIG_JOB_SAMPLES)) for _ in range(2))
 
 
-def load_on_redis(service):
+def load_on_redis(service, store=None):
     """Redis has one thread, so the time that it gives a block sets how many workers it can feed."""
-    store = service.redis()
+    store = store or service.redis()
 
     def readings():
         info = store.info()
         return (
             service.metric("nestrisk_blocks_total"),
             service.metric("nestrisk_cpu_seconds_total"),
-            # Unlike CPU time, this counts waiting for the disk.
-            info["eventloop_duration_sum"] / 1e6,
+            # Unlike CPU time, this counts waiting for the disk. Before 7.2, Redis lacks it.
+            info.get("eventloop_duration_sum", 0) / 1e6
+            or info["used_cpu_sys_main_thread"] + info["used_cpu_user_main_thread"],
             info["total_net_input_bytes"] + info["total_net_output_bytes"],
         )
 
@@ -106,7 +121,7 @@ def beside_a_huge_request(service, positions=100_000):
     )
 
 
-def crowd(service, jobs=1000, clients=50):
+def crowd(service, jobs=5000, clients=50):
     def client(first_seed):
         with httpx.Client(base_url=service.url, timeout=90, trust_env=False) as http:
             outcomes = []
@@ -120,7 +135,7 @@ def crowd(service, jobs=1000, clients=50):
         return sum(process.memory_full_info().uss for process in service.family()) / 1e6
 
     memory = [megabytes()]
-    for _ in range(3):
+    for _ in range(4):
         start = time.perf_counter()
         with ThreadPoolExecutor(clients) as pool:
             outcomes = Counter(o for some in pool.map(client, range(clients)) for o in some)
@@ -134,6 +149,23 @@ def crowd(service, jobs=1000, clients=50):
     )
 
 
+def on_separate_workers(directory, workers):
+    """One big job on `nestrisk worker` processes of their own, which share only a redis-server."""
+    port, log = free_port(), Path(directory, "log")
+    server = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", directory]
+    server += ["--appendonly", "yes", "--appendfsync", "everysec"]
+    url, worker = f"redis://127.0.0.1:{port}", [*NESTRISK, "worker", "--workers", 1]
+    with ExitStack() as running:
+        running.enter_context(Program(server, log))
+        api = running.enter_context(Api([*NESTRISK, "api"], log, redis_url=url))
+        for _ in range(workers):
+            running.enter_context(Program(worker, log, redis_url=url))
+        api.await_ok()
+        eventually(lambda: api.metric("nestrisk_workers") == workers, COLD_START_SECONDS)
+        print(f"With {workers} separate workers, and redis-server syncing once a second:")
+        load_on_redis(api, redis.Redis.from_url(url))
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as directory, Service(directory, workers=1) as service:
         one = big_job_seconds(service)
@@ -144,6 +176,8 @@ def main() -> None:
         )
         for measure in (load_on_redis, overhead, behind_a_big_job, crowd, beside_a_huge_request):
             measure(service)
+    with tempfile.TemporaryDirectory() as directory:
+        on_separate_workers(directory, 4)
 
 
 if __name__ == "__main__":

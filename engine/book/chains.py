@@ -5,15 +5,15 @@ never be resolved. A few from each chain are, and stand for the rest in every ch
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from operator import attrgetter
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from engine.book.holdings import Holding
 from engine.book.requests import PortfolioRequest
-from engine.core.arrays import Array, Indices, Mask
+from engine.core.arrays import Array, Indices, Mask, transposed
 from engine.instruments.american import American
 from engine.instruments.chain import AmericanChain, Chain, ChainExercise, Options
 from engine.instruments.european import European
@@ -46,12 +46,20 @@ def _years(market: Market, maturity: Any) -> float:
     return years if plain else math.nan
 
 
-def column(terms: Sequence[Any], name: str, meaning: Any = None) -> Array:
-    """Return a field of each, with NaN for None, or the `meaning` of each distinct value."""
-    values = list(map(attrgetter(name), terms))
-    if meaning:
-        values = list(map({value: meaning(value) for value in set(values)}.__getitem__, values))
-    return np.array(values, dtype=np.float64)
+def columns(terms: Sequence[Any], *names: str) -> Callable[..., Array]:
+    """Return a function for one of these fields of them all.
+
+    It gives NaN for None or, with a `meaning`, that of each distinct value.
+    """
+    found = transposed(map(itemgetter(*names), map(vars, terms)), len(names))
+
+    def column(name: str, meaning: Any = None) -> Array:
+        values = found[names.index(name)]
+        if meaning:
+            values = list(map({value: meaning(value) for value in set(values)}.__getitem__, values))
+        return np.array(values, dtype=np.float64)
+
+    return column
 
 
 def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Indices, Mask]:
@@ -65,8 +73,9 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
         and each.quanto is None
         and each.valuation in by_formula
     ]
-    terms = list(map(request.portfolio.__getitem__, places))
-    named = column(terms, "asset", lambda n: market.place(n, "") if market.has_asset(n) else -1)
+    names = "asset", "volatility", "strike", "maturity", "type", "option", "quantity", "multiplier"
+    column = columns(list(map(request.portfolio.__getitem__, places)), *names)
+    named = column("asset", lambda n: market.place(n, "") if market.has_asset(n) else -1)
     assets, stated = named.astype(np.intp), market.assets[: len(market.terms.assets)]
     assets[assets >= len(stated)] = -1
     # An asset of -1 finds the last row, which rules the option out.
@@ -81,16 +90,16 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
         for a in stated
     ]
     spots, usual, lognormal, flat, smooth = np.array([*facts, (1, 0, 0, 0, 0)])[assets].T
-    own, strikes = column(terms, "volatility"), column(terms, "strike")
-    maturities = column(terms, "maturity", lambda maturity: _years(market, maturity))
+    own, strikes = column("volatility"), column("strike")
+    maturities = column("maturity", lambda maturity: _years(market, maturity))
     volatilities = np.where(np.isnan(own), np.where(flat > 0, usual, np.nan), own)
-    early = column(terms, "type", lambda kind: kind == "american") > 0
+    early = column("type", lambda kind: kind == "american") > 0
     plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
     plain &= (volatilities > 0) & (volatilities <= slips.HIGH_VOLATILITY)
     plain &= ~(slips.looks_like_a_share(strikes, spots) | slips.looks_like_cents(strikes, spots))
     plain &= ~early | ((smooth > 0) & (not market.shift_times))
-    signs = column(terms, "option", lambda side: 1 if side == "call" else -1)
-    weights = column(terms, "quantity") * column(terms, "multiplier")
+    signs = column("option", lambda side: 1 if side == "call" else -1)
+    weights = column("quantity") * column("multiplier")
     options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)
     rows = np.flatnonzero(plain)
     rows = rows[np.lexsort((maturities[rows], assets[rows]))]

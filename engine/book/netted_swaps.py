@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from engine.book.chains import LEAST_IN_A_BOOK, Chains, column
+from engine.book.chains import LEAST_IN_A_BOOK, Chains, columns
 from engine.book.holdings import Holding
 from engine.book.requests import PortfolioRequest
 from engine.core.arrays import Array, Mask
@@ -58,10 +58,13 @@ def _columns(market: Market, places: list[int], swaps: Sequence[Swap]) -> _Colum
             return value.toordinal() - today.toordinal()
         return 0.0 if today and value == 0 else math.nan
 
-    starts, ends = (column(swaps, name, time) for name in ("start", "maturity"))
-    rates, spreads, fixings = (column(swaps, name) for name in Swap.rate_fields)
-    weights = column(swaps, "quantity") * column(swaps, "multiplier")
-    weights *= column(swaps, "side", lambda side: 1 if side == "payer" else -1)
+    column = columns(
+        swaps, "start", "maturity", "side", "quantity", "multiplier", *Swap.rate_fields
+    )
+    starts, ends = (column(name, time) for name in ("start", "maturity"))
+    rates, spreads, fixings = (column(name) for name in Swap.rate_fields)
+    weights = column("quantity") * column("multiplier")
+    weights *= column("side", lambda side: 1 if side == "payer" else -1)
     found = _Columns(np.array(places), starts, ends, rates, spreads, fixings, weights)
     usual, year = slips.usual_rates(swaps[0].currency), DAYS_A_YEAR if dated else 1
 

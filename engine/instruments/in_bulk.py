@@ -8,12 +8,12 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError, ValidatorFunctionWrapHandler
 
+from engine.core.arrays import transposed
 from engine.instruments.american import American
 from engine.instruments.european import European
 from engine.instruments.position import Position
@@ -51,7 +51,9 @@ def _column(model: type[Position], first: dict[str, Any], name: str, values: lis
 def _alike(model: type[Position], entries: Sequence[dict[str, Any]]) -> list[Position]:
     """Return entries that have the same type and fields as positions."""
     first = model.model_validate(entries[0])
-    columns = {name: list(map(itemgetter(name), entries)) for name in entries[0]}
+    columns = dict(
+        zip(entries[0], transposed(map(dict.values, entries), len(entries[0])), strict=True)
+    )
     rows = list(map(vars(first).__or__, entries))
     for name, values in columns.items():
         if (read := _column(model, entries[0], name, values)) is not values:

@@ -14,8 +14,9 @@ from engine.schema.results import Notice
 from engine.valuation.revaluation import path_seconds, revalue
 
 _SCALES = np.array([1.0, 1.1, 0.9])
-_PATHS = 16
-"""In each replicate, for what has no closed form. Shared paths then give about two digits."""
+_PATHS, _FEW_PATHS, _MANY_BUNDLES = 16, 4, 64
+"""In each replicate, for what has no closed form. Shared paths then give about two digits, and so
+do fewer where many bundles' errors average out."""
 _ASSETS_NAMED = 3
 
 
@@ -33,6 +34,10 @@ def _fixed_assets(portfolio: Portfolio) -> list[int]:
     return [asset for asset in sorted(with_options(claims, portfolio.horizon)) if not moves(asset)]
 
 
+def _paths(portfolio: Portfolio) -> int:
+    return _FEW_PATHS if len(portfolio.unpriced_bundles(0)) >= _MANY_BUNDLES else _PATHS
+
+
 @item_task
 def fixed_volatility_block(
     portfolio: Portfolio, assets: list[int], bundle: int | tuple[int, int]
@@ -41,7 +46,7 @@ def fixed_volatility_block(
     shocked = Today(portfolio.market, {Factor("volatility_scale", a): _SCALES for a in assets})
     if isinstance(bundle, tuple):
         return np.asarray(exact_losses(portfolio, shocked, len(_SCALES), bundle)[0])
-    key, paths = (portfolio.goal.seed, "fixed volatility", bundle), range(_PATHS)
+    key, paths = (portfolio.goal.seed, "fixed volatility", bundle), range(_paths(portfolio))
     sums = revalue(portfolio.unpriced_bundles(0)[bundle], shocked, len(_SCALES), key, paths)
     values = sums.replicates[0, 0].mean(axis=-1)
     return np.asarray(values[0] - values[1:])
@@ -59,7 +64,9 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     fixed, bundles = set(assets), enumerate(portfolio.unpriced_bundles(0))
     moved = {i: each for i, each in bundles if fixed.intersection(each.holdings[0].claim.assets)}
     ranges, costs = exact_ranges(portfolio, len(_SCALES))
-    costs += [_PATHS * len(_SCALES) * path_seconds(bundle) + 5e-4 for bundle in moved.values()]
+    costs += [
+        _paths(portfolio) * len(_SCALES) * path_seconds(bundle) + 5e-4 for bundle in moved.values()
+    ]
     items: list[int | tuple[int, int]] = [*ranges, *moved]
     blocks = pack(items, costs)
     parts = yield from require(Round(fixed_volatility_block, blocks, assets, sum(costs)))
