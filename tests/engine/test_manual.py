@@ -10,17 +10,16 @@ import engine
 from engine.schema import methods
 
 ROOT = Path(__file__).parents[2]
-PAGES = [
-    ROOT / "README.md",
-    *(ROOT / "docs" / f"{name}.md" for name in ("requests", "market", "methods", "scenarios")),
-]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(language):
+    """Those that need a service are run by its own tests."""
     texts = (page.read_text(encoding="utf-8") for page in PAGES)
-    return [
+    found = (
         code for text in texts for code in re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
-    ]
+    )
+    return [code for code in found if "Client" not in code]
 
 
 @pytest.mark.parametrize("code", examples("json"), ids=range(len(examples("json"))))
@@ -28,6 +27,10 @@ def test_a_request_runs(code):
     request = {**json.loads(code), "seed": 1}
     if "level" in request:
         assert engine.backtest(request).days
+        return
+    if "rule" in request["portfolio"][0]:
+        (price,) = engine.price(request).positions
+        assert price.lower <= 8.075 <= price.upper < price.lower + 0.5  # Andersen and Broadie's.
         return
     figures = (
         engine.estimate(request).measures
@@ -51,7 +54,7 @@ def test_every_option_of_every_method_is_described():
 
 
 def test_every_link_between_pages_leads_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in PAGES:
         for target, anchor in re.findall(
             r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
         ):

@@ -1,8 +1,10 @@
-"""The examples and the tables in the service's two pages are true."""
+"""The manual's commands and clients run, and its tables of the service leave nothing out."""
 
 import json
+import os
 import re
 import subprocess
+import sysconfig
 
 import pytest
 
@@ -11,28 +13,46 @@ from benchmarks.service_harness import ROOT, environment
 from service.kinds import FIRST_EXAMPLE
 from service.settings import Settings
 
-HTTP = (ROOT / "docs" / "http.md").read_text(encoding="utf-8")
-OPERATIONS = (ROOT / "docs" / "operations.md").read_text(encoding="utf-8")
+ADDRESS = "http://127.0.0.1:8000"
+PAGES = {
+    page.stem: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+}
+OPERATIONS = PAGES["operations"]
 
 
-def example(language, service):
-    (code,) = re.findall(rf"```{language}\n(.*?)```", HTTP, re.DOTALL)
-    return code.replace("http://127.0.0.1:8000", service.url)
+def examples(name, language):
+    """Return a page's, but for the README's call of make, which is what runs these tests."""
+    found = re.findall(rf"```{language}\n(.*?)```", PAGES[name], re.DOTALL)
+    return [code for code in found if not code.startswith("make")]
 
 
-def test_the_curl_example_runs(service, program):
+@pytest.mark.parametrize("name", sorted(name for name in PAGES if examples(name, "sh")))
+def test_a_page_s_commands_run_in_turn(name, service, program, tmp_path):
     program("curl")
-    variables = environment() | {"NO_PROXY": "127.0.0.1"}
-    printed = subprocess.check_output(example("sh", service), shell=True, cwd=ROOT, env=variables)
-    assert b'"status":"succeeded"' in printed
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    script = "".join(examples(name, "sh")).replace(ADDRESS, service.url).replace(".venv/bin/", "")
+    variables = environment(url=service.url) | {"NO_PROXY": "127.0.0.1"}
+    variables["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), variables["PATH"]])
+    command = ["bash", "-euo", "pipefail", "-c", script]
+    printed = subprocess.check_output(command, cwd=tmp_path, env=variables, text=True)
+    assert "VaR 99%" in printed or "request" in json.loads((tmp_path / "imported.json").read_text())
 
 
-def test_the_client_example_runs(service, monkeypatch, capsys):
+def printed_by(name, service, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
-    exec(example("python", service), {})
-    status, var = capsys.readouterr().out.split()
+    (code,) = (code for code in examples(name, "python") if "Client" in code)
+    exec(code.replace(ADDRESS, service.url), {})
+    return capsys.readouterr().out.split()
+
+
+def test_the_programs_that_use_the_client_run(service, monkeypatch, capsys):
+    using = {name for name in PAGES if "Client" in "".join(examples(name, "python"))}
+    assert using == {"guide", "books"}
     (here, *_) = engine.estimate(json.loads(FIRST_EXAMPLE.read_bytes())).measures
-    assert (status, float(var)) == ("succeeded", pytest.approx(here.estimate, rel=0.03))
+    for name, first_word in (("guide", "succeeded"), ("books", "var")):
+        word, var, *_ = printed_by(name, service, monkeypatch, capsys)
+        assert (word, float(var)) == (first_word, pytest.approx(here.estimate, rel=0.03))
 
 
 def test_every_setting_and_metric_is_listed(service):
