@@ -278,7 +278,8 @@ async def start_what_if(
             _require_match(condition, book)
             stored = await _checked(context, book, trade, len(body))
         except HTTPException:
-            # A retry finds its job even if the trade no longer fits. No book has an empty id.
+            # A retry must find its job even if the trade no longer fits. Given an empty snapshot
+            # id, the store returns this key's earlier job, and otherwise refuses.
             with contextlib.suppress(Refused):
                 retry = replace(submission, book=replace(book, id=""))
                 return await start_job(context, owner, retry, key, wait)

@@ -1,5 +1,6 @@
 """`POST /v1/imports`: files in a form, to a risk request."""
 
+import re
 from collections import defaultdict
 from collections.abc import AsyncGenerator
 from typing import Any
@@ -21,6 +22,8 @@ from service.problems import Unprocessable, documented
 from service.reading import read_body, validated
 
 router = APIRouter(tags=["Files"], responses=documented(400, 401, 403, 413, 415, 422, 503))
+_LABELLED = re.compile(r"([^=]+)=(?![XF](?:[. ]|$))(.*)", re.DOTALL)
+"""NAME=FILE, but not a file that Yahoo has named JPY=X.csv or CL=F.csv."""
 _FILE = {"type": "string", "format": "binary"}
 _MANY = {"type": "array", "items": _FILE, "description": "A file called NAME=FILE is that name's."}
 _FORM = {
@@ -59,7 +62,8 @@ async def _parts(form: FormData) -> tuple[Files, Options]:
     for written, part in form.multi_items():
         name = written.replace("-", "_")
         if isinstance(part, UploadFile) and name in Files._fields:
-            label, _, file = (part.filename or "").rpartition("=")
+            named = _LABELLED.fullmatch(part.filename or "")
+            label, file = named.groups() if named else ("", part.filename or "")
             if (data := await part.read()) or file:
                 files[name].append(File(file or name, data, label or None))
         elif isinstance(part, UploadFile) or name in Files._fields:

@@ -40,7 +40,8 @@ class RefuseForeignPages:
         authority = origin.partition("://")[2].lower()
         if authority == headers.get("host", "").lower() or _name(authority) in self._allowed:
             return bool(authority)
-        # A proxy may rewrite the host, or drop its port. No page can set these three headers.
+        # A proxy may rewrite the host, or drop its port. A page that set one of these three
+        # headers would need a preflight, which is never granted.
         hosts = (headers.get(name, "").split(",")[0] for name in ("host", "x-forwarded-host"))
         proxied = {_name(host) for host in hosts if host and not is_loopback(_name(host))}
         same = _name(authority) in proxied or headers.get("sec-fetch-site") == "same-origin"

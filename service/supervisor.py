@@ -119,7 +119,7 @@ class StoreChild(Child):
     def died(self, status: int, lifetime: float) -> None:
         """Give up on a store that keeps refusing its files, since waiting will not mend them."""
         refused = status > 0 and not self._shortage
-        reason = self._shortage or (self._server.last_words() if refused else None)
+        reason = self._shortage or (self._server.last_log_line() if refused else None)
         log.warning("process_died", role=self.role, status=status, reason=reason)
         self._failures = self._failures + 1 if refused and lifetime < FAILED_START_SECONDS else 0
         if self._failures >= MOST_FAILED_STARTS:

@@ -67,7 +67,7 @@ class EmbeddedServer:
                 repairs.append(Repair(file, size - length, copy))
         return repairs
 
-    def last_words(self) -> str:
+    def last_log_line(self) -> str:
         """Return the end of the server's own log, which says why it stopped."""
         try:
             with (self.directory / "store.log").open("rb") as stream:

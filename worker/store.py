@@ -152,7 +152,7 @@ class Store:
         return content
 
     def summaries(self, job_id: str, number: int, blocks: int) -> list[bytes | None]:
-        """Of a closed round. A block that was skipped for lack of time has none."""
+        """Of a closed round. A block that was skipped for lack of time or room has none."""
         fields = [f"{number}/{block}" for block in range(blocks)]
         found: list[bytes | None] = []
         # A few at a time, so that one large reply does not hold Redis up for everyone.
@@ -253,9 +253,9 @@ def _claimed(step: Step, reply: Sequence[Any]) -> Lease | Unclaimed:
     if reply[0] != b"leased":
         refusal: Unclaimed = reply[0].decode()
         return refusal
-    _, kind, elapsed, cpu_seconds, budget, cramped, snapshot = reply
+    _, kind, elapsed, cpu_seconds, budget, out_of_room, snapshot = reply
     clocks = elapsed / 1000, float(cpu_seconds), int(budget) / 1000
-    return Lease(step, kind.decode(), *clocks, bool(cramped), snapshot.decode())
+    return Lease(step, kind.decode(), *clocks, bool(out_of_room), snapshot.decode())
 
 
 def _pairs(flat: Sequence[bytes]) -> Iterable[tuple[str, bytes]]:

@@ -209,7 +209,8 @@ function transitions.submit()
     if args.book ~= '' then
       local name, version = unpack(call('HMGET', snapshot, 'name', 'version'))
       set(id, 'book', name, 'version', version)
-      if ARGV[3] ~= '' then
+      local is_what_if = ARGV[3] ~= '' -- It reads its book later, so it holds the snapshot.
+      if is_what_if then
         set(id, 'snapshot', args.snapshot)
         call('HINCRBY', snapshot, 'holders', 1)
       end

@@ -99,7 +99,7 @@ class Book:
         self.market, self.horizon, self._warnings = market, market.horizon.years, warnings
         _check_dates(request)
         self._request, self._known = request, dict[int, Holding]()
-        places = range(len(request.portfolio))
+        places, self._skewed = range(len(request.portfolio)), set[int]()
         ids = [terms.id for terms in request.portfolio if terms.id is not None]
         if isinstance(request, RiskRequest) and len({*ids}) == len(ids):
             chains = chains_of(request, market)
@@ -108,12 +108,12 @@ class Book:
             chains = Chains([], np.zeros(len(places), np.bool_), [])
         single = np.flatnonzero(~chains.taken).tolist()
         try:
-            self.outline = self._resolve(sorted({*single, *chains.extremes}))
+            self.representatives = self._resolve(sorted({*single, *chains.extremes}))
             """The positions that are in no chain, and the extremes of those that are."""
         except InvalidRequest:
             self._resolve(places if chains.holdings else [])  # This names every one at fault.
             raise
-        self.compact = self._in_parts(self._resolve(single)) + chains.holdings
+        self.chained_holdings = self._in_parts(self._resolve(single)) + chains.holdings
         """What `holdings` add up to, with chains in place of their options."""
         self._chained = bool(chains.holdings)
         self.learners = self._learners(request.budget.seconds)
@@ -121,12 +121,16 @@ class Book:
     @cached_property
     def positions(self) -> list[Holding]:
         """One holding for each position, as it is stated."""
-        return self._resolve(range(len(self._request.portfolio))) if self._chained else self.outline
+        return (
+            self._resolve(range(len(self._request.portfolio)))
+            if self._chained
+            else self.representatives
+        )
 
     @cached_property
     def holdings(self) -> list[Holding]:
         """The positions, in the parts that are valued apart."""
-        return self._in_parts(self.positions) if self._chained else self.compact
+        return self._in_parts(self.positions) if self._chained else self.chained_holdings
 
     def position(self, place: int) -> Holding:
         return self._resolve([place])[0]
@@ -162,7 +166,7 @@ class Book:
     def _learners(self, cap_seconds: float) -> list[list[Learner]]:
         """Return them with those of equal claims together, and their work fitted to the cap."""
         alike: dict[tuple[Claim, int], list[Learner]] = defaultdict(list)
-        for _, claim, _, _, _, currency in self.compact:
+        for _, claim, _, _, _, currency in self.chained_holdings:
             if learner := learner_for(self.market.in_currency(currency), claim):
                 alike[claim, currency].append(learner)
         if alike and (seconds := _TRAINING_SHARE * cap_seconds / len(alike)) < USUAL_SECONDS:
@@ -181,12 +185,14 @@ class Book:
     @cached_property
     def observed(self) -> list[Claim]:
         """The claims, with one on each exchange rate and moving curve that their values need."""
-        foreign = sorted({holding.currency for holding in self.compact} - {self.market.home})
+        foreign = sorted(
+            {holding.currency for holding in self.chained_holdings} - {self.market.home}
+        )
         rates = [
             Terminal((currency,), self.horizon, None, shares=1.0)
             for currency in (*foreign, *self.market.moving_curves)
         ]
-        return [*(holding.claim for holding in self.compact), *rates]
+        return [*(holding.claim for holding in self.chained_holdings), *rates]
 
     def _resolved(self, request: PortfolioRequest, index: int) -> Holding:
         terms, where = request.portfolio[index], f"/portfolio/{index}"
@@ -243,7 +249,8 @@ class Book:
     def parts(self, holding: Holding) -> list[Holding]:
         """Return it so that an option is simulated from the side of its strike with less noise.
 
-        The two sides differ by shares and cash, whose mean needs no model.
+        The two sides differ by shares and cash, whose mean needs no model. A digital on a surface
+        is split into its flat part and its skew. A payoff that stays too skewed gets a warning.
         """
         market, claim = self.market.in_currency(holding.currency), holding.claim
         asset = claim.assets[0]
@@ -260,7 +267,8 @@ class Book:
             return [holding]
         variance = market.largest_variance(claim)
         if not isinstance(claim, Terminal) or market.quanto_drift(asset):
-            if variance > _TOO_SKEWED and claim.unbounded:
+            if variance > _TOO_SKEWED and claim.unbounded and holding.position not in self._skewed:
+                self._skewed.add(holding.position)
                 detail = (
                     "Its payoff may be so skewed (the log price has a variance of "
                     f"{variance:.2g} by maturity) that simulation's bounds are too narrow."

@@ -1,7 +1,9 @@
-"""Gathers a large book's plain options into one chain for each asset.
+"""Gathers a large book's plain options into chains: arrays of the options on one asset.
+
+An asset gets one claim for its Europeans, and two for its Americans.
 
 Only an option that would raise no error and no warning of its own is taken, so its position need
-never be resolved. A few from each chain are, and stand for the rest in every check of the book.
+never be resolved. A few from each chain are, and stand for the rest in the book's checks.
 """
 
 import math
@@ -89,7 +91,7 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
         )
         for a in stated
     ]
-    spots, usual, lognormal, flat, smooth = np.array([*facts, (1, 0, 0, 0, 0)])[assets].T
+    spots, usual, lognormal, flat, no_dividends = np.array([*facts, (1, 0, 0, 0, 0)])[assets].T
     own, strikes = column("volatility"), column("strike")
     maturities = column("maturity", lambda maturity: _years(market, maturity))
     volatilities = np.where(np.isnan(own), np.where(flat > 0, usual, np.nan), own)
@@ -97,7 +99,7 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
     plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
     plain &= (volatilities > 0) & (volatilities <= slips.HIGH_VOLATILITY)
     plain &= ~(slips.looks_like_a_share(strikes, spots) | slips.looks_like_cents(strikes, spots))
-    plain &= ~early | ((smooth > 0) & (not market.shift_times))
+    plain &= ~early | ((no_dividends > 0) & (not market.shift_times))
     signs = column("option", lambda side: 1 if side == "call" else -1)
     weights = column("quantity") * column("multiplier")
     options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)
@@ -108,6 +110,7 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
 
 def _may_cancel(options: Options) -> bool:
     """Return whether they might make a riskless book, which is recognised option by option."""
+    # This is a checksum, whose irrational factor lets only equal contracts cancel.
     amounts = options.weights * np.sqrt(options.strikes + math.pi * options.maturities)
     return bool(abs(amounts.sum()) <= 1e-12 * np.abs(amounts).sum())
 
@@ -135,16 +138,16 @@ def chains_of(request: PortfolioRequest, market: Market) -> Chains:
     every, assets, early = _candidates(request, market)
     starts = np.flatnonzero(np.diff(assets, prepend=-1, append=-1)).tolist()
     for rows in map(slice, starts, starts[1:]):
-        asset, options, may = int(assets[rows.start]), every.take(rows), early[rows]
-        if len(may) < LEAST_IN_A_CHAIN or _may_cancel(options):
+        asset, options, exercisable = int(assets[rows.start]), every.take(rows), early[rows]
+        if len(exercisable) < LEAST_IN_A_CHAIN or _may_cancel(options):
             continue
         local = market.in_currency(market.assets[asset].currency)
-        for row in np.flatnonzero(may).tolist():
+        for row in np.flatnonzero(exercisable).tolist():
             terms = asset, float(options.maturities[row]), float(options.signs[row])
-            may[row] = not local.once(never_pays, *terms)
-        for kind in np.unique(may).tolist():
+            exercisable[row] = not local.once(never_pays, *terms)
+        for kind in np.unique(exercisable).tolist():
             found.holdings.extend(
-                _holdings(market, asset, options.take(np.flatnonzero(may == kind)), kind)
+                _holdings(market, asset, options.take(np.flatnonzero(exercisable == kind)), kind)
             )
         found.taken[options.positions] = True
         found.extremes.extend(

@@ -19,7 +19,7 @@ from engine.market.clock import evenly_spaced
 from engine.market.market import Market
 from engine.market.underlyings import currency_place
 from engine.pricers.exercise.holders import claim_for
-from engine.pricers.exercise.swaption_rule import RuledSwaption
+from engine.pricers.exercise.swaption_rule import SimulatedBermudan
 from engine.pricers.implied import NoVolatility, implied_volatility
 from engine.schema.errors import refuse
 from engine.schema.limits import MAX_YEARS
@@ -154,9 +154,11 @@ class PositionResolver:
         if first is not None and first > last - 1 / (2 * DAYS_A_YEAR):
             raise self.fault("start", "must be before the maturity")
         if isinstance(end, date):
-            return schedules.dated_periods(
-                self.market.clock, start, end, frequency, day_count, self.pointer
-            )
+            clock = self.market.clock
+            found = schedules.dated_periods(clock, start, end, frequency, day_count, self.pointer)
+            if not len(found.accruals):
+                raise self.fault("maturity", "is today, so nothing is left to pay; remove it")
+            return found
         if day_count != "ACT/365F":
             detail = "The maturity is in years, so each period accrues its length."
             notice = Notice(code="day_count_unused", detail=detail, pointer=self.pointer)
@@ -169,16 +171,18 @@ class PositionResolver:
     def discounts(self, times: Array) -> Array:
         return np.exp(self.market.discount.logs(times))
 
-    def require_rate_model(self, last_option: float) -> None:
+    def require_rate_model(self, maturity: float) -> None:
         reason = f"the option at {self.pointer}, which has no normal_volatility"
         self.market.require_rate_model(self.curve, reason)
-        if self.market.rate_model(self.curve).mean_reversion * last_option > _MOST_REVERSION:
+        if self.market.rate_model(self.curve).mean_reversion * maturity > _MOST_REVERSION:
             detail = f"times the mean_reversion is over the limit of {_MOST_REVERSION}"
             raise self.fault("maturity", detail)
 
     def bermudan(self, right: SwapRight) -> Claim:
         return (
-            right if self.valuation == "auto" else RuledSwaption.of(self.market, right, self.seed)
+            right
+            if self.valuation == "auto"
+            else SimulatedBermudan.of(self.market, right, self.seed)
         )
 
     def fault(self, field: str, detail: str) -> Exception:

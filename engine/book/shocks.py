@@ -36,7 +36,7 @@ class _Given(NamedTuple):
 
 def check_no_quanto(book: Book, currency: int, where: str) -> None:
     """Refuse a shock to a currency's volatility if a quanto's drift rests on that."""
-    for holding in book.outline:
+    for holding in book.representatives:
         own = {book.market.assets[asset].currency for asset in holding.claim.assets}
         if currency in own | {holding.currency} and own != {holding.currency}:
             whose = f"the quanto at /portfolio/{holding.position}"
@@ -68,7 +68,7 @@ def _entries(terms: OwnScenarios | Stress, book: Book, *path: str | int) -> Iter
 def _lowest_volatilities(book: Book) -> dict[int, tuple[float, int]]:
     """Return, for each asset with options, their lowest volatility and the position that has it."""
     lowest: dict[int, tuple[float, int]] = {}
-    for holding in book.outline:
+    for holding in book.representatives:
         for asset in holding.claim.assets if holding.claim.is_option else ():
             found = book.market.volatility(asset, holding.claim.volatility), holding.position
             lowest[asset] = min(found, lowest.get(asset, found))

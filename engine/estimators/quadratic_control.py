@@ -103,11 +103,10 @@ def fitted_quadratic(factors: Array, losses: Array, least_tail: float) -> Quadra
 
     They are not weighted, so that the fit is best where importance sampling puts the most.
     """
-    count, (rows, columns) = (
-        len(factors),
-        np.triu_indices(len(factors) * (len(factors) in _FACTORS)),
-    )
-    if not len(rows) or len(losses) < _SCENARIOS_A_TERM * (1 + count + len(rows)):
+    if (count := len(factors)) not in _FACTORS:
+        return None
+    rows, columns = np.triu_indices(count)
+    if len(losses) < _SCENARIOS_A_TERM * (1 + count + len(rows)):
         return None
     terms = np.vstack([np.ones(len(losses)), factors, factors[rows] * factors[columns]])
     found = np.linalg.solve(terms @ terms.T, terms @ losses)

@@ -21,6 +21,7 @@ from engine.schema.results import Notice
 
 _RUN = 512  # Lanes at once, so that the scratch arrays stay in cache.
 _ROUNDING = 1 + 1e-14  # So that a price exactly at a level counts as reaching it.
+_TYPICAL_CALL_JUMP = 0.1  # The notional less the value of a note that is just not called, at most.
 _TYPICAL_LOSS = 0.3  # Of the notional, where the protection fails.
 _USUAL_COUPONS = (0, 0.3)
 _Level = Annotated[float, Field(ge=0), AsNumber, DecimalBelow(20)]
@@ -191,6 +192,8 @@ class AutocallClaim(Claim):
         ]
         whole, calls = float(not self.arrears), np.array([level for _, level in self.observations])
         coupons = whole * self.coupon, self.missed * self.coupon, note.memory, note.coupon_level
+        # They are the coupon, the amount owed, memory, the coupon level, the payments on a call and
+        # at maturity, the protection level, and then 0 and 1 in the kernel's precision.
         terms = np.array([*coupons, whole, whole * self.redeems, note.protection_level, 0, 1])
 
         def fill(values: Array, places: Indices, out: Array) -> None:
@@ -208,19 +211,23 @@ class AutocallClaim(Claim):
         return State(self.assets, regime=self.regime) if self.regime else Claim.state(self, horizon)
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
-        if self.maturity > horizon or len(self.assets) > 1 or not self.maturity:
-            return ()
-        note, (initial,) = self.note, self.note.initial
-        coupons = [
-            Jump(note.coupon_level * initial, t, False, self.coupon) for t, _ in self.observations
-        ]
-        protection = Jump(
-            note.protection_level * initial, self.maturity, False, 1 - note.protection_level
-        )
-        return tuple(j for j in (*coupons, *[protection] * self.redeems) if j.level and j.time)
+        """Those in its first asset's price stand for a worst-of's."""
+        note, initial = self.note, self.note.initial[0]
+        protected, lost = note.protection_level * initial, 1 - note.protection_level
+        found = [Jump(protected, horizon, True, -lost / 2)] * (self.watched_from is not None)
+        for time, call_level in self.observations if self.maturity <= horizon else ():
+            found.append(Jump(note.coupon_level * initial, time, False, self.coupon))
+            found.append(Jump(call_level * initial, time, False, _TYPICAL_CALL_JUMP))
+        if self.redeems and self.maturity <= horizon:
+            found.append(Jump(protected, self.maturity, False, lost))
+        return tuple(jump for jump in found if jump.level and jump.time)
 
     def split(self, horizon: float) -> list[Claim]:
-        """Its value is linear in the coupons missed, so one more part serves every count."""
+        """Return up to four parts: payments by the horizon, arrears, and the rest with its
+        protection intact and breached.
+
+        Its value is linear in the coupons missed, so one part for arrears serves every count.
+        """
         early = tuple(each for each in self.observations if each.time <= horizon)
         if self.maturity <= horizon or (not early and self.watched_from is None):
             return [self]

@@ -82,7 +82,7 @@ class BarrierClaim(Claim):
         return None if self.knocks_in else State(self.assets, self.window.between(0.0, horizon))
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
-        if self.window.start >= horizon:
+        if self.window.start > horizon:
             return ()
         level, side = self.window.level, 1.0 if self.knocks_in else -1.0
         intrinsic = max(self.vanilla.sign * (level - self.vanilla.strike), 0.0)

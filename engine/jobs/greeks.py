@@ -26,7 +26,7 @@ from engine.market.state import Jumped, MarketState, Today
 from engine.measures.replicates import critical_value, standard_error
 from engine.schema.results import Greek
 from engine.valuation import bumps
-from engine.valuation.bumps import Bumps, Difference, Step
+from engine.valuation.bumps import Bump, Bumps, Difference
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import ExactBook, formula_of, known_today, shocked_seconds
 from engine.valuation.revaluation import path_seconds, revalue, step_bias
@@ -47,7 +47,7 @@ class _Work(NamedTuple):
 
     market: Market
     holdings: list[Holding]
-    steps: tuple[Step, ...]
+    steps: tuple[Bump, ...]
     ageing: float
     bundle: Bundle | None = None
     restated: bool = False
@@ -55,6 +55,7 @@ class _Work(NamedTuple):
 
     @property
     def lanes(self) -> int:
+        """One for today, four for each price, and two for each vega, rho and dv01."""
         return 1 + sum(4 if s.factor.kind == "price" else 2 + 2 * len(s.times) for s in self.steps)
 
     def seconds(self, paths: int) -> float:
@@ -102,25 +103,26 @@ class Sensitivities:
 
     @cached_property
     def work(self) -> list[_Work]:
-        alike: dict[tuple[Market, tuple[Step, ...], float, bool], list[Holding]] = defaultdict(list)
-        market, holdings = self._holdings(_GRID_AGEING, shifted=False)
-        simulated = {h.position for h in holdings if h.claim.maturity and not formula_of(market, h)}
+        alike: dict[tuple[Market, tuple[Bump, ...], float, bool], list[Holding]] = defaultdict(list)
+        plain, holdings = self._holdings(_GRID_AGEING, shifted=False)
+        simulated = {h.position for h in holdings if h.claim.maturity and not formula_of(plain, h)}
+        # Prices and theta come from the plain market, and rates from one whose curves can shift.
         for holding in holdings:
-            steps, by_paths = [*bumps.price_steps(market, holding)], holding.position in simulated
+            steps, by_paths = [*bumps.price_bumps(plain, holding)], holding.position in simulated
             # Prices share their paths, unless a volatility is bumped beside them.
-            steps += [] if by_paths else bumps.volatility_steps(market, holding)
-            alike[market, tuple(steps), _ageing(market, holding), by_paths].append(holding)
+            steps += [] if by_paths else bumps.volatility_bumps(plain, holding)
+            alike[plain, tuple(steps), _ageing(plain, holding), by_paths].append(holding)
         found, unshifted = [], {h.position: h for h in holdings if h.position not in simulated}
-        (market, holdings), plain = self._holdings(_EXACT_AGEING, shifted=True), market
+        market, holdings = self._holdings(_EXACT_AGEING, shifted=True)
         for holding in holdings:
             if holding.position in unshifted and not formula_of(market, holding):
-                stepped = tuple(bumps.rate_steps(plain, unshifted[holding.position]))
+                stepped = tuple(bumps.rate_bumps(plain, unshifted[holding.position]))
                 found.append(_Work(market, [holding], stepped, 0.0, restated=True))
                 continue
             steps = (
-                [*bumps.volatility_steps(market, holding)] if holding.position in simulated else []
+                [*bumps.volatility_bumps(market, holding)] if holding.position in simulated else []
             )
-            steps += bumps.rate_steps(market, holding)
+            steps += bumps.rate_bumps(market, holding)
             ageing = _EXACT_AGEING * market.is_curve(holding.claim.assets[0])
             alike[market, tuple(steps), ageing, not formula_of(market, holding)].append(holding)
         for (market, stepped, ageing, by_paths), same in alike.items():

@@ -1,6 +1,6 @@
 """Dates, times of day and trading days, as years from the valuation date.
 
-Calendars and day counts end here: all else works in years of 365 days.
+Calendars end here, and legs' day counts in `schedules`. All else works in years of 365 days.
 """
 
 import math

@@ -16,7 +16,7 @@ from engine.schema.fields import day_of
 
 _FIRST_SERIAL = date(1899, 12, 30).toordinal()
 _YEARS = range(1903, 2199)
-_CYCLE_YEARS, _IN_EVERY_MONTH = 32, 28  # Every such year is a leap year.
+_CYCLE_YEARS, _IN_EVERY_MONTH = 32, 28  # Multiples of 32 are leap years, so any day exists.
 _DAYS_COUNTED = {"ACT/360": 360, "ACT/365F": 365}
 
 
@@ -58,6 +58,7 @@ def _rolled_back(first: int, last: int, months: int, day_count: DayCount) -> tup
     ql = _quantlib()
     step, end = ql.Period(months, ql.Months), ql.Date(last)
     rules = ql.NullCalendar(), ql.Unadjusted, ql.Unadjusted, ql.DateGeneration.Backward, False
+    # It starts two periods early, so that QuantLib's short first period is cut off.
     schedule = ql.Schedule(ql.Date(first - 62 * months), end, step, *rules)
     days = np.array([*map(ql.Date.serialNumber, schedule.dates())], dtype=np.float64)
     days = days[np.searchsorted(days, first, "right") - 1 :]

@@ -120,8 +120,9 @@ class HestonGrid:
     def _operators(self, variances: Array, spots: Array) -> scheme.Operators:
         model, barrier = self._model, self._terms.barrier
         (slope, bend), (rising, spreading) = map(scheme.differences, (spots, variances))
-        if barrier and math.isclose(spots[-barrier.up], barrier.level):
-            slope[:, -barrier.up] = 0.0
+        edge = -1 if barrier and barrier.up else 0
+        if barrier and math.isclose(spots[edge], barrier.level):
+            slope[:, edge] = 0.0
         whole = (
             model.kappa * (model.theta - variances) * rising
             + model.xi**2 * variances * spreading / 2
@@ -145,7 +146,7 @@ class HestonGrid:
             times += [*(last_kink - np.linspace(roots[0], roots[1], count + 1)[1:-1] ** 2), earlier]
             damped += [later == last_kink and step < 2 and count > 2 for step in range(count)]
             last_kink = earlier if earlier in kinks else last_kink
-        steps = np.full((len(damped), 7), -1.0)
+        steps = np.full((len(damped), scheme.LOOK + 1), -1.0)  # The scheme names the columns.
         for step, (later, earlier), is_damped in zip(steps, pairwise(times), damped, strict=True):
             span, escrow = max(later - earlier, 1e-15), market.escrow(terms.asset, earlier, years)
             rates = (
@@ -229,7 +230,9 @@ class HestonGrid:
         )
 
     def hurry(self, seconds: float) -> None:
-        self._doublings = _LEAST_DOUBLINGS if self.learning_seconds > seconds else _USUAL_DOUBLINGS
+        if self._doublings != _LEAST_DOUBLINGS:
+            slow = self.learning_seconds > seconds
+            self._doublings = _LEAST_DOUBLINGS if slow else _USUAL_DOUBLINGS
 
     def learn(self) -> HestonSolution:
         with self._lock:

@@ -27,15 +27,18 @@ POINT, BASIS_POINT = 0.01, 1e-4
 _EXACT, _ON_A_GRID, _SIMULATED, _JUMPING = 0.004, 0.1, 0.15, 0.3
 """A price's bump, as a share of its scale. Other factors get a third of it."""
 _LEAST_SCALE, _LINEAR_SCALE, _RATE_SCALE = 1e-4, 0.1, 0.01
+_STENCIL_REACH = 2.2  # In bumps, with a margin.
 _ERROR_SLOPE = 4
 """A pricer's error is taken to change by so many times itself over one scale."""
 _CENTRAL, _ONE_SIDED = (0, -1, 1, -2, 2), (0, 1, 2, 3, 4)
 _NEUTRAL = {"price": 1.0, "volatility_shift": 0.0, "rate": 0.0}
 
 
-class Step(NamedTuple):
-    """One factor's bump. It goes to one `side` only if a barrier or zero lies close on the
-    other."""
+class Bump(NamedTuple):
+    """One factor's bump, of size `scale * share`, which for a price is relative.
+
+    It goes to one `side` only if a barrier or zero lies close on the other.
+    """
 
     factor: Factor
     scale: float
@@ -89,22 +92,22 @@ def _price_scale(market: Market, claim: Claim, asset: int) -> float:
     return min(max(first, min(away, last)) if claim.is_abrupt else max(first, last / 2), 1.0)
 
 
-def price_steps(market: Market, holding: Holding) -> Iterator[Step]:
+def price_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     claim, share = holding.claim, _share(market, holding)
     for asset in (a for a in dict.fromkeys([*claim.assets, holding.currency]) if a < market.home):
         scale, spot = _rounded(_price_scale(market, claim, asset)), market.assets[asset].spot
         levels = (w.level / spot - 1 for w in claim.barriers if w.asset == asset and not w.start)
         room = min(levels, key=abs, default=math.inf)
-        side = -int(math.copysign(1, room)) if abs(room) < 2.2 * share * scale else 0
-        yield Step(Factor("price", asset), scale, share, side)
+        side = -int(math.copysign(1, room)) if abs(room) < _STENCIL_REACH * share * scale else 0
+        yield Bump(Factor("price", asset), scale, share, side)
 
 
-def volatility_steps(market: Market, holding: Holding) -> Iterator[Step]:
+def volatility_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     claim, share = holding.claim, _share(market, holding) / 3
     for asset in claim.assets if claim.is_option and claim.maturity else ():
         volatility = market.volatility(asset, claim.volatility)
         side = int(volatility < _LEAST_SCALE)
-        yield Step(Factor("volatility_shift", asset), _rounded(volatility), share, side)
+        yield Bump(Factor("volatility_shift", asset), _rounded(volatility), share, side)
 
 
 def curve_times(market: Market, currency: int) -> list[float]:
@@ -114,7 +117,7 @@ def curve_times(market: Market, currency: int) -> list[float]:
     return [market.clock.years(t, "") for t in rate.times] if isinstance(rate, CurveTerms) else []
 
 
-def rate_steps(market: Market, holding: Holding) -> Iterator[Step]:
+def rate_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     claim, share = holding.claim, _share(market, holding) / 3
     if isinstance(claim, Held) or not claim.maturity:
         return
@@ -125,7 +128,7 @@ def rate_steps(market: Market, holding: Holding) -> Iterator[Step]:
     for currency in sorted(filter(market.is_currency, named)):
         times = market.once(curve_times, currency)
         count = sum(time < claim.maturity for time in times) + 1
-        yield Step(Factor("rate", currency), _rounded(scale), share, times=tuple(times[:count]))
+        yield Bump(Factor("rate", currency), _rounded(scale), share, times=tuple(times[:count]))
 
 
 def restated(state: MarketState, lane: int) -> MarketTerms:
@@ -150,30 +153,32 @@ def _stencil(offsets: tuple[int, ...], order: int, points: int) -> Array:
     return np.pad(weights, (0, len(offsets) - points))
 
 
-def _of_price(market: Market, step: Step) -> tuple[Array, list[Difference]]:
+def _of_price(market: Market, step: Bump) -> tuple[Array, list[Difference]]:
     asset, found = market.assets[step.factor.asset], []
     offsets = tuple(step.side * k for k in _ONE_SIDED) if step.side else _CENTRAL
     size = step.scale * step.share / (2 if step.side else 1)
     # Where the value is smooth, the gap from the lower order is several times the bias.
-    caution = 1.5 if step.side else 0.25 if step.share >= _SIMULATED else 1.0
+    bias_multiple = 1.5 if step.side else 0.25 if step.share >= _SIMULATED else 1.0
     for order, name in enumerate(("delta", "gamma"), 1):
         high, low = (
             _stencil(offsets, order, n) / (size * asset.spot) ** order
             for n in (5, 3 + abs(step.side))
         )
         per_error = (_ERROR_SLOPE / (step.scale * asset.spot)) ** order
-        found.append(Difference(name, asset.id, None, high, caution * (high - low), 0.0, per_error))
+        found.append(
+            Difference(name, asset.id, None, high, bias_multiple * (high - low), 0.0, per_error)
+        )
     return 1 + size * np.array(offsets), found
 
 
-def _slope(step: Step, name: str, factor: str, time: float | None, unit: float) -> Difference:
+def _slope(step: Bump, name: str, factor: str, time: float | None, unit: float) -> Difference:
     offsets, size = (_ONE_SIDED if step.side else _CENTRAL)[:3], step.scale * step.share
     first, second = (unit * _stencil(offsets, order, 3) / size for order in (1, 2))
     per_error = unit * _ERROR_SLOPE / step.scale
     return Difference(name, factor, time, first, step.share * second, step.share**2, per_error)
 
 
-def _lanes(market: Market, step: Step) -> Iterator[tuple[Array, list[Difference]]]:
+def _lanes(market: Market, step: Bump) -> Iterator[tuple[Array, list[Difference]]]:
     """Yield shocks whose first lane is today's market, each with the Greeks that it gives."""
     name = market.assets[step.factor.asset].id
     sizes = step.scale * step.share * np.array((_ONE_SIDED if step.side else _CENTRAL)[:3])
@@ -196,7 +201,7 @@ def _lanes(market: Market, step: Step) -> Iterator[tuple[Array, list[Difference]
 class Bumps:
     """Shocks for all these steps, in which lane 0 is today's market, and the Greeks that follow."""
 
-    def __init__(self, market: Market, steps: Sequence[Step]) -> None:
+    def __init__(self, market: Market, steps: Sequence[Bump]) -> None:
         parts = [(step.factor, *part) for step in steps for part in _lanes(market, step)]
         self.lanes = 1 + sum(shock.shape[-1] - 1 for _, shock, _ in parts)
         self.differences: list[Difference] = []

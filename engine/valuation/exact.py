@@ -16,7 +16,7 @@ from engine.market.factors import EVERY_SHOCK
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import Formula, formula_for
-from engine.pricers.exercise.swaption_rule import RuledSwaption
+from engine.pricers.exercise.swaption_rule import SimulatedBermudan
 
 _MOST_GRIDS = 16  # With more shocks than this, grids are interpolated.
 _ELEMENTS, _LEAST_CLAIMS = 2**15, 8
@@ -145,7 +145,7 @@ def shocked_seconds(market: Market, holding: Holding, lanes: int) -> float:
         else 0
     )
     solving += 1e-4 * claim.count * isinstance(claim, AmericanChain)
-    if isinstance(claim, SwapRight | RuledSwaption):
+    if isinstance(claim, SwapRight | SimulatedBermudan):
         solving = 5e-4 * len(claim.dates)
     return 3e-6 + (lanes * formula.cost_seconds + solving if formula else 0.0)
 

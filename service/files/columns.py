@@ -27,7 +27,7 @@ _SYNONYMS = {
     "book": "account accountnumber clientaccountid accountid portfolio accountname",
     "id": "tradeid positionid",
     "currency": "currencyprimary ccy",
-    "side": "direction buysell longshort",
+    "side": "direction buysell longshort ls bs longorshort positionside",
     "spot": "underlyingprice spotprice stockprice",
     "dividend_yield": "divyield",
     "quanto_currency": "",

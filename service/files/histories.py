@@ -95,6 +95,13 @@ def dated_table(sheet: Sheet, reading: Reading) -> DatedTable | None:
         raise sheet.place.fault("has no header row that names its columns")
     # Yahoo's library writes a row of fields and then one of tickers.
     stacked = len(headers) > 1 and word(sheet.rows[headers[-1]].at(0)) in _NAMES
+    above = sheet.rows[headers[-2]].at(column) if len(headers) > 1 else ""
+    if (
+        word(above) in _DATES
+        and not stacked
+        and word(sheet.rows[headers[-1]].at(column)) not in _DATES
+    ):
+        headers.pop()  # It is a row of units.
     header = sheet.rows[headers[-1 - stacked]] if headers else Row(0, ["Date", "Value"])
     table = Table(Style(sheet, reading), header, rows)
     for row in sheet.rows[start:]:
@@ -189,9 +196,24 @@ def series_in(dated: DatedTable, home: str, reading: Reading) -> list[Series]:
     return found
 
 
+def _side_by_side(sheet: Sheet) -> list[Sheet]:
+    """Return the sheet cut before each of its columns of dates, if several have the same
+    heading."""
+    for row in sheet.rows[:_MOST_TITLES]:
+        words = [*map(word, row.cells)]
+        if name := next((name for name in _DATES if words.count(name) > 1), None):
+            starts = [column for column, each in enumerate(words) if each == name]
+            cuts = [*map(slice, [0, *starts[1:]], [*starts[1:], None])]
+            parts = ([r._replace(cells=r.cells[cut]) for r in sheet.rows] for cut in cuts)
+            return [sheet._replace(rows=[r for r in part if r.filled]) for part in parts]
+        if any(map(is_number, row.cells[:3])):
+            break
+    return [sheet]
+
+
 def dated_tables(file: File, role: str, reading: Reading) -> Iterator[DatedTable]:
     """Yield each table of the file that has dates, and refuse the file if none has."""
-    sheets = read_sheets(file, role, reading)
+    sheets = [part for sheet in read_sheets(file, role, reading) for part in _side_by_side(sheet)]
     tables = [dated_table(sheet, reading) for sheet in sheets]
     if not any(tables):
         raise sheets[0].place.fault("is not a history: it needs a column of dates, beside numbers")

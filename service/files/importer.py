@@ -67,15 +67,20 @@ def _rate_models(entries: list[str], home: str) -> dict[str, dict[str, Any]]:
     return found
 
 
+def _is_inverse(rate: float, spot: float) -> bool:
+    """Return whether an exchange rate is far from the spot, and close to one over it."""
+    return spot > 0 and abs(math.log(rate / spot)) > max(4 * abs(math.log(rate * spot)), 0.1)
+
+
 class _Import:
     def __init__(self, files: Files, options: Options) -> None:
         self.options, self.reading = options, Reading(options)
         self.held: Holdings = read_positions(files.positions, self.reading)
         self.portfolio = [entry.terms for entry in self.held.entries]
         named = [n for p in self.portfolio for n in p.get("assets") or [p.get("asset")] if n]
+        self.home = self._home(named)
         paid_in = [p.get("currency") or p.get("quanto", {}).get("currency") for p in self.portfolio]
         paid_in += [facts.get("currency") for facts in self.held.assets.values()]
-        self.home = self._home([*filter(None, paid_in)])
         shares = {p["asset"] for p in self.portfolio if p["type"] in ("stock", "american")}
         paid_in += [name for name in named if name in _CURRENCIES and name not in shares]
         self.currencies = [c for c in dict.fromkeys(paid_in) if c and c != self.home]
@@ -92,13 +97,13 @@ class _Import:
             self.reading.say(f"No position is on {quoted(name)}, which an option names.", "unused")
         self.today = self._valuation_date()
 
-    def _home(self, currencies: list[str]) -> str:
+    def _home(self, underlyings: list[str]) -> str:
         at_par = [name for name, rate in self.held.exchange_rates.items() if rate == 1]
-        # A table in one currency is taken to be in its own, unless that is only some cash in it.
-        alone = (
-            len({*currencies}) == 1 and len(currencies) >= len({*map(str, self.held.assets)}) > 0
-        )
-        found = self.held.currency or next(iter(at_par or currencies[:1] * alone), "USD")
+        stated = {self.held.assets.get(name, {}).get("currency") for name in underlyings}
+        stated |= {p.get("currency") for p in self.portfolio if p["type"] in (*_ON_RATES, "cash")}
+        # A table whose every row names one currency is taken to be in it.
+        alone = [*filter(None, stated)] if len(stated) == 1 else []
+        found = self.held.currency or next(iter(at_par or alone), "USD")
         if self.options.currency and self.options.currency != found:
             base, rates = self.options.currency, self.held.exchange_rates | {found: 1.0}
             self.held.exchange_rates = {
@@ -108,7 +113,6 @@ class _Import:
                 terms |= (
                     {"currency": terms.get("currency", found)} if terms["type"] == "cash" else {}
                 )
-                currencies.append(found)
         return self.options.currency or found
 
     def _valuation_date(self) -> date:
@@ -137,9 +141,17 @@ class _Import:
         return 0.0
 
     def _spot(self, name: str, in_file: float | None, missing: list[FieldError]) -> float:
+        last = self.data.last_price(name, self.today)
         if (spot := self._spots.get(key(name), in_file)) is not None:
+            if last and name in self.currencies and _is_inverse(last[1], spot):
+                detail = (
+                    f"its rate for {quoted(name)} is {last[1]:g}, where the spot is {spot:g}. If "
+                    f"it "
+                    f"is quoted the other way round, call that series {self.home}{name}"
+                )
+                missing.append(FieldError(pointer="/history", detail=detail))
             return spot
-        if last := self.data.last_price(name, self.today):
+        if last:
             old = (self.today - last[0]).days > _RECENT_DAYS
             detail = f"The price of {quoted(name)} is {last[1]:g}, its history's on {last[0]}."
             self.reading.say(detail, "old_price" if old else "inferred")

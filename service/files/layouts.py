@@ -10,19 +10,25 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import NamedTuple
 
+from engine.schema.errors import quoted
 from service.files import dates
 from service.files.columns import HEADINGS
-from service.files.options import Reading
+from service.files.options import DateOrder, Reading
 from service.files.sheets import Row, Sheet
 from service.files.tables import Style, Table, word
 
-_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|[A-Z][a-z]{2,8}[- ]\d\d?,?[- ]\d{4}"
+_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}"
+_DATE += r"|[A-Z][a-z]{2,8}[- ]\d\d?,?[- ]\d{4}|\d\d?[- ][A-Z][a-z]{2,8}[- ]\d{4}"
 _DATED = re.compile(
-    rf"(?:as of|date downloaded|valuation date)\b.{{0,40}}?({_DATE})", re.IGNORECASE
+    rf"(?:as of|as at|positions (?:at|on)|date downloaded|valuation date)\b.{{0,40}}?({_DATE})",
+    re.IGNORECASE,
 )
 _ACCOUNT = re.compile(r"Positions for (?:account )?(.+?) as of")
+_SHORT_TITLE = re.compile(r"shorts?( \w+)?:?", re.IGNORECASE)
+_IN_POSITIONS = ("cash", "stock", "option", "fund", "total")
 _TICKER = re.compile(r"[-A-Z\d./ ]{1,21}")
 _FLEX_RECORDS = {"BOF", "BOA", "BOS", "EOS", "EOA", "EOF"}
+_FLEX_WORDS = {"clientaccountid", "currencyprimary", "conid", "ibcommission"}
 _ACTIVITY_KINDS = {"Header", "Data", "Total", "SubTotal"}
 _CASH_HEADER = ["Currency", "EndingCash"]
 _BROKERS = {
@@ -37,6 +43,8 @@ class Section(NamedTuple):
     table: Table
     account: str | None
     is_cash: bool = False
+    is_short: bool = False
+    """Whether its title says that these are short positions."""
 
 
 @dataclass
@@ -61,6 +69,11 @@ def _activity_section(table: Table, account: str | None, found: Statement) -> It
         yield Section(Table(style, table.header._replace(cells=_CASH_HEADER), rows), account, True)
     elif name == "Open Positions":
         yield Section(table, account)
+    elif name == "Net Asset Value" and (total := table.column("currenttotal")):
+        for row in (r for r in table.rows if not any(w in word(r.at(2)) for w in _IN_POSITIONS)):
+            if row.at(total).strip("0.-"):
+                detail = f"{quoted(row.at(2))} of {row.at(total)} is no position, and was left out."
+                style.reading.say(f"{table.place(row)}: {detail}", "row_unused")
     elif name == "Base Currency Exchange Rate":
         found.exchange_rates |= {row.at(2): table.number(row, 3) for row in table.rows}
     elif name == "Forex Balances" and (close := table.column("closeprice")):
@@ -98,8 +111,18 @@ def _activity_statement(style: Style) -> Statement:
 
 
 def _is_header(words: set[str]) -> bool:
-    names = any(words & {*HEADINGS[each]} for each in ("symbol", "asset", "type"))
+    names = any(
+        words & {*HEADINGS[each]} for each in ("symbol", "asset", "underlying", "assets", "type")
+    )
     return "endingcash" in words or (names and bool(words & {*HEADINGS["quantity"]}))
+
+
+def _lists_trades(words: set[str]) -> bool:
+    """Return whether these head a Flex report's trades, and not its positions."""
+    return (
+        bool(words & {"tradedate", "tradeprice"} and words & _FLEX_WORDS)
+        and "markprice" not in words
+    )
 
 
 def _is_remark(row: Row, table: Table | None) -> bool:
@@ -118,8 +141,13 @@ def _tables_in_turn(style: Style) -> Statement:
     for row, is_header, before_one in zip(rows, headers, [*headers[1:], False], strict=True):
         if is_header:
             table = Table(style, row, [])
-            holds = table.column("tradedate", "tradeprice") is None
-            found.sections += [Section(table, account, "endingcash" in table.words)] * holds
+            if _lists_trades({*table.words}):
+                style.reading.say(
+                    f"{table.place(row)} starts a list of trades, which was left out."
+                )
+            else:
+                short = bool(remarks and _SHORT_TITLE.fullmatch(remarks[-1]))
+                found.sections.append(Section(table, account, "endingcash" in table.words, short))
             found.layout = next(
                 (n for n, w in _BROKERS.items() if w <= {*table.words}), found.layout
             )
@@ -135,8 +163,14 @@ def _tables_in_turn(style: Style) -> Statement:
                 found.layout, account = "Schwab", title[1]
     for match in filter(None, map(_DATED.search, remarks)):
         readings = dates.meanings(match[1])
-        sure = found.layout != "plain table" or len({*readings.values()}) == 1
-        found.as_of = readings.get("mdy", readings.get("dmy")) if sure else None
+        usual: DateOrder | None = (
+            "dmy" if "." in match[1] else "mdy" if found.layout != "plain table" else None
+        )
+        days, order = {*readings.values()}, style.reading.options.date_order or usual
+        found.as_of = days.pop() if len(days) == 1 else readings.get(order) if order else None
+        if readings and not (found.as_of or style.reading.options.date):
+            detail = f"has the date {match[1]}, which is ambiguous. Give --date or --date-order."
+            style.reading.say(f"{style.sheet.place} {detail}", "date_unused")
     return found
 
 

@@ -1,7 +1,9 @@
 """The histories and curves of an import, matched to the names that its positions use."""
 
+import calendar
 from collections.abc import Iterable, Sequence
 from datetime import date
+from itertools import pairwise
 from typing import Any
 
 from engine.book.scenario_terms import EVERY_ASSET, History
@@ -40,7 +42,7 @@ class MarketData:
         offered = self._series(files.volatility_history, "volatility_history")
         self.volatilities = self._matching(offered, [*assets, *currencies])
         self.proxies: dict[str, str] = {}
-        self._lend(offered, assets)
+        self._assign_volatility_proxy(offered, assets)
         self.curves |= {file.label or home: read_curves(file, reading) for file in files.curve}
 
     def _series(self, files: Iterable[File], role: str) -> list[Series]:
@@ -52,6 +54,8 @@ class MarketData:
                     self.curves[file.label or self._home] = curves
                 else:
                     series += series_in(dated, self._home, self._reading)
+            if file.label and len(series) == 1 and key(series[0].name) != key(file.label):
+                series = [as_exchange_rate(series[0], file.label, self._home) or series[0]]
             found += labelled(series, file.label)
         return found
 
@@ -92,7 +96,7 @@ class MarketData:
             self._reading.say(f"{detail}. NAME=FILE says so for certain.", "series_assumed")
         return found
 
-    def _lend(self, offered: list[Series], assets: list[str]) -> None:
+    def _assign_volatility_proxy(self, offered: list[Series], assets: list[str]) -> None:
         """Lend the one series of volatilities that is no asset's own to all that have none."""
         spare = [each for each in offered if key(each.name) not in map(key, self.volatilities)]
         if len(spare) == 1 and any(name not in self.volatilities for name in assets):
@@ -126,6 +130,22 @@ class MarketData:
                 self._reading.say(f"{curves.place} {detail}.", "history_unused")
         return found
 
+    def _trading_days(self) -> list[date]:
+        """Return the prices' dates, less weekends that only repeat the day before."""
+        series = self.prices.values()
+        days = sorted({day for levels in series for day in levels})
+        filled = {
+            day
+            for before, day in pairwise(days)
+            if day.weekday() >= calendar.SATURDAY
+            and all(s.get(day) == s.get(before) for s in series)
+        }
+        if filled:
+            self._reading.say(
+                f"{len(filled):,} weekend days repeat the last prices, and were left out."
+            )
+        return [day for day in days if day not in filled]
+
     def history(self, names: list[str], rate_risks: set[str], today: date) -> dict[str, Any] | None:
         """Return a request's history up to today, for these names and currencies' curves."""
         moves_curves = rate_risks and not names and any(c.days[1:] for c in self.curves.values())
@@ -137,7 +157,7 @@ class MarketData:
             hint = nearest(name, (each.name for each in self._offered))
             detail = f"has no prices for {quoted(name)}{hint}. Give them with --history NAME=FILE"
             raise refuse("/history", detail)
-        days = sorted({day for levels in self.prices.values() for day in levels})
+        days = self._trading_days()
         rates = self._moving_curves(rate_risks, [day for day in days if day <= today])
         days = days or sorted({day for rows in rates.values() for day in rows})
         if later := sum(day > today for day in days):

@@ -7,10 +7,12 @@ from decimal import Decimal
 
 from engine.schema.errors import quoted
 from service.files.options import DecimalMark
-from service.files.sheets import Typed
+from service.files.sheets import WorksheetNumber
 
 _BLANKS = {"", ".", "-", "--", "–", "—", "n/a", "na", "#n/a", "nd", "nc", "nan", "null", "none"}
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹]|USD|EUR|GBP|JPY|CHF|CAD|AUD)"
+_SIGNS = {"$": None, "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY", "₹": "INR", "R$": "BRL"}
+_SIGNS |= {"C$": "CAD", "CA$": "CAD", "A$": "AUD", "AU$": "AUD", "HK$": "HKD", "CN¥": "CNY"}
 _WRITTEN = re.compile(
     rf"(?P<open>\()?(?P<sign>[-+])?(?P<unit>{_CURRENCY})? ?(?P<inner>[-+(])? ?"
     r"(?P<digits>[\d.,][\d.,' ]*?)(?P<exponent>[eE][-+]?\d{1,3})?"
@@ -51,9 +53,15 @@ def is_number(cell: str) -> bool:
     return bool(_marks(_parts(cell)))
 
 
+def currency_of(cell: str) -> str | None:
+    """Return the currency that a number's sign or code stands for. A plain $ could be any
+    dollar."""
+    return _SIGNS.get(found[0], found[0]) if (found := re.search(_CURRENCY, cell)) else None
+
+
 def shown_marks(cells: Iterable[str]) -> set[DecimalMark]:
     """Return each decimal mark that some cell cannot be read without."""
-    marks = (_marks(_parts(cell)) for cell in set(cells) if not isinstance(cell, Typed))
+    marks = (_marks(_parts(cell)) for cell in set(cells) if not isinstance(cell, WorksheetNumber))
     return {each[0] for each in marks if len(each) == 1}
 
 
@@ -62,7 +70,7 @@ def read_number(cell: str, mark: DecimalMark | None) -> float:
     parts = _parts(cell)
     if not (parts and (marks := _marks(parts))):
         raise ValueError(f"{quoted(cell)} is not a number")
-    mark = "point" if isinstance(cell, Typed) else mark
+    mark = "point" if isinstance(cell, WorksheetNumber) else mark
     if mark is None and len(marks) > 1 and re.search("[.,]", parts["digits"]):
         if parts["unit"] not in ("$", "£"):
             raise ValueError(

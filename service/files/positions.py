@@ -75,7 +75,14 @@ def read_positions(file: File, reading: Reading) -> Holdings:
         for section in statement.sections:
             SectionReader(section, statement, found).read(errors)
         count = len(found.entries) - before
-        reading.say(f"{sheet.place}: {statement.layout}, with {count:,} rows of holdings.", "read")
+        if count:
+            reading.say(
+                f"{sheet.place}: {statement.layout}, with {count:,} rows of holdings.", "read"
+            )
+        elif sheet.rows:
+            reading.say(
+                f"{sheet.place} has no table of holdings that could be read.", "sheet_unused"
+            )
     if errors:
         raise InvalidRequest(errors)
     if not found.entries:

@@ -1,7 +1,6 @@
 """Turns each row of holdings into a position, and collects what the rows say about the market."""
 
 import math
-import re
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, NamedTuple
@@ -9,13 +8,14 @@ from typing import Any, NamedTuple
 from engine.instruments.rates.product import RateProduct
 from engine.schema.errors import FieldError, InvalidRequest, nearest, quoted
 from engine.schema.limits import MAX_ERRORS, MAX_POSITIONS
-from service.files import dates, symbols
-from service.files.columns import HEADINGS, MODELS, TERMS, Shape, shapes
+from service.files import symbols
+from service.files.cells import SectionCells
+from service.files.columns import MODELS, TERMS, Shape, shapes
 from service.files.layouts import Section, Statement
-from service.files.numbers import is_blank, is_number
+from service.files.numbers import currency_of, is_blank
 from service.files.options import Place
 from service.files.sheets import Row
-from service.files.tables import is_total, listed, word
+from service.files.tables import word
 
 CONTRACT_SIZE = 100.0
 _KINDS = {
@@ -25,9 +25,7 @@ _KINDS = {
     "cash": "cashandmoneymarket moneymarket",
 }
 _KIND_OF = {word(each): kind for kind, words in _KINDS.items() for each in words.split()}
-_CASH_ROW = re.compile(r"cash ?(&|and) .*|pending activity|[A-Z]+\*\*", re.IGNORECASE)
 _SHORT, _LONG = {"short", "sell", "s"}, {"long", "buy", "b", "l"}
-_FLAGS = {"yes": True, "y": True, "1": True, "no": False, "n": False, "0": False}
 _OF_THE_ASSET = {"asset", "price", "currency", "volatility", "side", "type"}
 """The terms whose columns mean something for any row, even if its type has no such field."""
 _VALUE_TOLERANCE, _HALF_CENT = 0.01, 0.005
@@ -58,73 +56,12 @@ class Holdings:
     currency: str | None = None
 
 
-class SectionReader:
+class SectionReader(SectionCells):
     """Reads the rows of one table."""
 
     def __init__(self, section: Section, statement: Statement, found: Holdings) -> None:
-        self.table, self._section, self._statement = section.table, section, statement
-        self._found, self._say = found, section.table.style.reading.say
-        places = {name: self.table.column(*words) for name, words in HEADINGS.items()}
-        self.columns = {name: place for name, place in places.items() if place is not None}
-        if statement.layout == "Fidelity":
-            self.columns.pop("type", None)  # It is the type of account.
-        if (under := self.columns.get("underlying")) is not None and "assets" not in self.columns:
-            self.columns.setdefault("asset", under)
-            del self.columns["underlying"]
-        for name, place in self.columns.items():
-            if self.table.words.count(self.table.words[place]) > 1:
-                raise self.table.place(self.table.header, place).fault(f"gives {name} twice")
-
-    def _text(self, row: Row, name: str) -> str:
-        cell = row.at(self.columns.get(name))
-        # NA is a ticker, and anything can be a name.
-        named = name in ("symbol", "asset", "book", "id") and cell.isalpha()
-        return "" if is_blank(cell) and not named else cell
-
-    def _number(self, row: Row, name: str) -> float | None:
-        return self.table.number(row, self.columns[name]) if self._text(row, name) else None
-
-    def _fault(self, row: Row, name: str, detail: str) -> InvalidRequest:
-        return self.table.place(row, self.columns.get(name)).fault(detail)
-
-    def _entry_of(self, row: Row, name: str, piece: str, shape: Shape) -> Any:
-        column = self.columns[name]
-        if shape.date and dates.meanings(piece):
-            timed = re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*", piece)
-            return piece if timed else self.table.date(row, column, piece).isoformat()
-        if shape.number and (is_number(piece) or not piece.isalpha()):
-            number = self.table.number(row, column, piece)
-            return (
-                number / 100 if "%" in self.table.header.at(column) and "%" not in piece else number
-            )
-        return _FLAGS.get(piece.lower(), piece) if shape.flag else piece
-
-    def _term(self, row: Row, name: str, shape: Shape) -> Any:
-        cell = self._text(row, name)
-        pieces = listed(cell) if shape.listed and not dates.meanings(cell) else [cell]
-        entries = [self._entry_of(row, name, piece, shape) for piece in pieces]
-        is_count = shape.single and len(entries) == 1 and isinstance(entries[0], float)
-        one = is_count and (not shape.date or entries[0].is_integer())
-        return entries[0] if one or not shape.listed else entries
-
-    def _is_holding(self, row: Row) -> bool:
-        if self._text(row, "detail").lower() == "lot":
-            return False
-        says_what = any(self._text(row, name) for name in ("symbol", "asset", "assets", "type"))
-        total = any(map(is_total, row.filled[:2])) and not self._text(row, "price")
-        if total and not self._text(row, "maturity"):
-            self._say(f"{self.table.place(row)} is a total, and not a position.")
-        elif says_what or self._text(row, "quantity") or self._is_cash(row):
-            return True
-        else:
-            self._say(f"{self.table.place(row)} has no symbol or quantity, so it is no position.")
-        return False
-
-    def _is_cash(self, row: Row) -> bool:
-        return any(
-            _CASH_ROW.fullmatch(self._text(row, name))
-            for name in ("symbol", "description")[: 1 + (not self._text(row, "symbol"))]
-        )
+        super().__init__(section, statement)
+        self._found = found
 
     def _kind(self, row: Row, contract: symbols.Listed | None) -> str:
         """Return one of our types, or "option" for a listed one."""
@@ -146,7 +83,11 @@ class SectionReader:
     def _quantity(self, row: Row, kind: str) -> float:
         quantity, side = self._number(row, "quantity"), self._text(row, "side").lower()
         if kind == "cash" and (self._is_cash(row) or self._text(row, "price") or quantity is None):
-            quantity = self._number(row, "value") or (0.0 if self._is_cash(row) else quantity)
+            value = self._number(row, "value")
+            quantity = quantity if value is None else value or quantity or 0.0
+            quantity = (
+                self._cash_amount(row) if quantity is None and self._is_cash(row) else quantity
+            )
         if quantity is None:
             raise self._fault(row, "quantity", "the holding has no quantity")
         notional = self.table.column("notional", "facevalue", "face")
@@ -159,11 +100,15 @@ class SectionReader:
         ):
             detail = f"differs from the quantity, which for a {kind} is its notional; give one"
             raise self.table.place(row, notional).fault(detail)
+        cell = self._text(row, "quantity")
+        in_money = self._heading("quantity") == "notional" or "$" in cell or currency_of(cell)
+        if kind == "stock" and in_money:
+            raise self._fault(row, "quantity", "is money, where a stock needs its number of shares")
         if side and side not in _SHORT | _LONG and "side" not in shapes(kind):
             raise self._fault(row, "side", f"{quoted(side)} is neither long nor short")
         if side in _LONG and quantity < 0:
             raise self._fault(row, "side", f"is {quoted(side)}, but the quantity is negative")
-        return -abs(quantity) if side in _SHORT else quantity
+        return -abs(quantity) if side in _SHORT or self._section.is_short else quantity
 
     def _multiplier(self, row: Row, quantity: float, usual: float) -> float:
         """Return the stated one or else the usual, unless the row's value shows another."""
@@ -214,19 +159,20 @@ class SectionReader:
                 raise self._fault(row, name, f"a position of type {kind} has no {name}")
         if isinstance(side := terms.get("option"), str):
             terms["option"] = {"c": "call", "p": "put"}.get(side.lower(), side.lower())
-        for name in ("option", "strike", "maturity"):
-            # The symbol of an old contract has the Saturday after its last trading day.
-            if name in known and name != "maturity" and terms.get(name, known[name]) != known[name]:
+        # The maturity may differ: an old contract's symbol has the Saturday after its last day.
+        for name in ("option", "strike"):
+            if name in known and terms.get(name, known[name]) != known[name]:
                 raise self._fault(row, name, f"differs from the {known[name]} of the symbol")
         if currency := self._text(row, "quanto_currency"):
             terms["quanto"] = {"currency": currency, "rate": self._number(row, "quanto_rate") or 1}
         return terms
 
     def _note_market(self, row: Row, terms: dict[str, Any]) -> None:
-        currency = self._text(row, "currency")
+        currency = self._text(row, "currency") or currency_of(self._text(row, "price"))
         if currency and (rate := self._number(row, "exchange_rate")):
             self._found.exchange_rates[currency] = rate
-        if self._text(row, "date") and (self.table.words[self.columns["date"]] != "date"):
+        # A column called just Date may be that of the purchase.
+        if self._text(row, "date") and self._heading("date") != "date":
             self._found.as_of = self.table.date(row, self.columns["date"])
         names = ["spot", "dividend_yield", *["volatility"] * (terms["type"] == "stock")]
         facts = {
@@ -264,9 +210,14 @@ class SectionReader:
         if terms.get("asset") == "":
             raise self._fault(row, "symbol", "the holding has no symbol")
         terms |= {"quantity": self._quantity(row, kind)} | self._stated_terms(row, kind, terms)
-        if is_listed or kind == "stock":
-            usual = CONTRACT_SIZE if is_listed else 1.0
+        is_plain = kind in ("american", "european")
+        in_contracts = is_listed or (is_plain and self._heading("quantity") == "contracts")
+        if in_contracts or kind == "stock":
+            usual = CONTRACT_SIZE if in_contracts else 1.0
             terms["multiplier"] = self._multiplier(row, terms["quantity"], usual)
+        elif is_plain and "multiplier" not in terms:
+            detail = "An option of type american or european with no symbol is on one share"
+            self._say(f"{detail}. For contracts, give a multiplier or head the quantity Contracts.")
         if "price" in terms and "volatility" in terms and kind != "stock":
             self._say("Where an option has both, its price is used and not its volatility.")
             del terms["volatility"]
@@ -292,7 +243,8 @@ class SectionReader:
     def read(self, errors: list[FieldError]) -> None:
         """Add the table's positions, and an error for each holding that cannot be read."""
         rows = self._ending_cash() if self._section.is_cash else []
-        for row in [] if self._section.is_cash else filter(self._is_holding, self.table.rows):
+        held = [] if self._section.is_cash else [*filter(self._is_holding, self.table.rows)]
+        for row in self._on_the_last_date(held):
             try:
                 rows.append((row, self._position(row)))
             except InvalidRequest as fault:

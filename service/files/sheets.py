@@ -51,7 +51,7 @@ class Sheet(NamedTuple):
     separator: str | None
 
 
-class Typed(str):
+class WorksheetNumber(str):
     """The text of a worksheet's number, which has a decimal point whatever other cells have."""
 
     __slots__ = ()
@@ -146,7 +146,7 @@ def _cell_text(value: object) -> str:
     if isinstance(value, datetime):
         return (value.date() if value.time() == time() else value).isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return Typed(repr(value).removesuffix(".0"))
+        return WorksheetNumber(repr(value).removesuffix(".0"))
     return "" if value is None else unicodedata.normalize("NFC", str(value)).strip()
 
 

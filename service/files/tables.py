@@ -95,7 +95,7 @@ class Table:
         return [row.at(column) for row in self.rows]
 
     def _pieces(self, column: int) -> list[str]:
-        return [piece for cell in self.cells(column) for piece in {cell, *listed(cell)}]
+        return [piece for cell in self.cells(column) for piece in {cell, *split_list(cell)}]
 
     def place(self, row: Row, column: int | None = None) -> Place:
         heading = None if column is None else f"{column + 1} ({quoted(self.header.at(column))})"
@@ -131,7 +131,7 @@ class Table:
         return np.array([np.nan if gap else self.number(row, column) for row, gap in rows])
 
 
-def listed(cell: str) -> list[str]:
+def split_list(cell: str) -> list[str]:
     """Return the entries of a list in one cell, which `|`, `;` or a comma and a space divide."""
     pieces = re.split(r"[|;]|, ", cell.strip("[]"))
     return [piece.strip(" '\"") for piece in pieces if piece.strip()]

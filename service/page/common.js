@@ -17,6 +17,25 @@ export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${
 
 export const listed = (text) => text.split(";").map((part) => part.trim()).filter(Boolean);
 
+const CONTROLS = {
+  "volatility-history": "a file of volatilities",
+  "history NAME=FILE": "a file of prices, with the name in its “of…” box",
+  history: "file of prices",
+  curve: "a file of a curve",
+  "rate-model": "“Rate model” under More options",
+  rate: "“Interest rate”",
+  "date-order": "“Date order” under More options",
+  date: "“Valuation date”",
+  "decimal point or --decimal comma": "“Decimal mark” under More options",
+  spot: "“Spot prices” under More options, as",
+  volatility: "“Volatilities” under More options, as",
+  encoding: "“Encoding” under More options",
+};
+const FLAG = new RegExp(`--(${Object.keys(CONTROLS).join("|")})`, "g");
+
+/** The service's messages name the command's options, for which the page has controls. */
+export const withControls = (text) => text.replace(FLAG, (_, name) => CONTROLS[name]);
+
 export class Refusal extends Error {
   constructor(detail, errors = [], status = 0) {
     super(detail);
@@ -52,7 +71,7 @@ export function guarded(sectionId, action) {
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       const lines = error.errors.map(({ pointer, detail }) => (pointer ? `${pointer}: ${detail}` : detail));
-      box.replaceChildren(...(lines.length ? lines : [error.message]).map((line) => element("p", {}, line)));
+      box.replaceChildren(...(lines.length ? lines : [error.message]).map((line) => element("p", {}, withControls(line))));
     }
   };
 }

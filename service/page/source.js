@@ -1,11 +1,11 @@
 // Where a request comes from: files, or an example. Also what was read from them.
 
-import { Refusal, button, byId, call, callForJson, counted, element, guarded, listed, words } from "./common.js";
+import { Refusal, button, byId, call, callForJson, counted, element, guarded, listed, withControls, words } from "./common.js";
 
 const ROLES = { positions: "Positions", history: "Prices", volatility_history: "Volatilities", curve: "Curve" };
 const SAMPLES = ["positions.csv", "prices.csv", "volatilities.csv"];
 const REPEATABLE = ["rate", "spot", "volatility", "rate_model"];
-const NOTES = ["read", "inferred"];
+export const NOTES = ["read", "inferred"];
 const COLUMNS = ["id", "type", "asset", "quantity", "option", "strike", "maturity", "price", "book"];
 const MOST_ROWS = 500;
 
@@ -79,7 +79,7 @@ function show({ request, warnings }) {
   if (request.history?.dates) parts.push(`${counted(request.history.dates.length, "day")} of history`);
   byId("summary").textContent = `${parts.slice(positions.length ? 0 : 1).join(", ")}.`;
   const items = (wanted) =>
-    warnings.filter(({ code }) => NOTES.includes(code) === wanted).map(({ detail }) => element("li", {}, detail));
+    warnings.filter(({ code }) => NOTES.includes(code) === wanted).map(({ detail }) => element("li", {}, withControls(detail)));
   byId("assumed").replaceChildren(...items(false));
   byId("inferred").replaceChildren(...items(true));
 

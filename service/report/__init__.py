@@ -80,6 +80,7 @@ def _subject(request: Request) -> str:
         parts.insert(0, _count(len(request.portfolio), "position"))
     if market.valuation_date:
         parts.append(f"valued on {market.valuation_date}")
+    parts.append(f"in {market.currency}")
     if isinstance(request, RiskRequest):
         return f"{', '.join(parts)}. Horizon: {_horizon(request.horizon)}. A loss is positive."
     if isinstance(request, ExerciseComparisonRequest):

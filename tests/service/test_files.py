@@ -270,3 +270,74 @@ def test_a_damaged_file_is_read_or_refused_by_name(name, edits):
         assert all(error.pointer and error.detail for error in refused.errors)  # noqa: PT017
     else:
         assert math.isfinite(value(found.request))
+
+
+@pytest.mark.parametrize(
+    ("table", "held"),
+    [
+        ("Symbol,Description,Qty\nVTI,Total Stock Market ETF,100\nSUM,Summit,5", [100, 5]),
+        ("Account,Symbol,Qty,Price\nA,VTI,100,20\nA,SUM,5,30\nTotal,,105,50", [100, 5]),
+        ("Symbol,Qty,Trade Date\nVTI,100,2026-01-02\nSUM,5,2026-01-05", [100, 5]),
+        ("Symbol,Qty\nVTI,100\nSUM,5\nSPAXX**,5000", [100, 5, 5000]),
+    ],
+)
+def test_a_holding_that_looks_like_something_else_is_kept(table, held):
+    request = imported(table, spot=["VTI=20", "SUM=30"]).request
+    assert [terms["quantity"] for terms in request["portfolio"]] == held
+
+
+def test_some_foreign_cash_does_not_set_the_book_s_currency():
+    table = "type,symbol,quantity,price,currency\nstock,KLM,10,200,\ncash,,1000,,EUR"
+    assert value(imported(table, spot=["EUR=1.1"]).request) == pytest.approx(3100)
+
+
+def test_a_row_of_units_is_not_taken_for_the_header():
+    history = imported(history=[PRICES.replace("KLM\n", "KLM\n,USD\n")]).request["history"]
+    assert history["prices"] == {"KLM": CLOSES}
+
+
+def test_an_exchange_rate_that_is_quoted_the_other_way_is_turned_or_refused():
+    yen, rates = "type,quantity,currency\ncash,1000,JPY\ncash,1,USD", PRICES.replace("KLM", "Close")
+    request = imported(yen, history=[file(rates, "JPY=X.csv", "JPY")]).request
+    assert request["history"]["prices"]["JPY"] == pytest.approx([1 / each for each in CLOSES])
+    unnamed = [file(rates, "rates.csv", "JPY")]
+    assert "call that series USDJPY" in refusal(yen, history=unnamed, spot=["JPY=0.0128"])
+
+
+OPTION_ROW = "KLM,Put,70,2027-01-15,-3,0.45,78.4"
+SAVED = {
+    "no symbol": (f"Underlying,Put/Call,Strike,Expiry,Contracts,Premium,Spot\n{OPTION_ROW}", -135),
+    "a type": (
+        f"Type,Symbol,Right,Strike,Expiry,Contracts,Price,Spot\nAmerican,{OPTION_ROW}",
+        -135,
+    ),
+    "two days": ("As Of,Symbol,Qty,Price\n2026-12-18,A,3,5\n2026-12-17,A,100,5", 15),
+    "L/S": ("Ticker,L/S,Qty,Price\nA,S,100,50\nB,L,100,10", -4000),
+    "a short table": ("Symbol,Qty,Price\nA,9,5\n\nShort positions\nSymbol,Qty,Price\nB,2,5", 35),
+    "lots alone": ("Symbol,Qty,Price,LevelOfDetail\nA,2,5,SUMMARY\nA,2,5,LOT\nB,1,7,LOT", 17),
+    "cash": ("Symbol,Description,Qty,Price,Market Value\nA,x,1,5,5\n,Cash,,,20", 25),
+    "pending": ("Symbol,Qty,Price,Change,Market Value\nA,1,5,0,5\nPending Activity,,,-2,", 3),
+    "signs": ("Ticker,Qty,Price\nA,1,$50.00\nB,1,€10.00", 61),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_a_table_is_worth_what_its_author_meant(name):
+    table, worth = SAVED[name]
+    request = imported(table, spot=["EUR=1.1"] * (name == "signs")).request
+    assert value(request) == pytest.approx(worth, abs=0.01)
+
+
+def test_money_is_not_read_as_shares():
+    assert "needs its number of shares" in refusal("Ticker,Notional,Price\nA,1000000,50")
+
+
+def test_series_side_by_side_keep_their_own_dates():
+    table = "Date,KLM,Date,B\n2026-12-15,1,2026-12-16,5\n2026-12-16,2,2026-12-17,6\n2026-12-17,3,,"
+    history = imported("Symbol,Qty,Vol\nKLM,1,0.2\nB,1,0.2", history=[table]).request["history"]
+    assert history["prices"] == {"KLM": [1, 2, 3], "B": [None, 5, 6]}
+
+
+def test_weekends_that_repeat_friday_are_no_trading_days():
+    table = "Date,KLM\n2026-12-10,77\n2026-12-11,78\n2026-12-12,78\n2026-12-13,78\n2026-12-14,79"
+    assert imported(history=[table]).request["history"]["prices"] == {"KLM": [77, 78, 79]}

@@ -37,6 +37,13 @@ def test_an_import_over_http_gives_a_request_that_runs(service):
     assert service.result(found["request"])["portfolio_value"] == pytest.approx(VALUE, abs=0.01)
 
 
+def test_yahoo_s_name_for_an_exchange_rate_is_not_taken_for_a_label(service):
+    files = {"positions": ("p.csv", "type,quantity,currency\ncash,1000,JPY\ncash,1,USD")}
+    files["history"] = "JPY=X.csv", PRICES.replace("KLM", "Close")
+    market = service.http.post("/v1/imports", files=files).json()["request"]["market"]
+    assert market["currencies"][0]["spot"] == pytest.approx(1 / 78.4)
+
+
 @pytest.mark.parametrize(
     ("sent", "pointer"),
     [

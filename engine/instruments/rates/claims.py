@@ -124,6 +124,7 @@ class Payments(RateClaim):
         lent = np.concatenate([claim.lent_until for claim in claims])
         amounts = np.hstack([claim.amounts for claim in claims])
         amounts *= np.repeat(weights, [len(claim.times) for claim in claims])
+        # A complex number pairs the time with the loan's end, so that `unique` compares both.
         distinct, places = np.unique(
             times + 1j * lent if lent.any() else times, return_inverse=True
         )

@@ -41,7 +41,7 @@ class RateResolver(Resolver, Protocol):
 
     def discounts(self, times: Array) -> Array: ...
 
-    def require_rate_model(self, last_option: float) -> None: ...
+    def require_rate_model(self, maturity: float) -> None: ...
 
     def bermudan(self, right: SwapRight) -> Claim:
         """Return the right itself or, if it is to be simulated, a claim with a trained rule."""
@@ -55,6 +55,11 @@ class Leg(NamedTuple):
     rates: Array
     amounts: Array
     day_count: DayCount
+
+
+def _never_zero(periods: Periods) -> Array:
+    """Return the accruals. A day that 30/360 does not count still earns the floating rate."""
+    return np.where(periods.accruals > 0, periods.accruals, np.diff(periods.times))
 
 
 class RateProduct(Position):
@@ -128,15 +133,14 @@ class Floating(RateProduct):
 
     def forwards(self, market: RateResolver, periods: Periods) -> Array:
         factors = market.discounts(periods.times)
-        return np.asarray((factors[:-1] / factors[1:] - 1) / np.maximum(periods.accruals, 1e-300))
+        return np.asarray((factors[:-1] / factors[1:] - 1) / _never_zero(periods))
 
     def floating_leg(self, market: RateResolver, periods: Periods, sign: float) -> Leg:
         rates, fixing = self.forwards(market, periods), self.fixing(market, periods)
         rates[0] = rates[0] if fixing is None else fixing
         rates += self.spread
-        return Leg(
-            "floating", periods, rates, sign * rates * periods.accruals, self.floating_day_count
-        )
+        accruals = _never_zero(periods) if fixing is None else periods.accruals
+        return Leg("floating", periods, rates, sign * rates * accruals, self.floating_day_count)
 
 
 def payments(

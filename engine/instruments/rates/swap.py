@@ -33,13 +33,16 @@ class SwapTerms(Floating):
         The floating coupons that are fixed later add up to 1 at their start, less 1 at their end.
         """
         ends = floating.times.tolist()
-        first = int(fixing is not None)
-        early = min(int(floating.times.searchsorted(horizon, "right")), len(ends) - 1)
-        rows = [(ends[-1], -1.0, 0.0), (ends[first], 1.0, 0.0)] if first >= early else []
-        for period in range(first, early):
+        # These are the first period that is not yet fixed, and the first fixed after the horizon.
+        unfixed = int(fixing is not None)
+        after_horizon = min(int(floating.times.searchsorted(horizon, "right")), len(ends) - 1)
+        rows = (
+            [(ends[-1], -1.0, 0.0), (ends[unfixed], 1.0, 0.0)] if unfixed >= after_horizon else []
+        )
+        for period in range(unfixed, after_horizon):
             rows += [(ends[period], 1.0, ends[period + 1]), (ends[period + 1], -1.0, 0.0)]
-        if first < early < len(ends) - 1:
-            rows += [(ends[early], 1.0, 0.0), (ends[-1], -1.0, 0.0)]
+        if unfixed < after_horizon < len(ends) - 1:
+            rows += [(ends[after_horizon], 1.0, 0.0), (ends[-1], -1.0, 0.0)]
         if fixing is not None:
             rows.append((ends[1], fixing * float(floating.accruals[0]), 0.0))
         times, amounts, until = np.array(rows).T

@@ -27,7 +27,9 @@ class Backtest(Portfolio):
 
     def __init__(self, request: BacktestRequest) -> None:
         super().__init__(resolve(request.risk_request()))
-        on_rates = any(self.market.is_curve(each.claim.assets[0]) for each in self.book.outline)
+        on_rates = any(
+            self.market.is_curve(each.claim.assets[0]) for each in self.book.representatives
+        )
         if on_rates and not self.setting.scenario_list:
             detail = "fitted does not go with rate products in a backtest; use plain or filtered"
             raise refuse("/history/method", detail)

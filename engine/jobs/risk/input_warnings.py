@@ -17,7 +17,7 @@ def _calendar_warnings(request: RiskRequest, book: Book) -> Iterator[Notice]:
         return
     soon = book.horizon + _SHORT_DATED
     if request.market.valuation_date and any(
-        h.claim.is_option and h.claim.maturity < soon for h in book.outline
+        h.claim.is_option and h.claim.maturity < soon for h in book.representatives
     ):
         detail = (
             "A trading day was taken as 1/252 of a year, which misstates the decay of options that "

@@ -85,7 +85,7 @@ class Portfolio:
 
     @cached_property
     def holdings(self) -> list[Holding]:
-        return netted(self.book.compact)
+        return netted(self.book.chained_holdings)
 
     @cached_property
     def simulated(self) -> list[Holding]:
@@ -94,7 +94,7 @@ class Portfolio:
     @cached_property
     def simulated_positions(self) -> int:
         """How many payoffs make one inner sample."""
-        return max(sum(holding.route != "closed_form" for holding in self.book.outline), 1)
+        return max(sum(holding.route != "closed_form" for holding in self.book.representatives), 1)
 
     @cached_property
     def _today(self) -> tuple[Array, Array]:

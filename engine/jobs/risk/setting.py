@@ -34,7 +34,7 @@ class Setting:
 
 def _check_path_points(book: Book) -> None:
     dates, assets = set[float](), set[int]()
-    for holding in book.outline:
+    for holding in book.representatives:
         if early := [time for time in holding.claim.dates if 0 < time < book.horizon]:
             dates.update(early)
             assets.update(holding.claim.assets)
@@ -51,7 +51,7 @@ def check_factors_move(request: RiskRequest, book: Book, listed: ScenarioList | 
     market = book.market
     for asset in {a for claim in book.observed for a in claim.assets} if listed is None else ():
         market.require_volatility(asset, "simulated scenarios")
-    for curve in sorted(filter(market.is_curve, {h.claim.assets[0] for h in book.outline})):
+    for curve in sorted(filter(market.is_curve, {h.claim.assets[0] for h in book.representatives})):
         currency = market.assets[curve].currency
         if listed is None:
             market.require_rate_model(

@@ -179,7 +179,7 @@ def measured(portfolio: Portfolio, reserve: float = 0.0) -> Rounds[Findings]:
 
 def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
     """Return the measures with their bounds, and whatever else the request asks for."""
-    request, ruled = portfolio.request, any(map(trained_holder, portfolio.book.outline))
+    request, ruled = portfolio.request, any(map(trained_holder, portfolio.book.representatives))
     each = min(essential_seconds(request.budget.seconds), _EXTRA_SECONDS)
     reserve = each * (bool(request.contributions) + bool(request.stress) + ruled)
     found = yield from measured(portfolio, reserve)

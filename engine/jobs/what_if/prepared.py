@@ -18,7 +18,7 @@ from engine.jobs.risk.historical import HistoricalSimulation
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.setting import resolve
 from engine.jobs.risk.solve import model_warnings
-from engine.jobs.what_if.sampling import Part, Together, Valuation
+from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation
 from engine.market.state import AtHorizon, MarketState
 from engine.measures.changes import Figures, SampledLosses
 from engine.schema.results import Notice
@@ -45,7 +45,7 @@ class Baseline:
         self._portfolio, goal = portfolio, portfolio.goal
         self.part = Part(portfolio, Valuation.of(portfolio), "book")
         self.model = portfolio.scenario_model(self.part.valuation.setup.choice.step_halvings)
-        together = Together(self.model, [self.part], goal.seed)
+        together = SummedLosses(self.model, [self.part], goal.seed)
         proposal, drawn, wanted = together.proposal(portfolio), 0, _FIRST_COUNT
         in_time = _CAP_SHARE * goal.seconds / (REPLICATES * together.cost_seconds)
         most = power_of_two(np.clip(in_time, _LEAST_COUNT, _MOST_COUNT))

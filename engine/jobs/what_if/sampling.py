@@ -24,8 +24,9 @@ from engine.measures.changes import Errors, SampledLosses
 
 _SUBSAMPLED_DRAWS = 16
 """Multilevel sampling starts with few draws, so a plain mean takes so many times more."""
-_FIT_SHARE = 1 / 2
-"""The share of the time cap that a fit and its check may cost."""
+_STAGE_SHARE, _MOST_STAGE_SECONDS = 1 / 6, 60
+"""What each of four stages may cost: fitting and checking, for the book and for the trade. They run
+in one block, which must end within the time cap and within a worker's limit on a step."""
 
 
 @record
@@ -37,9 +38,9 @@ class Valuation:
 
     @classmethod
     def of(cls, portfolio: Portfolio) -> "Valuation":
-        """Return the one that a risk job on it ends with."""
+        """Return the one that a short risk job on it arrives at."""
         seconds, routes = (
-            _FIT_SHARE * portfolio.goal.seconds,
+            min(_STAGE_SHARE * portfolio.goal.seconds, _MOST_STAGE_SECONDS),
             {h.route for h in portfolio.simulated},
         )
         if not routes:
@@ -114,7 +115,7 @@ class Part:
         return SampledLosses(losses.reshape(REPLICATES, -1), *errors)
 
 
-class Together:
+class SummedLosses:
     """The `LossModel` of some parts' sum, in the scenarios of one model."""
 
     inner, has_layers = None, False

@@ -14,7 +14,7 @@ from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task
 from engine.estimators.importance_sampling import QUARTERS, Proposal, batch_size
 from engine.instruments.claim import with_options
 from engine.jobs.what_if.prepared import Baseline
-from engine.jobs.what_if.sampling import Part, Together, Valuation
+from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation
 from engine.jobs.what_if.trial import Findings, Trial, ends
 from engine.market.factors import Factor
 from engine.market.scenarios.diffusion import DiffusionScenarios
@@ -117,6 +117,7 @@ def _hides_losses(trial: Trial, part: Part, seen: Array, found: Findings) -> boo
         normals[row] = np.abs(amounts) / 2
     losses = part.plain(model.states(normals), len(amounts), (goal.seed, "probes"))
     well_seen = np.partition(seen, -_WELL_SEEN, axis=None)[-_WELL_SEEN]
+    # Each probe's excess is weighted by the normal tail from half a deviation nearer.
     excess = float(np.maximum(losses - well_seen, 0.0) @ ndtr(0.5 - np.abs(amounts)))
     return any(
         excess / min(figures.tails([measure]) or [1.0])
@@ -126,16 +127,16 @@ def _hides_losses(trial: Trial, part: Part, seen: Array, found: Findings) -> boo
     )
 
 
-def _together(
+def _summed_losses(
     trial: Trial, book: Valuation, trade: Valuation
-) -> tuple[Together, Together, list[Part]]:
+) -> tuple[SummedLosses, SummedLosses, list[Part]]:
     """Return the models of the losses before and after, in scenarios that show what both
     observe."""
     portfolio, seed = trial.prepared.portfolio, trial.trade.goal.seed
     halvings = max(each.setup.choice.step_halvings for each in (book, trade))
     model = trial.trade.built(_joint_model, trial, halvings)
     parts = [Part(portfolio, book, "book"), Part(trial.trade, trade, "trade")]
-    return Together(model, parts[:1], seed), Together(model, parts, seed), parts
+    return SummedLosses(model, parts[:1], seed), SummedLosses(model, parts, seed), parts
 
 
 def _joint_model(_: object, trial: Trial, halvings: int) -> DiffusionScenarios:
@@ -160,7 +161,7 @@ def first_look(trial: Trial) -> tuple[Findings | None, FreshScenarios | None]:
             found = None
         elif trial.settled(found) or not found.noisy:
             return found, None
-    before, after, _ = _together(trial, baseline.part.valuation, valuation)
+    before, after, _ = _summed_losses(trial, baseline.part.valuation, valuation)
     proposals = [each.proposal(trial.prepared.portfolio) for each in (before, after)]
     return found, FreshScenarios(baseline.part.valuation, valuation, proposals, after.cost_seconds)
 
@@ -170,7 +171,7 @@ def what_if_block(
     trial: Trial, plan: FreshScenarios, scenarios: tuple[int, int]
 ) -> list[SampledLosses]:
     """Return the weights, the book's losses and the trade's, in a (start, count) of scenarios."""
-    (start, count), model, rows = scenarios, _together(trial, plan.book, plan.trade)[1], []
+    (start, count), model, rows = scenarios, _summed_losses(trial, plan.book, plan.trade)[1], []
     for batch in batches(count, max(batch_size(model) // 2, QUARTERS), start):
         normals, weights = model.draw(plan.proposals, batch.start, batch.stop - batch.start)
         rows.append([SampledLosses(weights), *model.losses(normals, batch.start)[1]])
@@ -182,7 +183,7 @@ def with_fresh_scenarios(
 ) -> Rounds[Findings]:
     """Return the findings, from as many scenarios as their accuracy takes and the time allows."""
     goal, each = trial.trade.goal, 2 * REPLICATES * plan.cost_seconds
-    errors = [part.errors for part in _together(trial, plan.book, plan.trade)[2]]
+    errors = [part.errors for part in _summed_losses(trial, plan.book, plan.trade)[2]]
     size = power_of_two(np.clip(BLOCK_SECONDS / each, QUARTERS, _FIRST_COUNT))
     wanted = power_of_two(np.clip(goal.seconds / (2 * _GROWTH * each), 4 * QUARTERS, _FIRST_COUNT))
     drawn, rows = 0, list[list[SampledLosses]]()

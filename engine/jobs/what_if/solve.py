@@ -11,7 +11,7 @@ from engine.book.book import condensed
 from engine.book.trades import MeasureChange, WhatIfResult
 from engine.core.rounds import Round, Rounds, block_task, gather, require, run_within
 from engine.jobs.risk.solve import model_warnings
-from engine.jobs.what_if import listed, simulated
+from engine.jobs.what_if import scenario_list, simulated
 from engine.jobs.what_if.trial import Findings, Trial
 from engine.schema.results import Bounded, Notice, Work
 from engine.valuation.exercise.gaps import rule_reports
@@ -24,7 +24,7 @@ def first_block(
     trial: Trial, _: None, __: int
 ) -> tuple[Findings | None, simulated.FreshScenarios | None]:
     if trial.trade.setting.scenario_list:
-        return listed.in_the_book_s_scenarios(trial), None
+        return scenario_list.in_the_book_s_scenarios(trial), None
     return simulated.first_look(trial)
 
 
@@ -71,8 +71,8 @@ def solve(trial: Trial) -> Rounds[WhatIfResult]:
         found = yield from simulated.with_fresh_scenarios(trial, plan, found)
     assert found
     if book.setting.scenario_list and not trial.settled(found):
-        afters = yield from gather(Round(listed.after_block, [0], None, goal.seconds / 2))
-        found = listed.narrowed(found, afters[0]) if afters else found
+        afters = yield from gather(Round(scenario_list.after_block, [0], None, goal.seconds / 2))
+        found = scenario_list.narrowed(found, afters[0]) if afters else found
     converged, measures = found.converged(goal, book.rounding + trial.trade.rounding), []
     for measure, figures, reached in zip(goal.measures, found.figures, converged, strict=True):
         before, after, change = (Bounded(estimate=e, lower=low, upper=up) for e, low, up in figures)

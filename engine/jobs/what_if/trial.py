@@ -19,7 +19,7 @@ from engine.measures.goal import Goal
 from engine.schema.measures import AnyMeasure
 from engine.schema.results import Bounded, MeasureResult, Notice
 
-Ends = tuple[float, float, float]
+EstimateAndBounds = tuple[float, float, float]
 _LEAST_AFTER = 0.05
 """A figure that a hedge takes under this share of what it was is held to the accuracy of that."""
 
@@ -28,14 +28,14 @@ _LEAST_AFTER = 0.05
 class Findings:
     """For each measure: before, after and the change, each as estimate, lower and upper bound."""
 
-    figures: list[tuple[Ends, Ends, Ends]]
+    figures: list[tuple[EstimateAndBounds, EstimateAndBounds, EstimateAndBounds]]
     scenarios: int
     value_change: float
     noisy: bool = False
     """Whether more scenarios would narrow the bounds."""
 
     def converged(self, goal: Goal, rounding: float) -> list[bool]:
-        def within(measure: AnyMeasure, ends: Ends, size: float) -> bool:
+        def within(measure: AnyMeasure, ends: EstimateAndBounds, size: float) -> bool:
             return max(ends[2] - ends[0], ends[0] - ends[1]) <= goal.target(measure, size, rounding)
 
         return [
@@ -45,7 +45,7 @@ class Findings:
         ]
 
 
-def ends(figure: Bounded | MeasureResult) -> Ends:
+def ends(figure: Bounded | MeasureResult) -> EstimateAndBounds:
     return figure.estimate, figure.lower, figure.upper
 
 
@@ -102,6 +102,7 @@ class Trial:
         book = self.stored
         if self._has_every_factor():
             trade, listed = self._beside(book), book.portfolio.setting.scenario_list
+            # A trade that needs paths cannot use bridges that were drawn for the book's dates.
             if not (
                 listed
                 and needs_path(trade.market, trade.book.observed)
@@ -121,6 +122,7 @@ class Trial:
 
     @property
     def prepared(self) -> PreparedBook:
+        """The `stored` book, or a copy of it that also has the trade's risk factors."""
         return self._pair[0]
 
     @property

@@ -33,7 +33,7 @@ from engine.pricers.closed_forms import (
     rebate,
 )
 from engine.pricers.exercise.heston_holder import HestonHolder
-from engine.pricers.exercise.swaption_rule import RuledSwaption
+from engine.pricers.exercise.swaption_rule import SimulatedBermudan
 from engine.pricers.exercise.trained import TrainedHolder
 from engine.pricers.heston_grid import has_heston_grid
 from engine.pricers.learner import Learner
@@ -98,7 +98,7 @@ def formula_for(market: Market, claim: Claim) -> Formula | None:
         return _on_a_curve(claim)
     if isinstance(claim, Chain):
         return _of_a_chain(claim)
-    if isinstance(claim, RuledSwaption):
+    if isinstance(claim, SimulatedBermudan):
         return _formula(rates.ruled_values, rates.cost_seconds(claim.swaption), False)
     asset = claim.assets[0]
     match claim, market.assets[asset].model, market.quanto_drift(asset):

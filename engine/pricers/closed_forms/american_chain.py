@@ -1,7 +1,8 @@
 """A chain of Americans: their value if held, and what exercise on the way changes in that.
 
 The first depends on the last price alone, so it can be tabulated. The second is zero for most
-options in most scenarios, and is worked out only where it is not.
+options in most scenarios, and is worked out only where it is not. It also carries the whole value
+of any option that has no boundary, and so takes a grid.
 """
 
 from collections.abc import Sequence
@@ -49,17 +50,10 @@ class SolvedChain:
 
     def _right(self, row: int) -> Right:
         every = self._every
-        terms = (float(each[row]) for each in (every.strikes, every.signs, every.volatilities))
-        dates = 0.0, float(every.maturities[row])
-        return Right(
-            Index((self._asset,), (1.0,), "sum"),
-            next(terms),
-            next(terms),
-            next(terms),
-            dates,
-            True,
-            True,
-        )
+        terms = every.strikes, every.signs, every.volatilities, every.maturities
+        strike, sign, volatility, maturity = (float(each[row]) for each in terms)
+        index, continuous, physical = Index((self._asset,), (1.0,), "sum"), True, True
+        return Right(index, strike, sign, volatility, (0.0, maturity), continuous, physical)
 
     def _claim(self, row: int) -> Exercisable:
         holder = OptimalHolder(self._market, right := self._right(row), self._market.horizon.years)

@@ -11,7 +11,7 @@ from engine.instruments.rates.claims import Caplets, Payments, RateClaim, SwapRi
 from engine.market.state import MarketState
 from engine.pricers.black import bachelier
 from engine.pricers.exercise.swaption_grid import holding_value
-from engine.pricers.exercise.swaption_rule import RuledSwaption
+from engine.pricers.exercise.swaption_rule import SimulatedBermudan
 
 _NEWTON_STEPS, _FURTHEST = 60, 40.0
 """Jamshidian's critical state is looked for within so many deviations."""
@@ -122,7 +122,7 @@ def bermudan_values(claims: Sequence[SwapRight], state: MarketState) -> tuple[Ar
     return _stacked(values), _stacked(errors)
 
 
-def ruled_values(claims: Sequence[RuledSwaption], state: MarketState) -> tuple[Array, Array]:
+def ruled_values(claims: Sequence[SimulatedBermudan], state: MarketState) -> tuple[Array, Array]:
     """Return the values under optimal exercise, which serve today and in stresses."""
     return bermudan_values([claim.swaption for claim in claims], state)
 

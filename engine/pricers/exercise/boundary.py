@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 from engine.core.arrays import Array, Indices
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import exp, log, normal_cdf
-from engine.pricers.exercise.rates import Rates
+from engine.pricers.exercise.carry import Rates
 
 VOLATILITY_RATIO = 8.0
 """One solution serves volatilities from its lowest to so many times that."""

@@ -18,7 +18,7 @@ from engine.core.arrays import Array
 from engine.core.kernels.compile import inline, kernel
 from engine.core.kernels.elementary import flat
 from engine.market.clock import JUST_BEFORE
-from engine.pricers.exercise.rates import Rates
+from engine.pricers.exercise.carry import Rates
 
 _GAMMA = 2 - math.sqrt(2)  # TR-BDF2's split of a step, at which both stages have one matrix.
 # The rest are heuristic. `benchmarks.exercise_prices` checks the Americans' prices that result.

@@ -4,9 +4,9 @@ from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable, Right
 from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
+from engine.pricers.exercise.carry import Rates
 from engine.pricers.exercise.heston_holder import HestonHolder
 from engine.pricers.exercise.optimal import OptimalHolder
-from engine.pricers.exercise.rates import Rates
 from engine.pricers.exercise.stopping_problem import StoppingProblem
 from engine.pricers.exercise.trained import Fault, TrainedHolder, checked_spec
 from engine.pricers.heston_grid import has_heston_grid

@@ -19,8 +19,8 @@ from engine.market.market import Market
 from engine.market.state import LEAST_SHARE
 from engine.market.underlyings import CashDividend
 from engine.pricers.exercise.boundary import VOLATILITY_RATIO, Boundary, option_values
+from engine.pricers.exercise.carry import Rates
 from engine.pricers.exercise.grid import Put, Table, solve
-from engine.pricers.exercise.rates import Rates
 
 Valued = tuple[Array, Array]
 """Values, and bounds on their errors."""

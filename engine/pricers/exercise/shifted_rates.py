@@ -12,8 +12,8 @@ from engine.core.arrays import Array
 from engine.core.kernels.elementary import flat
 from engine.market.state import MarketState
 from engine.pricers.black import black
+from engine.pricers.exercise.carry import Rates
 from engine.pricers.exercise.one_asset import OneAssetOption, Valued
-from engine.pricers.exercise.rates import Rates
 
 FEW_CURVES = 16
 _LEAST_STEP = 5e-4

@@ -93,6 +93,8 @@ class SwaptionProblem(StoppingProblem):
     def observed(self, path: Path, date: int) -> list[Array]:
         assert isinstance(path, MarketState)
         time, curve = self.times[date], self.assets[0]
+        # It lacks the two measures' small drift up to the horizon. That only shifts what the rule
+        # sees, and any rule is valid.
         driver = path.short_rate(curve, time) if time > path.fitted.time else np.zeros(1)
         return [self.swaption.intrinsic(path, date, deflated=True), driver]
 
@@ -118,11 +120,11 @@ class SwaptionHolder(TrainedHolder):
 
 
 @dataclass(frozen=True, slots=True)
-class RuledSwaption(Exercisable):
+class SimulatedBermudan(Exercisable):
     swaption: SwapRight
 
     @classmethod
-    def of(cls, market: Market, swaption: SwapRight, seed: int) -> "RuledSwaption":
+    def of(cls, market: Market, swaption: SwapRight, seed: int) -> "SimulatedBermudan":
         problem, horizon = SwaptionProblem(market, swaption), swaption.horizon
         holder = SwaptionHolder(problem, default_spec(problem, _RULE.type), seed, horizon)
         holder.cost_seconds += len(problem.times) * problem.cost_seconds

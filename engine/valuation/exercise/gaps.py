@@ -75,7 +75,7 @@ def _exercised_today(position: int, *, physical: bool) -> Notice:
 
 
 def _early_notices(book: Book) -> Iterator[Notice]:
-    for holding in book.compact:
+    for holding in book.chained_holdings:
         if isinstance(holding.claim, AmericanChain):
             chain = solved(book.market.in_currency(holding.currency), holding.claim)
             yield from (_exercised_today(place, physical=True) for place in chain.exercised_today)
@@ -100,7 +100,7 @@ def rule_reports(
 
     `book` must be that of the prepared request. The rounds aim to cost no more than `seconds`.
     """
-    ruled = [(h, holder) for h in book.outline if (holder := trained_holder(h))]
+    ruled = [(h, holder) for h in book.representatives if (holder := trained_holder(h))]
     reports, notices = [], list(_early_notices(book))
     if not ruled:
         return [], notices

@@ -23,7 +23,7 @@ def book(kind="european", assets=None, market=None):
 
 def both_ways(request, monkeypatch):
     held = resolve(validate(RiskRequest, request)).book
-    assert len(held.compact) < len(request["portfolio"]) / 2, "nothing was chained"
+    assert len(held.chained_holdings) < len(request["portfolio"]) / 2, "nothing was chained"
     chained = estimate(request)
     monkeypatch.setattr(chains, "LEAST_IN_A_BOOK", 10**9)
     return chained, estimate(request)

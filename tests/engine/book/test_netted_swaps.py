@@ -43,7 +43,7 @@ def request(positions, **fields):
 
 
 def both_ways(asked, monkeypatch):
-    assert len(resolve(RiskRequest(**asked)).book.compact) <= 4
+    assert len(resolve(RiskRequest(**asked)).book.chained_holdings) <= 4
     netted = estimate(asked)
     monkeypatch.setattr(netted_swaps, "LEAST_IN_A_BOOK", 10**9)
     return netted, estimate(asked)

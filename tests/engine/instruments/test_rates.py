@@ -5,7 +5,7 @@ from datetime import date
 import pytest
 
 from benchmarks import quantlib_rates
-from benchmarks.quantlib import curve
+from benchmarks.quantlib import TODAY, curve
 from engine import InvalidRequest
 from tests.engine.rates_support import (
     BERMUDAN,
@@ -148,3 +148,15 @@ def test_a_stub_comes_first_and_the_cashflows_add_up_to_the_value():
 def test_refusals(terms, words):
     with pytest.raises(InvalidRequest, match=words):
         priced(terms, market=market(model=None))
+
+
+def test_a_maturity_later_on_the_valuation_date_is_refused_by_name():
+    with pytest.raises(InvalidRequest, match="maturity: is today"):
+        priced(BOND | {"maturity": f"{TODAY.ISO()}T18:00"})
+
+
+def test_a_day_that_thirty_360_does_not_count_shows_the_floating_rate():
+    terms = SWAP | {"maturity": "2031-10-31", "float_day_count": "30/360"}
+    found = priced(terms, market=market(0.04, valuation_date="2026-10-30"), cashflows=True)
+    stub = next(each for each in found.cashflows if each.leg == "floating")
+    assert (stub.rate, stub.amount) == pytest.approx((0.04, 0.04 / 365), rel=1e-3)

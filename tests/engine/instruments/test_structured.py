@@ -12,10 +12,13 @@ from benchmarks import quantlib
 from benchmarks.baselines import figure
 from benchmarks.desk import black
 from benchmarks.true_notes import NOTES, true_note
-from engine import estimate
+from engine import RiskRequest, estimate
+from engine.book.narrow_spreads import narrow_spreads
+from engine.jobs.risk.portfolio import Portfolio
+from engine.jobs.risk.setting import resolve
 from tests.engine.market_support import CALL, DAY, HESTON, one, refused
 from tests.engine.support import METHODS, assert_holds, assert_matches
-from tests.ordinary_inputs import ES, HORIZON, asset, black_scholes, request
+from tests.ordinary_inputs import ES, HORIZON, PUT, asset, black_scholes, request
 
 NOTE = {
     "type": "autocallable",
@@ -184,3 +187,16 @@ def test_an_average_strike_with_a_fixing_before_the_horizon():
     )
     truths = [figure(each, ES) for each in losses]
     assert_holds(found, np.mean(truths), sem(truths))
+
+
+@pytest.mark.parametrize("kind", ["note", "barrier"])
+def test_two_nearly_equal_levels_leave_a_jump_that_the_bounds_allow_for(kind):
+    note = {"type": "autocallable", "asset": "A", "initial_prices": [100], "protection_level": 0.6}
+    note |= {"observations": [0.02, 1], "maturity": 1}
+    barrier = PUT | {"type": "barrier", "kind": "up_out", "strike": 120, "monitoring": [10 / 252]}
+    terms, field, level = (note, "call_level", 1) if kind == "note" else (barrier, "barrier", 110)
+    book = [terms | {field: level * (1 + 1e-5 * side), "quantity": side} for side in (1, -1)]
+    portfolio = Portfolio(resolve(RiskRequest(**request(*book))))
+    sizes, chances = narrow_spreads(portfolio.scenario_model(0), portfolio.holdings)
+    assert sizes.max() > 0.01
+    assert 0 < chances.min() < 1e-3

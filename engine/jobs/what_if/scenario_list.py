@@ -9,7 +9,7 @@ from engine.jobs.risk.historical import HistoricalSimulation
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.setting import resolve
 from engine.jobs.risk.solve import measured
-from engine.jobs.what_if.trial import Ends, Findings, Trial, ends
+from engine.jobs.what_if.trial import EstimateAndBounds, Findings, Trial, ends
 from engine.measures.listed_changes import listed_change
 
 _SECONDS, _BRIDGES = 0.3, 2
@@ -43,13 +43,13 @@ def in_the_book_s_scenarios(trial: Trial) -> Findings:
 
 
 @block_task
-def after_block(trial: Trial, _: None, __: int) -> list[Ends]:
+def after_block(trial: Trial, _: None, __: int) -> list[EstimateAndBounds]:
     """Return the measures of a risk job on the book with the trade."""
     after = Portfolio(resolve(trial.after))
     return [*map(ends, run_within(measured(after), after, after.goal.seconds / 2).measures)]
 
 
-def narrowed(found: Findings, afters: list[Ends]) -> Findings:
+def narrowed(found: Findings, afters: list[EstimateAndBounds]) -> Findings:
     """Return the findings with these figures after the trade, wherever they are the tighter."""
     rows = []
     for (before, old, change), new in zip(found.figures, afters, strict=True):
