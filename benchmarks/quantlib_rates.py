@@ -111,6 +111,19 @@ def price(terms, rate, model=None, grid=(800, 800)):
     return make.get(terms["type"], lambda: cap(terms, rates, model))().NPV()
 
 
+def by_integration(terms, rate, model, points):
+    """Return a Bermudan's price. Finite differences' error is irregular, at about 1e-6."""
+    rates = curve(rate)
+    quotes = (
+        [ql.QuoteHandle(ql.SimpleQuote(model[name]))] for name in ("volatility", "mean_reversion")
+    )
+    option = swaption(terms, rates, model)
+    option.setPricingEngine(
+        ql.Gaussian1dSwaptionEngine(ql.Gsr(rates, [], *quotes, 35.0), points, 8)
+    )
+    return option.NPV()
+
+
 def short_rate_moments(model, rate, years):
     """Return the short rate's mean, with no premium for the bond to then, and its deviation."""
     speed, forward = model["mean_reversion"], curve(rate).forwardRate(years, years, ql.Continuous)

@@ -28,7 +28,8 @@ class BookPatch(Change):
     market: Document = Field(
         {},
         description="Only the fields that change. An asset or a currency is found by its id, and "
-        "keeps the fields that are not given. A null removes a field.",
+        "keeps the fields that are not given, and other pairs of correlations stay. A null removes "
+        "a field.",
     )
 
 
@@ -52,12 +53,25 @@ def _merged(stored: Document, changes: Document) -> Document:
         if models and old and read_word(value.get("type", old["type"])) == old["type"]:
             value = _merged(old, value)
         merged[name] = value
-    return {name: value for name, value in merged.items() if value is not None}
+    # A null that removes nothing stays, so that a misspelt field is refused.
+    return {
+        name: value for name, value in merged.items() if value is not None or name not in stored
+    }
+
+
+def _names(pair: object) -> set[str] | None:
+    between = _merged({}, pair).get("between") if isinstance(pair, dict) else None
+    return {str(name).strip() for name in between} if isinstance(between, list) else None
 
 
 def _patched_market(stored: Document, changes: Document, moved: dict[str, str]) -> Document:
     """Return the market, and note in `moved` where each entry of its lists stands in the patch."""
     market, given = _merged(stored, changes), _merged({}, changes)
+    if isinstance(pairs := given.get("correlations"), list):
+        named = [_names(pair) for pair in pairs]
+        market["correlations"] = pairs + [
+            p for p in stored.get("correlations") or [] if _names(p) not in named
+        ]
     for field in (name for name in _BY_ID if isinstance(given.get(name), list)):
         entries, places = {entry["id"]: entry for entry in stored.get(field, [])}, dict[str, int]()
         for place, entry in enumerate(given[field]):

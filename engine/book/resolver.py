@@ -59,6 +59,9 @@ class PositionResolver:
         )
         return Held((asset,), horizon, None, shares=yields.factor(horizon, 0), cash=cash)
 
+    def least_correlation(self, assets: tuple[int, ...]) -> float:
+        return min(float(self.market.correlation.matrix(assets).min()), 1.0) * (len(assets) > 1)
+
     def slope(self, asset: int, strike: float, maturity: float) -> float:
         surface = self.market.assets[asset].surface
         if surface is None or not maturity * surface.volatility(strike, maturity):

@@ -10,7 +10,7 @@ from engine.book.requests import Request
 from engine.instruments import AnyPosition
 from engine.market.terms import Asset, FactorCorrelation, MarketTerms
 from engine.schema import limits
-from engine.schema.errors import FieldError, InvalidRequest, nearest, quoted
+from engine.schema.errors import FieldError, InvalidRequest, nearest, quoted, refuse
 from engine.schema.fields import Name, Terms
 from engine.schema.results import Bounded, Figures, Outcome
 
@@ -52,6 +52,15 @@ class Trade(Change):
     def extended(self, market: MarketTerms) -> MarketTerms:
         """Return the market with these assets, which a matrix of correlations leaves
         independent."""
+        new_ids = {asset.id for asset in self.assets}
+        for place, pair in enumerate(self.correlations):
+            if not new_ids & {
+                part for name in pair.between for part in (name, name.rpartition(":")[0])
+            }:
+                detail = (
+                    "must name one of the trade's own assets; to change others, change the book"
+                )
+                raise refuse(f"/correlations/{place}/between", detail)
         changes: dict[str, object] = {"assets": market.assets + self.assets}
         changes["correlations"] = market.correlations + self.correlations
         if isinstance(rows := market.correlation, list):

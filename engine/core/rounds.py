@@ -107,6 +107,13 @@ def require(work: Round[Shared, Block, Summary]) -> Rounds[list[Summary]]:
     return list((yield replace(work, essential=True)))
 
 
+def essential_if_quick(
+    work: Round[Shared, Block, Summary], cap: float
+) -> Round[Shared, Block, Summary]:
+    """Return a round that a result could do without, as essential only if it hardly overruns."""
+    return replace(work, essential=work.cost_seconds <= max(essential_seconds(cap), BLOCK_SECONDS))
+
+
 def amended(rounds: Rounds[T], **changes: Any) -> Rounds[T]:
     """Run the same rounds with these fields changed, such as `reserve` or `interim`."""
     try:

@@ -1,5 +1,6 @@
 """An autocallable note on one asset, or on the worst of several."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -14,6 +15,7 @@ from engine.core.kernels.payoffs import CompiledPayoff
 from engine.instruments.basket import Index, Members
 from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, State
 from engine.instruments.position import OnVolatility, Resolver
+from engine.instruments.terminal import Terminal
 from engine.schema import fields, slips
 from engine.schema.fields import AsNumber, AssetId, AsWord, DecimalBelow, Flag, Price
 from engine.schema.limits import MAX_BASKET_ASSETS, MAX_FIXINGS
@@ -138,6 +140,10 @@ class AutocallClaim(Claim):
     redeems: bool = True
     """Whether its maturity is the note's, and not just the last observation of a part."""
     regime: Uncalled | None = None
+    paid_today: float = 0.0
+    """The coupons of an observation today, which no later shock can undo."""
+    dependence: float = 0.0
+    """From 0 to 1: how far its assets' lows between two dates go together, given their ends."""
     is_compiled: ClassVar[bool] = True
 
     @property
@@ -186,6 +192,10 @@ class AutocallClaim(Claim):
         survivals = [np.full(1, float(not self.breached))] * len(self.assets)
         if self.watched_from is not None:
             survivals = [*map(path.survival, note.protection(self.watched_from, self.maturity))]
+            if self.dependence:
+                each = np.array(np.broadcast_arrays(*survivals))
+                joint = each.prod(axis=0) + self.dependence * (each.min(axis=0) - each.prod(axis=0))
+                survivals = [joint, *[np.ones(1)] * (len(self.assets) - 1)]
         operands = [
             [path.spots(asset, dates, price / _ROUNDING), survival[np.newaxis]]
             for asset, price, survival in zip(note.assets, note.initial, survivals, strict=True)
@@ -202,6 +212,7 @@ class AutocallClaim(Claim):
         return CompiledPayoff.of(fill, [*operands, [path.accruals(dates), np.ones((1, 1))]])
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
+        yield from [Cashflow(0.0, np.full(1, self.paid_today))] * bool(self.paid_today)
         amount = self.compiled(path).amounts()
         yield Cashflow(
             self.maturity, amount * path.in_regime(self.regime) if self.regime else amount
@@ -228,6 +239,9 @@ class AutocallClaim(Claim):
 
         Its value is linear in the coupons missed, so one part for arrears serves every count.
         """
+        if self.paid_today:
+            cash = Terminal(self.assets[:1], 0.0, None, cash=self.paid_today)
+            return [cash, *replace(self, paid_today=0.0).split(horizon)]
         early = tuple(each for each in self.observations if each.time <= horizon)
         if self.maturity <= horizon or (not early and self.watched_from is None):
             return [self]
@@ -336,16 +350,36 @@ class Autocallable(OnVolatility):
                 "barrier_breached", "A spot is below the protection level, so that is breached."
             )
         strike = note.protection_level * note.initial[0]
+        observations, missed, paid = (
+            self._observations(market, maturity),
+            self.missed_coupons or 0,
+            0.0,
+        )
+        if maturity and observations and not observations[0].time:
+            (_, call_level), observations = observations[0], observations[1:]
+            prices = zip(map(market.spot, note.assets), note.initial, strict=True)
+            worst = min(spot / initial for spot, initial in prices) * _ROUNDING
+            pays = worst >= note.coupon_level
+            paid, missed = (
+                pays * self.coupon * (1 + missed),
+                (missed + 1) * (self.memory and not pays),
+            )
+            if worst >= call_level:
+                return Terminal(note.assets[:1], 0.0, None, cash=1 + paid)
+        # Sheppard's formula gives the chance that two normals are on the same side of their means.
+        dependence = math.asin(max(market.least_correlation(note.assets), 0.0)) * 2 / math.pi
         return AutocallClaim(
             note.assets,
             maturity,
             market.own_volatility(self.volatility, note.assets, strike, maturity),
             note,
-            self._observations(market, maturity),
+            observations,
             self.coupon,
-            self.missed_coupons or 0,
+            missed,
             self.breached or fallen,
             0.0 if watched and not fallen else None,
+            paid_today=paid,
+            dependence=dependence * watched,
         )
 
     def unit_slips(self, spot: float, where: str) -> Iterator[Notice]:

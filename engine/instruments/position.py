@@ -42,6 +42,9 @@ class Resolver(Protocol):
 
     def spot(self, asset: int) -> float: ...
 
+    def least_correlation(self, assets: tuple[int, ...]) -> float:
+        """Return the lowest between any two of them, or 0 for one asset."""
+
     def currency(self, name: str | None) -> int:
         """Return the index of a currency as an asset, by default the market's own."""
 

@@ -2,13 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import pairwise
+
+import numpy as np
 
 from engine.instruments.claim import BarrierWindow, Cashflow, Claim, Jump, Path, State
 
-_STEPS = 12
-"""The time of a continuous touch is known to one of so many steps, which are shortest at first.
-Half is paid at each end of its step, which gets the interest right to about 1e-5 of the rebate."""
+_NODES, _FEW_NODES, _SHORT_YEARS = 12, 5, 1 / 12
+"""The interest on a rebate is the integral over time of the chance that it has been paid. That is
+taken by Gauss's rule in the cube root of time, since near the barrier most touches come at once."""
+
+
+@cache
+def _gauss_rule(nodes: int) -> tuple[list[float], list[float]]:
+    """Return the shares of a window at which to look, and what each step pays at its later end."""
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    roots = (points + 1) / 2
+    looks, paid = np.array([0, *roots**3, 1]), np.append(0, np.cumsum(1.5 * roots**2 * weights))
+    return looks[:-1].tolist(), np.clip((paid - looks[:-1]) / np.diff(looks), 0, 1).tolist()
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,12 +34,16 @@ class Rebate(Claim):
     """If given, it pays only for a first touch after this time."""
 
     @property
+    def _rule(self) -> tuple[list[float], list[float]]:
+        window = self.window.between(self.since or 0.0, self.maturity)
+        return _gauss_rule(_NODES if window.end - window.start > _SHORT_YEARS else _FEW_NODES)
+
+    @property
     def _looks(self) -> tuple[float, ...]:
         window = self.window.between(self.since or 0.0, self.maturity)
         if window.dates is not None:
             return tuple(sorted({window.start, *window.dates}))
-        steps = _STEPS if self.at_touch and window.end - window.start > 1 / _STEPS else 1
-        shares = ((step / steps) ** 2 for step in range(steps))
+        shares = self._rule[0] if self.at_touch else [0.0]
         return (*(window.start + (window.end - window.start) * s for s in shares), window.end)
 
     @property
@@ -65,10 +81,13 @@ class Rebate(Claim):
         alive = path.survival(window.between(window.start, looks[0]))
         if self.since is None:
             yield Cashflow(looks[0], self.amount * (1 - alive))
-        for before, after in pairwise(looks):
-            days = (before, after) if window.dates is None else (after,)
-            touched = alive * (1 - path.survival(window.between(days[0], after)))
-            yield from (Cashflow(day, self.amount / len(days) * touched) for day in days)
+        for step, (before, after) in enumerate(pairwise(looks)):
+            first, late = (before, self._rule[1][step]) if window.dates is None else (after, 1.0)
+            touched = alive * (1 - path.survival(window.between(first, after)))
+            shares = (before, 1 - late), (after, late)
+            yield from (
+                Cashflow(day, self.amount * share * touched) for day, share in shares if share
+            )
             alive = alive - touched
 
     def state(self, horizon: float) -> State | None:
@@ -78,7 +97,7 @@ class Rebate(Claim):
         return State(self.assets, self.window.between(0.0, horizon)) if unpaid else None
 
     def jumps(self, horizon: float) -> tuple[Jump, ...]:
-        if self.window.start >= horizon or self.since:
+        if self.window.start > horizon or self.since:
             return ()
         gained = self.amount if self.at_touch else -self.amount
         return (Jump(self.window.level, min(self.maturity, horizon), True, gained),)

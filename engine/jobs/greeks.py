@@ -18,7 +18,6 @@ from engine.book.requests import PricingRequest
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import power_of_two
 from engine.core.rounds import Round, Rounds, batches, item_task, pack, require
-from engine.instruments.exercisable import Exercisable
 from engine.instruments.rates.periods import DAYS_A_YEAR
 from engine.instruments.terminal import Held
 from engine.market.market import Market
@@ -52,22 +51,37 @@ class _Work(NamedTuple):
     bundle: Bundle | None = None
     restated: bool = False
     """Whether each lane is a market of its own, for grids that cannot take shifted curves."""
+    variants: tuple["_Work", ...] = ()
+    """For a quanto's vega in a currency: the same work in each lane's own market."""
 
     @property
     def lanes(self) -> int:
         """One for today, four for each price, and two for each vega, rho and dv01."""
         return 1 + sum(4 if s.factor.kind == "price" else 2 + 2 * len(s.times) for s in self.steps)
 
+    @property
+    def ages(self) -> tuple[float, ...]:
+        """A simulated claim's theta may change fast as a date that decides its fate comes near."""
+        abrupt = self.bundle and any(holding.claim.is_abrupt for holding in self.holdings)
+        return (self.ageing / 2, self.ageing) if abrupt else (self.ageing,)
+
     def seconds(self, paths: int) -> float:
+        if self.variants:
+            return sum(each.seconds(paths) for each in self.variants)
         if self.restated:
             return _GRID_SECONDS * self.lanes * len(self.holdings)
         if self.bundle is None:
             return 3e-4 + sum(shocked_seconds(self.market, h, self.lanes) for h in self.holdings)
         like = Today(self.market, Bumps(self.market, self.steps[:1]).shocks)
-        each = path_seconds(self.bundle, self.lanes, like) + bool(self.ageing) * path_seconds(
-            self.bundle
-        )
+        each = path_seconds(self.bundle, self.lanes, like) + bool(self.ageing) * len(
+            self.ages
+        ) * path_seconds(self.bundle)
         return paths * each
+
+
+def _unbumped(market: Market, holding: Holding) -> _Work:
+    bundle = None if formula_of(market, holding) else bundled(market, [holding], 0.0)[0]
+    return _Work(market, [holding], (), 0.0, bundle)
 
 
 def _ageing(market: Market, holding: Holding) -> float:
@@ -93,13 +107,29 @@ class Sensitivities:
         self._request = request.model_copy(update={"portfolio": portfolio, "valuation": "auto"})
         self.confidence, self.seed = request.accuracy.confidence, request.seed or 0
 
-    def _holdings(self, horizon: float, *, shifted: bool) -> tuple[Market, list[Holding]]:
+    def _holdings(
+        self, horizon: float, *, shifted: bool, quanto_bumps: dict[int, float] | None = None
+    ) -> tuple[Market, list[Holding]]:
         market = Market(self._request.market, [], horizon)
         currencies = range(len(market.terms.assets), market.home + 1) if shifted else ()
         times = sorted({time for each in currencies for time in bumps.curve_times(market, each)})
         market.shift_times, market.fitted_at_horizon = tuple(times or [1.0] * shifted), True
+        market.quanto_bumps.update(quanto_bumps or {})
         book = Book(self._request, market, [])
         return market, [part for position in book.positions for part in book.parts(position)]
+
+    def _quanto_work(self, market: Market, holdings: list[Holding]) -> Iterator[_Work]:
+        currencies = [bumps.quanto_currencies(market, holding) for holding in holdings]
+        for currency in sorted(set().union(*currencies)):
+            bump = bumps.quanto_bump(market, currency)
+            sizes = Bumps(market, [bump]).shocks[bump.factor].tolist()
+            lanes = [
+                self._holdings(_GRID_AGEING, shifted=False, quanto_bumps={currency: size})
+                for size in sizes
+            ]
+            for row in (row for row, each in enumerate(currencies) if currency in each):
+                variants = tuple(_unbumped(own, theirs[row]) for own, theirs in lanes)
+                yield variants[0]._replace(steps=(bump,), variants=variants)
 
     @cached_property
     def work(self) -> list[_Work]:
@@ -112,7 +142,8 @@ class Sensitivities:
             # Prices share their paths, unless a volatility is bumped beside them.
             steps += [] if by_paths else bumps.volatility_bumps(plain, holding)
             alike[plain, tuple(steps), _ageing(plain, holding), by_paths].append(holding)
-        found, unshifted = [], {h.position: h for h in holdings if h.position not in simulated}
+        found = [*self._quanto_work(plain, holdings)]
+        unshifted = {h.position: h for h in holdings if h.position not in simulated}
         market, holdings = self._holdings(_EXACT_AGEING, shifted=True)
         for holding in holdings:
             if holding.position in unshifted and not formula_of(market, holding):
@@ -139,10 +170,15 @@ class Sensitivities:
         return found
 
     def _values(
-        self, place: int, state: MarketState, lanes: int, paths: int
+        self, work: _Work, place: int, state: MarketState, lanes: int, paths: int
     ) -> tuple[Array, Array]:
         """Return values (usual and doubled step, holdings, lanes, replicates or 1), and errors."""
-        market, holdings, _, _, bundle, restated = self.work[place]
+        market, holdings, _, _, bundle, restated, variants = work
+        if variants:
+            found, bounds = zip(
+                *(self._values(v, place, Today(v.market), 1, paths) for v in variants), strict=True
+            )
+            return np.concatenate(found, axis=2), np.hstack(bounds)
         if restated:
             return self._restated_values(holdings[0], state, lanes)
         if state.time:
@@ -171,9 +207,12 @@ class Sensitivities:
         return np.array([values, values])[..., np.newaxis], errors
 
     def _theta(self, work: _Work, lanes: int) -> Difference:
-        """Return it for values whose last lane is the aged one."""
-        weights = np.zeros(lanes + 1)
+        """Return it for values whose last lanes are aged by the work's `ages`."""
+        weights, check = np.zeros((2, lanes + len(work.ages)))
         weights[[0, -1]] = np.array([-1, 1]) / (work.ageing * DAYS_A_YEAR)
+        if len(work.ages) > 1:
+            # This makes it second order, and what it changes bounds the bias that is left.
+            check[[0, -2, -1]] = np.array([-2, 4, -2]) / (work.ageing * DAYS_A_YEAR)
         claims = [holding.claim for holding in work.holdings]
         left = min(
             bumps.first_wait(c) if c.is_abrupt and work.bundle is None else c.maturity
@@ -183,8 +222,8 @@ class Sensitivities:
             "theta",
             None,
             None,
-            weights,
-            0 * weights,
+            weights + check,
+            check,
             2 * work.ageing / left,
             2 / (left * DAYS_A_YEAR),
         )
@@ -192,12 +231,17 @@ class Sensitivities:
     def findings(self, place: int, paths: int) -> Iterator[Finding]:
         work = self.work[place]
         bumped = Bumps(work.market, work.steps)
-        values, errors = self._values(place, Today(work.market, bumped.shocks), bumped.lanes, paths)
+        values, errors = self._values(
+            work, place, Today(work.market, bumped.shocks), bumped.lanes, paths
+        )
         differences, critical = bumped.differences, critical_value(self.confidence)
         if work.ageing:
-            aged = self._values(place, Jumped(work.market, work.ageing, {}), 1, paths)[0]
+            states = (Jumped(work.market, age, {}) for age in work.ages)
+            aged = np.concatenate(
+                [self._values(work, place, s, 1, paths)[0] for s in states], axis=2
+            )
             # An option that is best exercised today stays worth what that pays.
-            held = [not _exercised_today(holding) for holding in work.holdings]
+            held = [not bumps.exercised_today(holding.claim) for holding in work.holdings]
             aged = np.where(np.reshape(held, (-1, 1, 1)), aged, values[:, :, :1])
             values, differences = (
                 np.concatenate([values, aged], axis=2),
@@ -223,12 +267,6 @@ def _exposures(work: _Work) -> Array:
     """Return the size of the terms that each value is a difference of, shape (holdings, 1)."""
     return np.array(
         [[abs(h.weight) * work.market.assets[h.claim.assets[0]].spot] for h in work.holdings]
-    )
-
-
-def _exercised_today(holding: Holding) -> bool:
-    return isinstance(holding.claim, Exercisable) and getattr(
-        holding.claim.holder, "exercised_today", False
     )
 
 

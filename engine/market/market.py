@@ -55,6 +55,8 @@ class Market:
         fitted."""
         self.moving_curves: tuple[int, ...] = ()
         """The curves whose models move them under claims that are not on rates."""
+        self.quanto_bumps: dict[int, float] = {}
+        """What is added to a currency's volatility in quantos' drifts, to find their vegas."""
         self._places: dict[str, int] = {}
         self._made: dict[Hashable, Any] = {}
         for place, asset in enumerate(self.assets[: self.home]):
@@ -193,7 +195,10 @@ class Market:
         if (own := self.assets[asset].currency) == self.currency:
             return 0.0
         _, paid, quoted_in = self.correlation.matrix([asset, self.currency, own])[0]
-        deviations = (math.sqrt(self.assets[c].model.variance_today) for c in (self.currency, own))
+        deviations = (
+            math.sqrt(self.assets[c].model.variance_today) + self.quanto_bumps.get(c, 0.0)
+            for c in (self.currency, own)
+        )
         return float(paid * next(deviations) - quoted_in * next(deviations))
 
     def dividends(self, asset: int, start: float, end: float) -> Sequence[CashDividend]:

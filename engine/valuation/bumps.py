@@ -15,12 +15,16 @@ import numpy as np
 from engine.book.holdings import Holding
 from engine.book.rate_shifts import as_shock
 from engine.core.arrays import Array
+from engine.instruments.barrier import BarrierClaim
 from engine.instruments.claim import Claim
+from engine.instruments.exercisable import Exercisable
+from engine.instruments.rebate import Rebate
 from engine.instruments.terminal import Held, Terminal
 from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.state import MarketState
 from engine.market.terms import CurveTerms, MarketTerms
+from engine.pricers.exercise.optimal import OptimalHolder
 from engine.valuation.exact import formula_of
 
 POINT, BASIS_POINT = 0.01, 1e-4
@@ -68,6 +72,9 @@ def _rounded(scale: float) -> float:
 
 
 def first_wait(claim: Claim) -> float:
+    """Return the time to its next date. The times at which a rebate looks for a touch are none."""
+    if isinstance(claim, BarrierClaim | Rebate) and claim.barriers:
+        return claim.window.start or claim.maturity
     return next((time for time in sorted(claim.dates) if time > 0), 0.0)
 
 
@@ -92,19 +99,47 @@ def _price_scale(market: Market, claim: Claim, asset: int) -> float:
     return min(max(first, min(away, last)) if claim.is_abrupt else max(first, last / 2), 1.0)
 
 
+def exercised_today(claim: Claim) -> bool:
+    return isinstance(claim, Exercisable) and getattr(claim.holder, "exercised_today", False)
+
+
+def _levels(claim: Claim, asset: int) -> list[float]:
+    """Return the prices today at which gamma jumps: barriers, and an American's boundary."""
+    if isinstance(claim, Exercisable) and isinstance(holder := claim.holder, OptimalHolder):
+        return holder.boundary_today if claim.right.continuous and asset == holder.asset else []
+    return [window.level for window in claim.barriers if window.asset == asset and not window.start]
+
+
 def price_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     claim, share = holding.claim, _share(market, holding)
     for asset in (a for a in dict.fromkeys([*claim.assets, holding.currency]) if a < market.home):
         scale, spot = _rounded(_price_scale(market, claim, asset)), market.assets[asset].spot
-        levels = (w.level / spot - 1 for w in claim.barriers if w.asset == asset and not w.start)
+        levels = (level / spot - 1 for level in _levels(claim, asset))
         room = min(levels, key=abs, default=math.inf)
         side = -int(math.copysign(1, room)) if abs(room) < _STENCIL_REACH * share * scale else 0
         yield Bump(Factor("price", asset), scale, share, side)
 
 
+def quanto_currencies(market: Market, holding: Holding) -> set[int]:
+    """Return the currencies whose volatilities are in the drift of a holding's assets."""
+    local = market.in_currency(holding.currency)
+    quoted_in = {market.assets[a].currency for a in holding.claim.assets if local.quanto_drift(a)}
+    return (
+        {holding.currency, *quoted_in} - {market.home}
+        if quoted_in and holding.claim.maturity
+        else set()
+    )
+
+
+def quanto_bump(market: Market, currency: int) -> Bump:
+    scale = _rounded(market.volatility(currency, None))
+    return Bump(Factor("volatility_shift", currency), scale, _ON_A_GRID / 3)
+
+
 def volatility_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     claim, share = holding.claim, _share(market, holding) / 3
-    for asset in claim.assets if claim.is_option and claim.maturity else ():
+    exposed = claim.is_option or quanto_currencies(market, holding)
+    for asset in claim.assets if exposed and claim.maturity else ():
         volatility = market.volatility(asset, claim.volatility)
         side = int(volatility < _LEAST_SCALE)
         yield Bump(Factor("volatility_shift", asset), _rounded(volatility), share, side)
@@ -156,7 +191,8 @@ def _stencil(offsets: tuple[int, ...], order: int, points: int) -> Array:
 def _of_price(market: Market, step: Bump) -> tuple[Array, list[Difference]]:
     asset, found = market.assets[step.factor.asset], []
     offsets = tuple(step.side * k for k in _ONE_SIDED) if step.side else _CENTRAL
-    size = step.scale * step.share / (2 if step.side else 1)
+    at_a_grid_s_edge = step.side and step.share == _ON_A_GRID
+    size = step.scale * step.share * (1.5 if at_a_grid_s_edge else 0.5 if step.side else 1)
     # Where the value is smooth, the gap from the lower order is several times the bias.
     bias_multiple = 1.5 if step.side else 0.25 if step.share >= _SIMULATED else 1.0
     for order, name in enumerate(("delta", "gamma"), 1):
@@ -165,6 +201,8 @@ def _of_price(market: Market, step: Bump) -> tuple[Array, list[Difference]]:
             for n in (5, 3 + abs(step.side))
         )
         per_error = (_ERROR_SLOPE / (step.scale * asset.spot)) ** order
+        if at_a_grid_s_edge:
+            per_error = float(np.abs(high).sum())  # The pricer's error changes fast there.
         found.append(
             Difference(name, asset.id, None, high, bias_multiple * (high - low), 0.0, per_error)
         )

@@ -146,7 +146,7 @@ def shocked_seconds(market: Market, holding: Holding, lanes: int) -> float:
     )
     solving += 1e-4 * claim.count * isinstance(claim, AmericanChain)
     if isinstance(claim, SwapRight | SimulatedBermudan):
-        solving = 5e-4 * len(claim.dates)
+        solving = 6e-4 * len(claim.dates)
     return 3e-6 + (lanes * formula.cost_seconds + solving if formula else 0.0)
 
 

@@ -86,6 +86,16 @@ def test_a_patch_changes_only_what_it_names(client, name):
     assert book["market"] == {"rate": 0.05, "assets": [first, OTHER]}
 
 
+def test_a_patch_keeps_other_correlations_and_refuses_a_misspelt_null(client, name):
+    pairs = [{"between": pair, "value": 0.1} for pair in (["A", "B"], ["A", "C"])]
+    client.patch_book(name, market={"assets": [OTHER, OTHER | {"id": "C"}], "correlations": pairs})
+    changed = {"between": ["C", "A"], "value": 0.3}
+    client.patch_book(name, market={"correlations": [changed]})
+    assert client.get_book(name)[0]["market"]["correlations"] == [changed, pairs[0]]
+    with pytest.raises(ServiceError, match="/market/rat"):
+        client.patch_book(name, market={"rat": None})
+
+
 def test_a_matrix_follows_the_order_of_the_assets_that_it_comes_with(client, name):
     market = {"assets": [OTHER, {"id": "A"}], "correlation": [[1, 0.5], [0.5, 1]]}
     client.patch_book(name, market=market)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.rounds import Round, Rounds, item_task, pack, require
+from engine.core.rounds import Round, Rounds, essential_if_quick, gather, item_task, pack
 from engine.instruments.claim import with_options
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.stress import exact_losses, exact_ranges
@@ -69,9 +69,16 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     ]
     items: list[int | tuple[int, int]] = [*ranges, *moved]
     blocks = pack(items, costs)
-    parts = yield from require(Round(fixed_volatility_block, blocks, assets, sum(costs)))
-    losses = np.sum([part for block in parts for part in block], axis=0)
-    rise, fall = (_outcome(loss, portfolio.rounding) for loss in losses)
+    work = Round(fixed_volatility_block, blocks, assets, sum(costs))
+    parts = yield from gather(essential_if_quick(work, portfolio.goal.seconds))
+    effect = ""
+    if parts:
+        losses = np.sum([part for block in parts for part in block], axis=0)
+        rise, fall = (_outcome(loss, portfolio.rounding) for loss in losses)
+        effect = (
+            f" If it rises by a tenth today, the book {rise}; if it falls by a tenth, the book "
+            f"{fall}."
+        )
     names = ", ".join(quoted(portfolio.market.assets[a].id) for a in assets[:_ASSETS_NAMED])
     names += f" and {len(assets) - _ASSETS_NAMED} more" * (len(assets) > _ASSETS_NAMED)
     remedy, where = "each asset a volatility_risk", portfolio.market.assets[assets[0]].pointer
@@ -83,7 +90,6 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
         remedy, where = "scenarios.volatility_returns", "/scenarios"
     detail = (
         f"Implied volatility on {names} does not move in the scenarios, so the figures and their "
-        f"bounds leave that risk out. If it rises by a tenth today, the book {rise}; if it falls "
-        f"by a tenth, the book {fall}. To include it, give {remedy}."
+        f"bounds leave that risk out.{effect} To include it, give {remedy}."
     )
     return [Notice(code="volatility_held_fixed", detail=detail, pointer=where)]

@@ -89,13 +89,13 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     for holding, amount in zip(portfolio.holdings, known.tolist(), strict=True):
         if holding.currency != home and holding.is_simulated(portfolio.horizon):
             foreign[holding.currency] += amount
-    value, in_loss, unseen = np.zeros(REPLICATES), np.zeros((2, REPLICATES)), []
+    (value, in_loss), unseen = np.zeros((2, 2, REPLICATES)), []
     at_fx_risk = np.zeros((2, REPLICATES))
     for estimate in estimates:
         assert estimate.sums
         holding, replicates = estimate.bundle.holdings[0], estimate.sums.replicates[:, 0, 0]
         factor = portfolio.today_factor(holding)
-        value, in_loss = value + replicates[0], in_loss + factor * replicates
+        value, in_loss = value + replicates, in_loss + factor * replicates
         unseen.append(factor * estimate.sums.unseen(estimate.bundle, goal.confidence).item())
         if holding.currency != home and holding.is_simulated(portfolio.horizon):
             foreign[holding.currency] += float(replicates[0].mean())
@@ -110,8 +110,8 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     return Precomputed(
         tables=[table for table, _ in tables],
         offset=float(known @ factors + in_loss[0].mean()),
-        value=float(known.sum() + value.mean()),
-        value_error=float(standard_error(value)),
+        value=float(known.sum() + value[0].mean()),
+        value_error=math.hypot(standard_error(value[0]), revaluation.step_bias(value)),
         errors=errors,
         inner_samples=spent / portfolio.simulated_positions,
         foreign_values=dict(foreign),

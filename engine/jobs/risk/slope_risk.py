@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.rounds import Round, Rounds, block_task, pack, require
+from engine.core.rounds import Round, Rounds, block_task, essential_if_quick, gather, pack
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.factors import Factor
 from engine.market.state import Today
@@ -46,7 +46,18 @@ def slope_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
         rows = [row for row, h in enumerate(portfolio.holdings) if h.claim.assets[0] == curve]
         costs = [shocked_seconds(market, portfolio.holdings[row], 5) for row in rows]
         blocks = [*pack(rows, costs)]
-        values = np.sum((yield from require(Round(slope_block, blocks, curve, sum(costs)))), axis=0)
+        work = essential_if_quick(
+            Round(slope_block, blocks, curve, sum(costs)), portfolio.goal.seconds
+        )
+        if (parts := (yield from gather(work))) is None:
+            detail = (
+                "The figures leave out any twist of the curve, and there was no time to size it."
+            )
+            found.append(
+                Notice(code="slope_risk", detail=detail, pointer=market.assets[curve].pointer)
+            )
+            continue
+        values = np.sum(parts, axis=0)
         level, slope = np.abs(values[1:] - values[0]).reshape(2, 2).max(axis=1)
         if slope > level + portfolio.rounding:
             detail = (

@@ -10,13 +10,14 @@ from collections.abc import Iterator
 from engine.book.book import condensed
 from engine.book.trades import MeasureChange, WhatIfResult
 from engine.core.rounds import Round, Rounds, block_task, gather, require, run_within
+from engine.jobs.risk.history_report import history_warnings
 from engine.jobs.risk.solve import model_warnings
 from engine.jobs.what_if import scenario_list, simulated
 from engine.jobs.what_if.trial import Findings, Trial
 from engine.schema.results import Bounded, Notice, Work
 from engine.valuation.exercise.gaps import rule_reports
 
-_QUICK_SECONDS = 0.005
+_QUICK_SECONDS, _REPAIRED = 0.005, "correlation_repaired"
 
 
 @block_task
@@ -28,9 +29,30 @@ def first_block(
     return simulated.first_look(trial)
 
 
+def _of_the_scenarios(trial: Trial) -> Iterator[Notice]:
+    """Yield the warnings about the history and the correlations, and whether the trade altered
+    them."""
+    used, own = (book.portfolio.setting for book in (trial.prepared, trial.stored))
+    about = [warning for warning in used.warnings if warning.code == _REPAIRED]
+    repaired = about and trial.request.assets
+    about += history_warnings(used.window) if used.window else []
+    yield from about
+    if repaired or (used.window and own.window and [*used.window.dates] != [*own.window.dates]):
+        cause = "its correlations had to be repaired" if repaired else "its series lack some dates"
+        detail = (
+            f"`before` is not the book's own figure: both sides share the trade's scenarios, and "
+            f"{cause}."
+        )
+        yield Notice(code="scenarios_changed", detail=detail)
+    elif trial.request.remove and any(w.code in ("short_history", "dates_dropped") for w in about):
+        detail = "`after` is on the book's dates. Without these positions, it might have more."
+        yield Notice(code="scenarios_changed", detail=detail, pointer="/remove")
+
+
 def _warnings(trial: Trial, converged: list[bool]) -> Iterator[Notice]:
     request, trade, goal = trial.request, trial.trade, trial.trade.goal
     yield from (known := trial.prepared.warnings)
+    yield from _of_the_scenarios(trial)
     own = [
         *trial.warnings,
         *run_within(rule_reports(trade.book, goal.seed, goal.confidence, 1.0), trade, math.inf)[1],

@@ -256,7 +256,8 @@ def _solve_once(put: Put, density: int) -> Table:
     accruals = np.exp(np.column_stack(ends) - np.column_stack(put.rates.at(times)))
     payoffs = accruals.copy()
     payoffs[:, int(put.is_call)] *= 1 - put.escrow(times)
-    two_ended = bool(put.drops) or any(rate < 0 for rate, _ in put.rates.forwards())
+    least = np.min([*put.rates.forwards()], axis=0)
+    two_ended = bool(least[0] < 0 or (put.drops and (put.is_call or least[1] < 0)))
     terms = (float(put.volatility) ** 2, put.continuous, two_ended)
     values = _roll_back(terms, payoffs.reshape(-1, 2, 2), forwards, taus, regions)
     cash, shares = accruals[2 * rows - 1].T
@@ -286,11 +287,11 @@ def _settled(put: Put) -> Table | None:
     return table._replace(regions=table.regions.repeat(len(put.dates), axis=0))
 
 
-@lru_cache(maxsize=4096)  # Options that differ only in their strikes share a table.
-def solve(put: Put) -> Table:
+@lru_cache(maxsize=2**14)  # Options that differ only in their strikes share a table.
+def solve(put: Put, slack: float = 1.0) -> Table:
     """Return its table. An option with little time value is held to a tolerance in proportion."""
     share = put.volatility * math.sqrt(put.years) / _FULL_DEVIATION
-    return _settled(put) or _converged(put, _TOLERANCE * min(max(share, _LEAST_SHARE), 1.0))
+    return _settled(put) or _converged(put, slack * _TOLERANCE * min(max(share, _LEAST_SHARE), 1.0))
 
 
 def _converged(put: Put, tolerance: float, doublings: int = _DOUBLINGS) -> Table:

@@ -30,7 +30,10 @@ _LOWEST_SHARE, _LEAST_USUAL = 0.32, 0.02
 to 2.56 times it. That holds nearly every option in nearly every scenario."""
 _LEAST_BY_BOUNDARY, _MOST_BY_BOUNDARY, _MOST_BOUNDARY_ERROR = 1e-3, 20.0, 1e-4
 _GRID_RATIO, _STENCIL, _LEAST_BY_GRID, _MOST_BY_GRID = 1.15, 4, 0.01, 8.0
-"""Many volatilities are interpolated by a cubic between grids so far apart, within these limits."""
+"""At many volatilities, the premium over the European is interpolated by a cubic between grids so
+far apart, within these limits."""
+_UNSHARED_RATIO, _UNSHARED_SLACK = 1.4, 4.0
+"""With cash dividends no two strikes share a grid, so those grids are fewer and coarser."""
 
 
 @lru_cache(maxsize=2**14)
@@ -94,7 +97,7 @@ class OneAssetOption(NamedTuple):
         return self.strike / np.maximum(spots, 1e-200), spots
 
     def _table(
-        self, now: float, volatility: float, looks: tuple[float, ...] = ()
+        self, now: float, volatility: float, looks: tuple[float, ...] = (), slack: float = 1.0
     ) -> tuple[Table, list[float]]:
         """Return the grid's table at `now`, and the dates of its regions, which hold `looks`."""
         paid = [each for each in self.dividends if each.time > now]
@@ -106,9 +109,9 @@ class OneAssetOption(NamedTuple):
         later = sorted({time for time in dates if time > now or time == now == 0})
         drops = tuple((time - now, amount / self.strike) for time, amount in paid)
         rates, waits = self._put_rates(volatility).after(now), tuple(time - now for time in later)
-        return solve(
-            Put(rates, volatility, self.exercises is None, waits, drops, self.sign > 0)
-        ), later
+        # Unless interest can make it pay, a call is exercised only just before a drop.
+        continuous = self.exercises is None and not (drops and self.sign > 0 and rates.never_pay)
+        return solve(Put(rates, volatility, continuous, waits, drops, self.sign > 0), slack), later
 
     def _on_grids(self, now: float, spots: Array, volatilities: Array) -> Valued:
         values, errors = np.zeros((2, len(spots)))
@@ -118,25 +121,25 @@ class OneAssetOption(NamedTuple):
                 values[lanes], errors[lanes] = table.at(spots[lanes]), table.error(spots[lanes])
             return values, errors
         inside = np.clip(volatilities, _LEAST_BY_GRID, _MOST_BY_GRID)
-        places = np.log(inside / self.usual_volatility) / math.log(_GRID_RATIO)
+        ratio, slack = (_UNSHARED_RATIO, _UNSHARED_SLACK) if self.dividends else (_GRID_RATIO, 1.0)
+        places = np.log(inside / self.usual_volatility) / math.log(ratio)
         for cell in np.unique(cells := np.floor(places)).tolist():
             lanes = np.flatnonzero(cells == cell)
             at, t = spots[lanes], places[lanes] - cell
-            nodes = (self.usual_volatility * _GRID_RATIO ** (cell + step) for step in range(-1, 3))
-            tables = [self._table(now, node)[0] for node in nodes]
-            a, b, c, d = (table.at(at) for table in tables)
+            nodes = self.usual_volatility * ratio ** (cell + np.arange(-1, 3))
+            tables = [self._table(now, node, slack=slack)[0] for node in nodes.tolist()]
+            europeans = self._european(now, at, nodes[:, np.newaxis])
+            a, b, c, d = [table.at(at) for table in tables] - europeans
             # Newton's form, whose last term is the error of the quadratic, and bounds the cubic's.
             cubic = (t + 1) * t * (t - 1) / 6 * (d - 3 * c + 3 * b - a)
             values[lanes] = b + t * (c - b) + t * (t - 1) / 2 * (c - 2 * b + a) + cubic
             errors[lanes] = np.abs(cubic) + np.maximum(tables[1].error(at), tables[2].error(at))
+        european = self._european(now, spots, volatilities)
         if len(beyond := np.flatnonzero(inside != volatilities)):
             # The European's change stands in for the option's, and counts as its error too.
-            change = self._european(now, spots[beyond], volatilities[beyond]) - self._european(
-                now, spots[beyond], inside[beyond]
-            )
-            values[beyond] += change
+            change = european[beyond] - self._european(now, spots[beyond], inside[beyond])
             errors[beyond] += np.abs(change) + 0.4 * _LEAST_BY_GRID * math.sqrt(self.rates.maturity)
-        return values, errors
+        return values + european, errors
 
     def _european(self, now: float, spots: Array, volatilities: Array) -> Array:
         """Return the value of the European put with a strike of 1."""

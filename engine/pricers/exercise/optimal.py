@@ -119,6 +119,11 @@ class OptimalHolder:
         """The dates up to the horizon on which it may turn out to be exercised."""
         return tuple(self._regions)
 
+    @property
+    def boundary_today(self) -> list[float]:
+        """The prices at which an American's exercise begins today."""
+        return [end for end in self._early_regions()[0] if 0 < end < math.inf]
+
     def earning_since(self, time: float) -> float:
         """Return when an exercise that is seen then took place: an American's is between looks."""
         place = bisect_right(self.looks, time) - 1

@@ -18,7 +18,6 @@ from engine.core.rounds import batches
 from engine.instruments.rates.claims import SwapRight
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
-from engine.pricers.black import bachelier
 
 _USUAL, _FINE = ((193, 7.5), (97, 6.5)), ((321, 7.5), (161, 6.5))
 """The nodes, and the deviations that they cover each way: for the value, and for its error. Today's
@@ -47,8 +46,37 @@ def _fill_calls(starts: Array, strikes: Array, deviation: float, out: Array) -> 
             calls[i] += deviation / math.sqrt(2 * math.pi) * exp(-distance * distance / 2)
 
 
+@kernel
+def _take_off_tents(starts: Array, tents: Array, deviation: float, out: Array) -> None:
+    """Subtract each tent's mean, which is a butterfly of calls, from its curve's column of
+    `out`."""
+    rows, near = np.empty(len(starts), np.intp), np.empty(len(starts))
+    total, distance = np.empty(len(starts)), np.empty(len(starts))
+    for tent in range(tents.shape[1]):
+        curve, left, peak, right, height = tents[:, tent]
+        count = 0
+        for row in range(len(starts)):
+            rows[count], near[count], total[count] = row, starts[row], 0.0
+            count += left - _REACH * deviation < starts[row] < right + _REACH * deviation
+        rising, falling = height / (peak - left), height / (right - peak)
+        for strike, amount in ((left, rising), (peak, -rising - falling), (right, falling)):
+            for i in range(count):
+                distance[i] = min(max((near[i] - strike) * (1 / deviation), -40.0), 40.0)
+            for i in range(count):
+                total[i] += amount * (near[i] - strike) * normal_cdf(distance[i])
+            for i in range(count):
+                total[i] += (
+                    amount * deviation / math.sqrt(2 * math.pi) * exp(-(distance[i] ** 2) / 2)
+                )
+        for i in range(count):
+            out[rows[i], int(curve)] -= total[i]
+
+
 class _Layer(NamedTuple):
-    """The value on one date: through `values` (nodes, curves), less a tent at each crossing."""
+    """The value on one date: through `values` (nodes, curves), less a tent at each crossing.
+
+    A tent is the triangle by which a straight line overshoots the kink where exercise begins.
+    """
 
     nodes: Array
     variance: float
@@ -59,25 +87,15 @@ class _Layer(NamedTuple):
 
     def mean(self, starts: Array, variance: float) -> Array:
         """Return the mean from these states, which have that variance: (starts, curves)."""
-        nodes, values, deviation = self.nodes, self.values, np.sqrt([self.variance - variance])
-        slopes = np.diff(values, axis=0) / (nodes[1] - nodes[0])
-        calls = np.empty((len(starts), len(nodes) - 2))
-        _fill_calls(flat(starts), nodes[1:-1], max(float(deviation[0]), 1e-100), calls)
+        nodes, values, starts = self.nodes, self.values, flat(starts)
+        deviation = max(math.sqrt(self.variance - variance), 1e-100)
+        slopes, calls = (
+            np.diff(values, axis=0) / (nodes[1] - nodes[0]),
+            np.empty((len(starts), len(nodes) - 2)),
+        )
+        _fill_calls(starts, nodes[1:-1], deviation, calls)
         found = values[0] + np.outer(starts - nodes[0], slopes[0]) + calls @ np.diff(slopes, axis=0)
-        curves, (left, peak, right), height = (
-            self.tents[0].astype(np.intp),
-            self.tents[1:4],
-            self.tents[4],
-        )
-        rising, falling = height / (peak - left), height / (right - peak)
-        first, second, third = (
-            bachelier(starts[:, np.newaxis] - k, deviation) for k in (left, peak, right)
-        )
-        tents = rising * (first - second) - falling * (second - third)
-        if len(np.unique(curves)) == len(curves):
-            found[:, curves] -= tents
-        else:
-            np.subtract.at(found.T, curves, tents.T)
+        _take_off_tents(starts, self.tents, deviation, found)
         return np.asarray(found)
 
 

@@ -71,7 +71,7 @@ def test_a_closed_form_is_quantlib_s(terms, rate):
     ],
 )
 def test_a_bermudan_s_bounds_hold_quantlib_s_price(terms, model):
-    coarse, fine = (quantlib_rates.price(terms, CURVE, model, (n, n)) for n in (300, 600))
+    coarse, fine = (quantlib_rates.by_integration(terms, CURVE, model, n) for n in (256, 512))
     on_grid = priced(terms, market=market(model=model))
     assert on_grid.lower - abs(fine - coarse) <= fine <= on_grid.upper + abs(fine - coarse)
     assert on_grid.upper - on_grid.lower < 2e-3 * fine

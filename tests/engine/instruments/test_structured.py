@@ -12,7 +12,7 @@ from benchmarks import quantlib
 from benchmarks.baselines import figure
 from benchmarks.desk import black
 from benchmarks.true_notes import NOTES, true_note
-from engine import RiskRequest, estimate
+from engine import RiskRequest, estimate, price
 from engine.book.narrow_spreads import narrow_spreads
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.setting import resolve
@@ -200,3 +200,45 @@ def test_two_nearly_equal_levels_leave_a_jump_that_the_bounds_allow_for(kind):
     sizes, chances = narrow_spreads(portfolio.scenario_model(0), portfolio.holdings)
     assert sizes.max() > 0.01
     assert 0 < chances.min() < 1e-3
+
+
+@pytest.mark.parametrize("days", [29, 1825])
+def test_a_rebate_next_to_its_barrier_is_paid_almost_at_once(days):
+    terms = DOWN_OUT | {
+        "option": "put",
+        "strike": 90,
+        "barrier": 99.5,
+        "rebate": 10,
+        "maturity": days * DAY,
+    }
+    truth, market = (
+        quantlib.price(terms, asset(volatility=0.3), 0.05),
+        {"rate": 0.05, "assets": [asset(volatility=0.3)]},
+    )
+    asked = {"market": market, "portfolio": [terms], "valuation": "simulation", "seed": 1}
+    assert_holds(price(asked | {"accuracy": {"relative": 3e-4}}).positions[0], truth)
+
+
+def test_a_worst_of_on_identical_assets_is_the_note_on_one():
+    single = NOTE | {"protection": "continuous", "observations": [1], "maturity": 1}
+    five = single | {"asset": None, "assets": [*"ABCDE"], "initial_prices": [100] * 5}
+    assets = [asset(name, volatility=0.3) for name in "ABCDE"]
+    truth = one(single, assets=assets)
+    assert_holds(one(five, assets=assets, correlation=1), truth.estimate, truth.standard_error)
+
+
+@pytest.mark.parametrize(("call_level", "paid"), [(0.9, 112), (1.1, 12)])
+def test_a_stress_does_not_undo_today_s_observation(call_level, paid):
+    today = NOTE | {
+        "observations": [0, 0.75],
+        "call_level": [call_level, 1],
+        "memory": True,
+        "missed_coupons": 2,
+    }
+    rest = NOTE | {"observations": [0.75], "quantity": 100 * (call_level > 1)}
+    found, same = (
+        estimate(request(each, stress=[{"name": "fall", "returns": {"A": -0.3}}]))
+        for each in (today, rest)
+    )
+    assert found.portfolio_value == pytest.approx(paid + same.portfolio_value, abs=0.05)
+    assert found.stress[0].estimate == pytest.approx(same.stress[0].estimate, abs=0.3)

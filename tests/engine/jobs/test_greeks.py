@@ -4,7 +4,7 @@ import pytest
 import QuantLib as ql
 
 from benchmarks import quantlib, quantlib_rates
-from benchmarks.exercise_cases import quantlib_price
+from benchmarks.exercise_cases import quantlib_option, quantlib_price
 from engine import price
 from tests.engine import rates_support
 from tests.engine.market_support import CALL, CURVE, DAY, EUR, HESTON
@@ -197,3 +197,53 @@ def test_dv01_by_curve_time_and_vega_are_quantlib_s(name):
     if name not in ("bond", "swap"):
         truth = (value(volatility=1e-5) - value(volatility=-1e-5)) * 500
         assert_holds(named["vega"], truth, 100 * slack, within=0.02 * truth + 1e-4)
+
+
+@pytest.mark.parametrize("strike", [110, 116, 117.6, 118.3, 118.9])
+def test_an_american_s_gamma_next_to_its_boundary(strike):
+    put = CALL | {"type": "american", "option": "put", "strike": strike, "maturity": 182 * DAY}
+    quote = ql.SimpleQuote(100)
+    source, precise = (
+        quantlib.process(asset(), 0.05, quote=quote),
+        ql.QdFpAmericanEngine.highPrecisionScheme(),
+    )
+    option = quantlib_option(put, ql.QdFpAmericanEngine(source, precise))
+    values = [(quote.setValue(spot), option.NPV())[1] for spot in (99.95, 100, 100.05)]
+    truth = (values[0] - 2 * values[1] + values[2]) / 0.05**2
+    assert_holds(by_name(greeks(put, rate=0.05))["gamma"], truth, within=0.5 * truth)
+
+
+def test_theta_on_the_eve_of_an_observation():
+    """The truth is by quadrature over tomorrow's price."""
+    watched = CALL | {"type": "barrier", "kind": "down_out", "barrier": 99.5, "monitoring": [DAY]}
+    assert_holds(by_name(greeks(watched, rate=0.05))["theta"], 0.716302, within=0.4)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"type": "forward", "option": None},
+        {},
+        {"type": "asian", "average": "geometric", "fixings": 1},
+    ],
+)
+def test_a_quanto_has_a_vega_in_its_currency(terms):
+    def market(bump):
+        pairs = [{"between": ["A", "EUR"], "value": -0.4}]
+        return {
+            "rate": 0.04,
+            "assets": [asset(currency="EUR")],
+            "correlations": pairs,
+            "currencies": [EUR | {"volatility": 0.1 + bump}],
+        }
+
+    quanto = {k: v for k, v in (CALL | terms).items() if v} | {"quanto": {"currency": "USD"}}
+    plain = {k: v for k, v in quanto.items() if k not in ("average", "fixings")}
+    plain["type"] = plain["type"].replace("asian", "european")
+    up, down = (
+        price({"market": market(b), "portfolio": [plain]}).portfolio_value for b in (1e-4, -1e-4)
+    )
+    found = price({"market": market(0), "portfolio": [quanto], "greeks": True, "seed": 1}).greeks
+    vegas = {greek.factor: greek for greek in found if greek.name == "vega"}
+    assert set(vegas) == {"A:volatility", "EUR:volatility"}
+    assert_holds(vegas["EUR:volatility"], 50 * (up - down), within=2 * (up - down))

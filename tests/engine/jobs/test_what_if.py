@@ -191,3 +191,22 @@ def test_a_refusal_points_into_the_trade(trade, pointer):
     with pytest.raises(InvalidRequest) as refusal:
         what_if(BOOK, **trade)
     assert [error.pointer for error in refusal.value.errors] == [pointer]
+
+
+def test_a_trade_that_shortens_the_history_says_so():
+    days = [f"2026-12-{day:02}" for day in range(1, 11)]
+    prices = {"A": [100 + 9 * move for move in MOVES[:10]], "B": [None] * 6 + [50, 51, 49, 50]}
+    book = BOOK | {"horizon": "1d", "history": {"dates": days, "prices": prices, "window": 9}}
+    alone = book | {"portfolio": POSITIONS[:1]}
+    results = (
+        what_if(alone, add=[STOCK]),
+        what_if(alone, add=POSITIONS[1:]),
+        what_if(book, remove=["stock"]),
+    )
+    warned = ["scenarios_changed" in [w.code for w in each.warnings] for each in results]
+    assert warned == [False, True, True]
+
+
+def test_a_trade_cannot_change_the_book_s_own_correlations():
+    with pytest.raises(InvalidRequest, match="/correlations/0/between"):
+        what_if(BOOK, correlations=[{"between": ["A", "B"], "value": 0}])
