@@ -39,7 +39,8 @@ SMALL = (
     "heston",
     "basket",
 )
-SEEDS = 400
+SEEDS, FIRST_SEED = 400, 2000
+"""Never tune the engine on the seeds from there on."""
 LARGE = {"mixed-200": 10}
 """Each with its own, smaller number of seeds."""
 SLOW = {("heston", "kernel"), ("long-put", "kernel"), ("straddle", "mlmc")}
@@ -58,7 +59,8 @@ KINDS = {market: partial(generated, market=market) for market in MARKETS} | {
 GENERATED = {f"{kind}-{book}": 20 for kind in KINDS for book in range(100, 120)}
 """Many books with few seeds each, so that it is their pool that says something."""
 MOST_INNER_SAMPLES = 2 * 10**7
-"""For a generated book, whose expected excess may be next to nothing. Bounds must hold at a cap."""
+"""For a note or a drawn book, whose expected excess may be next to nothing. Bounds must hold at a
+cap."""
 CONFIDENCE = 0.95
 FALSE_ALARM = 0.01
 """The most chance that a study of sound intervals fails."""
@@ -98,7 +100,7 @@ def book(name, method):
         "method": {"type": method},
         "accuracy": {"relative": accuracy(name, method)},
     }
-    if kind:
+    if kind or name in NOTES:
         options["budget"] = {"inner_samples": MOST_INNER_SAMPLES}
     return {**request, **options}, truths
 
@@ -165,7 +167,7 @@ def main(
             count = min(fewer.get(name, seeds), FEW_SEEDS.get((name, method), seeds), seeds)
             # Books that shared seeds would share scenarios, and a pool's trials would not be
             # independent.
-            first = SEEDS * list(GENERATED).index(name) if name in GENERATED else 0
+            first = SEEDS * list(GENERATED).index(name) if name in GENERATED else FIRST_SEED
             plan.append((name, method, range(first, first + count)))
 
     def rows(results):

@@ -11,7 +11,7 @@ from benchmarks.quantlib import TODAY, curve
 DAY, HORIZON_DAYS, YEAR = 1 / 365, 14, TODAY.year()
 CURVE = {"times": [91 * DAY, 1, 3, 7, 20], "zero_rates": [0.045, 0.04, 0.035, 0.038, 0.042]}
 MODEL = {"type": "hull_white", "mean_reversion": 0.05, "volatility": 0.01}
-_GRID = 400, 400
+_GRID = 4000, 300
 """The steps and nodes for a Bermudan's truth."""
 
 

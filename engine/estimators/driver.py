@@ -269,6 +269,8 @@ class Driver:
             return "restart"
         if self.goal.spends_budget and (scheme or fitter):
             return "continue"
+        if not scheme and found.unbounded() and self._levels[0].sums.count < _AMPLE_COUNT:
+            return "continue"  # Starting again would leave VaR with no upper bound once more.
         excess, halvings = found.excesses(), self.setup.choice.step_halvings
         precompute = refit = regrid = replan = False
         if excess.steps > 1 and halvings < MOST_STEP_HALVINGS:

@@ -60,7 +60,7 @@ class Fitter(ABC):
 
     name: ClassVar[str]
     smoothed: ClassVar[bool] = False
-    window: ClassVar[float] = 1.25
+    window: ClassVar[float] = 1.1
     """The factor in tail probability over which the fit's error stays about the same."""
     most_shrinkage = 4
     """How many times smaller a first fit may be for lack of time, and still show its own error."""
