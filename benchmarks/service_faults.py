@@ -63,6 +63,8 @@ def run(service, *, jobs, kills, inner_samples, seed=0):
                 service.start()
         ended = [wait.result() for wait in waits]
 
+    for job in (job for job in ended if job.error):
+        print(f"Job {job.id} failed: {job.error.detail}")
     calm = [figures(engine.estimate(request).model_dump(mode="json")) for request in requests]
     results = [job.result and figures(job.result.model_dump(mode="json")) for job in ended]
     service.await_ok()

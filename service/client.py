@@ -218,6 +218,8 @@ class Client:
             except httpx.TransportError as error:
                 detail = f"no answer from {self._http.base_url}: {error}"
                 problem = Problem(title="Service Unavailable", status=503, detail=detail)
+                # A held call that is cut again would count as one long outage.
+                headers.pop("Prefer", None)
             else:
                 if answer.is_success:
                     return answer
