@@ -14,7 +14,8 @@ from engine.market.state import MarketState
 from engine.measures.replicates import standard_error
 from engine.valuation.revaluation import step_bias
 
-_ELEMENTS = 2**17
+_ELEMENTS = 2**22
+"""The most losses that are held at once: by part, or by holding and replicate in one bundle."""
 """The parts times the lanes that are valued at once."""
 
 
@@ -103,9 +104,8 @@ def historical_parts_block(
     valuer = part_valuer(portfolio, sizes.step_halvings, by_part=True)
     key = (portfolio.goal.seed, "own")
     sums = []
-    for part in batches(len(block.chosen), max(_ELEMENTS // len(valuer.names), 1)):
+    rows = max([len(valuer.names), *(REPLICATES * len(b.holdings) for b in valuer.horizon_bundles)])
+    for part in batches(len(block.chosen), max(_ELEMENTS // rows, 1)):
         states, shares = _states(portfolio, sizes, block, block.chosen[part]), block.shares[:, part]
-        losses = valuer.losses(states, shares.shape[1], key, sizes.paths).replicates[0]
-        squares = shares @ (losses.mean(axis=-1).T ** 2)
-        sums.append(np.dstack([np.einsum("ml,plr->mpr", shares, losses), squares]))
+        sums.append(valuer.weighted_losses(states, shares, key, sizes.paths))
     return np.asarray(np.sum(sums, axis=0))

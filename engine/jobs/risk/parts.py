@@ -138,6 +138,25 @@ class PartValuer:
         losses = today.replicates + self._portfolio.loss_per_gain * values
         return Values(losses, np.hypot(today.unseen, later.unseen), errors)
 
+    def weighted_losses(self, scenarios: MarketState, shares: Array, key: Key, paths: int) -> Array:
+        """Return the same summed by `shares`, (measures, lanes): by replicate, and then squared.
+
+        Its shape is (measures, parts, replicates + 1). Closed forms are spared the replicates.
+        """
+        lanes, factor = shares.shape[1], self._portfolio.loss_per_gain
+        today = self.today(key, paths).replicates[0, :, 0]
+        means = factor * self._exact_values(scenarios, lanes)
+        sums = (shares @ means.T)[..., np.newaxis] + np.multiply.outer(shares.sum(axis=1), today)
+        for bundle in self.horizon_bundles:
+            bundle_key = (*key, bundle.holdings[0].position)
+            found = revalue(bundle, scenarios, lanes, bundle_key, range(paths), apart=True)
+            for part, losses in zip(
+                self._parts(bundle.holdings), factor * found.replicates[0], strict=True
+            ):
+                sums[:, part] += shares @ losses
+                means[part] += losses.mean(axis=-1)
+        return np.dstack([sums, shares @ (means.T + today.mean(axis=-1)) ** 2])
+
     def nested_losses(
         self,
         scenarios: MarketState,
