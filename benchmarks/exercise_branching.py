@@ -1,4 +1,9 @@
-"""Tables 1, 3 and 5 of Dickmann and Schweizer. Work is counted, so no figure depends on a clock."""
+"""Tables 1, 3 and 5 of Dickmann and Schweizer. Work is counted, so no figure depends on a clock.
+
+Our gains in Tables 3 and 5 are below the paper's because our mesh is cheaper: it is weighed only in
+states that are in the money, and as matrix products. Our R is lower where v1 is smallest, since a
+pilot cannot tell so small a v1 from zero, and takes it to be at least a tenth of its variance.
+"""
 
 import math
 from itertools import pairwise

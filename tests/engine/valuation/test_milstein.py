@@ -99,7 +99,10 @@ def test_a_bundle_s_steps_have_strong_order_one(share):
     assert_mean_square_falls(4**2, coarse - exact, fine - exact)
 
 
-def test_the_fused_kernel_s_levels_have_strong_order_one(share):
+@pytest.mark.parametrize(
+    "starts", [(100.0, 0.0, 0.0), (0.0, 100.0, 100.0)], ids=["scenario", "control"]
+)
+def test_the_fused_kernel_s_levels_have_strong_order_one(share, starts):
     market, holding = share
     (row,), state = fused_gbm.terms_of(market, [holding], 0.0), Stream(1).state
 
@@ -107,8 +110,7 @@ def test_the_fused_kernel_s_levels_have_strong_order_one(share):
         """Between that level and the one below."""
         chance = sum(8.0**-lower for lower in range(1, level)) + 8.0**-level / 2
         draws = (
-            fused_gbm._level_correction(row, (100.0,) * 3, 0.0, 1.0, state, chance)
-            for _ in range(4096)
+            fused_gbm._level_correction(row, starts, 1.0, 1.0, state, chance) for _ in range(4096)
         )
         return np.fromiter(draws, float) / 8**level
 
