@@ -8,7 +8,7 @@ PIN := $(BIN)/pip-compile --quiet --strip-extras --allow-unsafe --no-header --no
 .PHONY: run test lint bench openapi pins clean
 
 run: $(VENV)/.runtime
-	NESTRISK_LOG_LEVEL=$${NESTRISK_LOG_LEVEL:-warning} $(BIN)/nestrisk serve --port $(PORT) --example
+	@NESTRISK_LOG_LEVEL=$${NESTRISK_LOG_LEVEL:-warning} $(BIN)/nestrisk serve --port $(PORT) --example
 
 # The last two files run alone, since their short leases and their races need the cores.
 ALONE := tests/service/test_faults.py tests/service/test_jobs.py

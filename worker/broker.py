@@ -14,6 +14,8 @@ STEP_TASK, PREPARE_TASK = "nestrisk.step", "nestrisk.prepare"
 QUEUES = ("nestrisk:queue:new", "nestrisk:queue:running")
 """First steps, and all later ones. Workers take from the two in turn, so neither starves."""
 
+_UNUSED_URL = "redis://localhost"
+"""Kombu warns unless its URL has a host. Connections are made from the store's URL instead."""
 _PUSH = "#!lua flags=allow-oom\nreturn redis.call('LPUSH', KEYS[1], ARGV[1])"
 
 
@@ -41,8 +43,8 @@ class StoreTransport(Transport):
 def celery_app(redis_url: str) -> Celery:
     app = Celery("nestrisk", set_as_current=False)
     app.conf.update(
-        broker_read_url="redis://",
-        broker_write_url="redis://",
+        broker_read_url=_UNUSED_URL,
+        broker_write_url=_UNUSED_URL,
         broker_transport=f"{__name__}:{StoreTransport.__name__}",
         broker_transport_options={
             "store_url": redis_url,

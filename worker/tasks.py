@@ -1,10 +1,12 @@
 """The Celery worker and its tasks."""
 
 import gc
+import warnings
 from functools import cache
 
 import structlog
 from celery import shared_task, signals
+from celery.exceptions import SecurityWarning
 from threadpoolctl import threadpool_limits
 
 from engine.jobs.warm_up import warm_up
@@ -20,6 +22,8 @@ log = structlog.get_logger(__name__)
 def run_worker(settings: WorkerSettings, *, processes: int) -> int:
     """Work until SIGTERM, then finish the steps in hand. Returns the exit status."""
     _prepare()
+    # Celery warns root against messages that carry code. Ours are JSON, and carry only names.
+    warnings.filterwarnings("ignore", category=SecurityWarning)
     app = celery_app(settings.store_url)
     app.conf.update(include=[__name__], task_time_limit=settings.step_timeout_seconds)
     worker = app.Worker(

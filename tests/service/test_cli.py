@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import signal
 import subprocess
 
@@ -109,3 +110,8 @@ def test_ctrl_c_cancels_the_job_on_the_service(service, tmp_path):
         eventually(lambda: service.metric("nestrisk_blocks_total") > blocks)
         assert command.stop(signal.SIGINT) == 130
     assert service.http.get("/v1/jobs").json()["jobs"][0]["status"] == "cancelled"
+
+
+def test_a_service_that_has_run_a_job_has_logged_no_warning_of_celery_s(service):
+    service.result(small_job())
+    assert not re.search("SecurityWarning|No hostname", service.log.read_text())
