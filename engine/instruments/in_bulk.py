@@ -1,4 +1,4 @@
-"""Reads a long list of plain options by column, which is ten times as quick as one by one.
+"""Reads a long list of plain options by column, which is quicker than one by one.
 
 No rule is stated again here. Each column's extreme numbers or distinct texts go through the model
 itself, and if anything is amiss the whole list is read in the usual way.

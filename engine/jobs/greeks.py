@@ -23,6 +23,7 @@ from engine.instruments.terminal import Held
 from engine.market.market import Market
 from engine.market.state import Jumped, MarketState, Today
 from engine.measures.replicates import critical_value, standard_error
+from engine.pricers.exercise.optimal import is_exercised_today
 from engine.schema.results import Greek
 from engine.valuation import bumps
 from engine.valuation.bumps import Bump, Bumps, Difference
@@ -123,9 +124,9 @@ class Sensitivities:
         for currency in sorted(set().union(*currencies)):
             bump = bumps.quanto_bump(market, currency)
             sizes = Bumps(market, [bump]).shocks[bump.factor].tolist()
-            lanes = [
+            lanes = [(market, holdings)] + [
                 self._holdings(_GRID_AGEING, shifted=False, quanto_bumps={currency: size})
-                for size in sizes
+                for size in sizes[1:]
             ]
             for row in (row for row, each in enumerate(currencies) if currency in each):
                 variants = tuple(_unbumped(own, theirs[row]) for own, theirs in lanes)
@@ -241,7 +242,7 @@ class Sensitivities:
                 [self._values(work, place, s, 1, paths)[0] for s in states], axis=2
             )
             # An option that is best exercised today stays worth what that pays.
-            held = [not bumps.exercised_today(holding.claim) for holding in work.holdings]
+            held = [not is_exercised_today(holding.claim) for holding in work.holdings]
             aged = np.where(np.reshape(held, (-1, 1, 1)), aged, values[:, :, :1])
             values, differences = (
                 np.concatenate([values, aged], axis=2),

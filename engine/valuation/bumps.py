@@ -99,10 +99,6 @@ def _price_scale(market: Market, claim: Claim, asset: int) -> float:
     return min(max(first, min(away, last)) if claim.is_abrupt else max(first, last / 2), 1.0)
 
 
-def exercised_today(claim: Claim) -> bool:
-    return isinstance(claim, Exercisable) and getattr(claim.holder, "exercised_today", False)
-
-
 def _levels(claim: Claim, asset: int) -> list[float]:
     """Return the prices today at which gamma jumps: barriers, and an American's boundary."""
     if isinstance(claim, Exercisable) and isinstance(holder := claim.holder, OptimalHolder):

@@ -28,6 +28,8 @@ STEP_CAUTION = 1.5
 """A time step's error over what doubling it changes: 1 for a first-order scheme, with a margin."""
 MOST_STEP_HALVINGS = 5
 """Each halving doubles a path's cost, and this many cut a first-order error 32 times."""
+MANY_BUNDLES = 64
+"""The errors of so many bundles average out, so each can do with fewer paths."""
 PATH_GROWTH = 4
 """The factor on the paths from one round to the next, which keeps them whole Sobol nets."""
 _STRETCH = 2.5

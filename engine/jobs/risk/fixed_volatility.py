@@ -11,10 +11,10 @@ from engine.market.factors import IMPLIED_VOLATILITY, Factor
 from engine.market.state import Today
 from engine.schema.errors import quoted
 from engine.schema.results import Notice
-from engine.valuation.revaluation import path_seconds, revalue
+from engine.valuation.revaluation import MANY_BUNDLES, path_seconds, revalue
 
 _SCALES = np.array([1.0, 1.1, 0.9])
-_PATHS, _FEW_PATHS, _MANY_BUNDLES = 16, 4, 64
+_PATHS, _FEW_PATHS = 16, 4
 """In each replicate, for what has no closed form. Shared paths then give about two digits, and so
 do fewer where many bundles' errors average out."""
 _ASSETS_NAMED = 3
@@ -35,7 +35,7 @@ def _fixed_assets(portfolio: Portfolio) -> list[int]:
 
 
 def _paths(portfolio: Portfolio) -> int:
-    return _FEW_PATHS if len(portfolio.unpriced_bundles(0)) >= _MANY_BUNDLES else _PATHS
+    return _FEW_PATHS if len(portfolio.unpriced_bundles(0)) >= MANY_BUNDLES else _PATHS
 
 
 @item_task

@@ -21,7 +21,7 @@ from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.exact import ExactBook, known_today, unpriced
 from engine.valuation.fused_gbm import FROM_TODAY
 from engine.valuation.inner_sampler import BookSampler
-from engine.valuation.revaluation import revalue
+from engine.valuation.revaluation import BundleSums, revalue
 
 
 class Values(NamedTuple):
@@ -87,6 +87,13 @@ class PartValuer:
         self._exact.add_by_part(scenarios, self._exact_parts, values)
         return values
 
+    def _revalued(
+        self, bundle: Bundle, state: MarketState, lanes: int, key: Key, paths: int
+    ) -> BundleSums:
+        """Return its sums on paths that depend only on the key and on its first position."""
+        first = bundle.holdings[0].position
+        return revalue(bundle, state, lanes, (*key, first), range(paths), apart=self._by_part)
+
     def _on_shared_paths(
         self,
         state: MarketState,
@@ -101,8 +108,7 @@ class PartValuer:
         for bundle in self.horizon_bundles if state.time else self.unpriced_bundles:
             if not factor(bundle.holdings[0]):
                 continue
-            first = bundle.holdings[0].position
-            sums = revalue(bundle, state, lanes, (*key, first), range(paths), apart=self._by_part)
+            sums = self._revalued(bundle, state, lanes, key, paths)
             unseen = np.hypot(unseen, sums.unseen(bundle, self._portfolio.goal.confidence)[0])
             means = factor(bundle.holdings[0]) * sums.replicates.swapaxes(0, 1)
             for part, mean in zip(self._parts(bundle.holdings), means, strict=False):
@@ -148,8 +154,7 @@ class PartValuer:
         means = factor * self._exact_values(scenarios, lanes)
         sums = (shares @ means.T)[..., np.newaxis] + np.multiply.outer(shares.sum(axis=1), today)
         for bundle in self.horizon_bundles:
-            bundle_key = (*key, bundle.holdings[0].position)
-            found = revalue(bundle, scenarios, lanes, bundle_key, range(paths), apart=True)
+            found = self._revalued(bundle, scenarios, lanes, key, paths)
             for part, losses in zip(
                 self._parts(bundle.holdings), factor * found.replicates[0], strict=True
             ):

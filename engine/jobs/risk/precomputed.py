@@ -17,7 +17,7 @@ from engine.measures.loss_sketches import CommonErrors
 from engine.measures.replicates import standard_error
 from engine.valuation import revaluation
 from engine.valuation.ladders import Ladder
-from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
+from engine.valuation.revaluation import MANY_BUNDLES, BundleEstimate, BundleSums, PathRange
 from engine.valuation.tables import PRECISION_STEP, tabulate, tabulation_seconds
 
 if TYPE_CHECKING:
@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 _BUDGET_SHARE, _PATH_GROWTH = 0.05, 8
 """Today's value may take this share of the inner samples, and so many times more paths a step."""
-_MANY_BUNDLES, _PATHS_AMONG_MANY = 64, 64
-"""The errors of so many bundles average out, so each starts with fewer paths."""
+_PATHS_AMONG_MANY = 64
+"""The most paths that each of `MANY_BUNDLES` starts with."""
 _FX_REACH, _LADDER_SECONDS = 3.5, 2e-3
 _TABLE_SHARE = 1e-3
 """The share of the relative accuracy that a table may be off by at first."""
@@ -73,7 +73,7 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
 
     payoffs = _BUDGET_SHARE * goal.inner_samples * portfolio.simulated_positions
     paths = revaluation.first_paths(bundles, 1, seconds, payoffs)
-    paths = min(paths, _PATHS_AMONG_MANY) if len(bundles) >= _MANY_BUNDLES else paths
+    paths = min(paths, _PATHS_AMONG_MANY) if len(bundles) >= MANY_BUNDLES else paths
     paths *= _PATH_GROWTH**precision
     affordable = payoffs / max(sum(map(revaluation.path_payoffs, bundles)), 1)
     paths = max(power_of_two(min(paths, affordable)), 2)

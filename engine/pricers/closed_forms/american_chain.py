@@ -21,7 +21,7 @@ from engine.pricers.closed_forms import american
 from engine.pricers.closed_forms.chain import volatility_shocks
 from engine.pricers.exercise.boundary import add_held
 from engine.pricers.exercise.one_asset import OneAssetOption, Valued
-from engine.pricers.exercise.optimal import OptimalHolder
+from engine.pricers.exercise.optimal import OptimalHolder, is_exercised_today
 
 
 class SolvedChain:
@@ -89,9 +89,7 @@ class SolvedChain:
         now = (own.signs * (spot - self._levels[:, 0]) >= 0) & (
             own.signs * (spot - own.strikes) > 0
         )
-        others = [
-            row for row, c in self.others.items() if getattr(c.holder, "exercised_today", False)
-        ]
+        others = [row for row, c in self.others.items() if is_exercised_today(c)]
         return sorted([*own.positions[now].tolist(), *self._every.positions[others].tolist()])
 
     def added(self, state: MarketState, *, exercise: bool) -> Array:

@@ -14,8 +14,8 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.kernels.compile import kernel
 from engine.core.kernels.elementary import flat
-from engine.instruments.claim import Cashflow, Path, Shares
-from engine.instruments.exercisable import Right
+from engine.instruments.claim import Cashflow, Claim, Path, Shares
+from engine.instruments.exercisable import Exercisable, Right
 from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
 from engine.market.state import MarketState
@@ -203,3 +203,9 @@ class OptimalHolder:
             if 0 < time < self.right.maturity and low <= spot * move and spot / move <= high:
                 return True
         return False
+
+
+def is_exercised_today(claim: Claim) -> bool:
+    """Return whether it is an option under optimal exercise, for which that is best."""
+    holder = claim.holder if isinstance(claim, Exercisable) else None
+    return isinstance(holder, OptimalHolder) and holder.exercised_today

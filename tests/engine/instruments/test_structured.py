@@ -17,7 +17,7 @@ from engine.book.narrow_spreads import narrow_spreads
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.setting import resolve
 from tests.engine.market_support import CALL, DAY, HESTON, one, refused
-from tests.engine.support import METHODS, assert_holds, assert_matches
+from tests.engine.support import METHODS, assert_holds, assert_matches, half_width
 from tests.ordinary_inputs import ES, HORIZON, PUT, asset, black_scholes, request
 
 NOTE = {
@@ -240,5 +240,8 @@ def test_a_stress_does_not_undo_today_s_observation(call_level, paid):
         estimate(request(each, stress=[{"name": "fall", "returns": {"A": -0.3}}]))
         for each in (today, rest)
     )
-    assert found.portfolio_value == pytest.approx(paid + same.portfolio_value, abs=0.05)
-    assert found.stress[0].estimate == pytest.approx(same.stress[0].estimate, abs=0.3)
+    error = math.hypot(found.portfolio_value_standard_error, same.portfolio_value_standard_error)
+    assert abs(found.portfolio_value - paid - same.portfolio_value) <= min(4 * error + 1e-9, 0.05)
+    (loss,), (truth,) = found.stress, same.stress
+    assert_holds(loss, truth.estimate, half_width(truth) / 2, within=0.03 * truth.estimate + 1e-9)
+    assert loss.estimate == pytest.approx(truth.estimate, abs=0.3)

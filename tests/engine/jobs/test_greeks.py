@@ -210,7 +210,7 @@ def test_an_american_s_gamma_next_to_its_boundary(strike):
     option = quantlib_option(put, ql.QdFpAmericanEngine(source, precise))
     values = [(quote.setValue(spot), option.NPV())[1] for spot in (99.95, 100, 100.05)]
     truth = (values[0] - 2 * values[1] + values[2]) / 0.05**2
-    assert_holds(by_name(greeks(put, rate=0.05))["gamma"], truth, within=0.5 * truth)
+    assert_holds(by_name(greeks(put, rate=0.05))["gamma"], truth, within=0.2 * truth)
 
 
 def test_theta_on_the_eve_of_an_observation():
