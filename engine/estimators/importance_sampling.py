@@ -43,12 +43,19 @@ _LEAST_EFFECTIVE, _TEMPERING, _MOST_TEMPERINGS = 30, 0.7, 10
 _CLEAR_SHIFT = 6
 """One factor's shift is not shrunk if it is so many standard errors, which chance never gives."""
 _BATCH_NORMALS, _MOST_BATCH = 2**21, 512
+_TINY = 1e-300
 
 
 def batch_size(model: LossModel) -> int:
     """Return the scenarios of each replicate to draw at once: few enough to stay near the cache."""
     fitting = _BATCH_NORMALS / (REPLICATES * model.dimension)
     return power_of_two(np.clip(fitting, QUARTERS, _MOST_BATCH))
+
+
+def _unit(vector: Array) -> Array:
+    """Return a vector that is not zero, scaled to a length of 1, however short it is."""
+    scaled = vector / np.abs(vector).max()
+    return np.asarray(scaled / np.linalg.norm(scaled))
 
 
 def _effective_count(weights: Array) -> float:
@@ -134,19 +141,18 @@ class Proposal:
         factors together.
         """
         centred, shares = losses - np.average(losses, weights=weights), weights / weights.sum()
+        centred /= max(np.abs(centred).max(), _TINY)  # Or the squares of tiny losses underflow.
         gradient = factors @ (shares * centred)
         if len(factors) < 2 or not gradient.any():
             return self
         if len(losses) >= _SCENARIOS_A_FACTOR * len(factors):
             gradient = np.linalg.solve((factors * shares) @ factors.T, gradient)
         else:
-            guesses = [
-                each / np.linalg.norm(each) for each in (slopes, 0 * slopes + 1) if each.any()
-            ]
+            guesses = [_unit(each) for each in (slopes, 0 * slopes + 1) if each.any()]
             gradient = max((gradient @ each * each for each in guesses), key=lambda g: g @ g)
-        if gradient @ gradient < _LEAST_EXPLAINED * shares @ centred**2:
+        if gradient @ gradient <= _LEAST_EXPLAINED * shares @ centred**2:
             return self
-        return replace(self, direction=gradient / np.linalg.norm(gradient))
+        return replace(self, direction=_unit(gradient))
 
     def tilted(
         self, goal: Goal, observed: Array, weights: Array, losses: Array, prior: Array
