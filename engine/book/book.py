@@ -241,11 +241,11 @@ class Book:
         return Holding(index, claim, weight, route, self.horizon, currency)
 
     def _delivery(self, claim: Claim) -> Delivery | None:
-        """Return what physical settlement adds to an option's value at the horizon, if anything."""
+        """Return what physical settlement adds to a claim's value at the horizon, if anything."""
         if isinstance(claim, Exercisable):
             delivers = claim.rule is not None and claim.dates[0] < self.horizon
         else:
-            delivers = claim.is_option and claim.maturity < self.horizon
+            delivers = claim.maturity < self.horizon
         return Delivery(claim.assets, self.horizon, None, claim) if delivers else None
 
     def _route(self, market: Market, claim: Claim, valuation: str) -> Route:

@@ -1,9 +1,11 @@
 """A forward."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import Literal, Self
 
-from engine.instruments.position import Derivative, Resolver
+from pydantic import Field, model_validator
+
+from engine.instruments.position import Derivative, Resolver, Settlement, check_deliverable
 from engine.instruments.terminal import Terminal
 from engine.schema import slips
 from engine.schema.fields import AssetId, Strike, Time
@@ -17,6 +19,18 @@ class Forward(Derivative):
     asset: AssetId
     strike: Strike
     maturity: Time
+    settlement: Settlement | None = Field(
+        None, description="Default: cash. If physical, what it delivers is held to the horizon."
+    )
+
+    @model_validator(mode="after")
+    def _deliverable(self) -> Self:
+        check_deliverable(self)
+        return self
+
+    @property
+    def is_physical(self) -> bool:
+        return self.settlement == "physical"
 
     def resolve(self, market: Resolver) -> Terminal:
         assets = (market.asset(self.asset),)

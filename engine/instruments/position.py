@@ -29,6 +29,7 @@ from engine.schema.rules import PricingRule
 if TYPE_CHECKING:
     from engine.instruments.exercisable import Right
 
+Settlement = Annotated[Literal["cash", "physical"], AsWord]
 Valuation = Annotated[Literal["auto", "simulation", "discretised"], AsWord]
 
 
@@ -100,7 +101,7 @@ class Position(Terms):
 
     @property
     def is_physical(self) -> bool:
-        """Whether exercise delivers shares."""
+        """Whether settlement delivers the asset."""
         return False
 
     @property
@@ -124,6 +125,13 @@ class Position(Terms):
 
 class Derivative(Position):
     quanto: Quanto | None = None
+
+
+def check_deliverable(terms: Derivative, *, can_deliver: bool = True) -> None:
+    """Refuse physical settlement of a position that has nothing to deliver."""
+    if terms.is_physical and (terms.quanto or not can_deliver):
+        kind = "a quanto" if terms.quanto else "this type of option"
+        raise faults({"settlement": f"must be cash: {kind} has no shares to deliver"})
 
 
 class OnVolatility(Derivative):
@@ -153,15 +161,13 @@ class Option(OnVolatility):
 
     option: Annotated[Literal["call", "put"], BeforeValidator(_read_side)]
     strike: Strike
-    settlement: Annotated[Literal["cash", "physical"], AsWord] | None = Field(
+    settlement: Settlement | None = Field(
         None, description="Default: physical for an American that is not a quanto, else cash."
     )
 
     @model_validator(mode="after")
     def _deliverable(self) -> Self:
-        if self.settlement == "physical" and (self.quanto or not self.can_deliver):
-            kind = "a quanto" if self.quanto else "this type of option"
-            raise faults({"settlement": f"must be cash: {kind} has no shares to deliver"})
+        check_deliverable(self, can_deliver=self.can_deliver)
         return self
 
     @property

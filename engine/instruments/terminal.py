@@ -45,6 +45,8 @@ class Terminal(Claim):
             yield Shares(
                 self.maturity, self.assets[0], np.where(exercised, self.sign * self.hinge, 0.0)
             )
+        if self.shares:
+            yield Shares(self.maturity, self.assets[0], np.full(1, self.shares))
 
     def typical_payment(self, moves: Sequence[float]) -> float:
         return (abs(self.hinge) + abs(self.shares)) * moves[0] + abs(self.step)
