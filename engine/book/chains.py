@@ -123,7 +123,7 @@ def _holdings(market: Market, asset: int, options: Options, early: bool) -> Iter
     row = np.argmin(options.volatilities**2 * (options.maturities - horizon))
     sharpest = Terminal((asset,), options.maturities[row], options.volatilities[row], hinge=1.0)
     terms = (asset,), float(options.maturities[-1]), None, options, sharpest
-    looks = daily_looks(horizon, market.horizon.trading_days)
+    looks = market.once(daily_looks)
     weight = size * market.assets[asset].unit * market.assets[currency].spot
     for claim in (
         (AmericanChain(*terms), ChainExercise(*terms, looks)) if early else [Chain(*terms)]

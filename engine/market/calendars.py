@@ -72,6 +72,10 @@ def _is_open_in_quantlib(name: str, day: date) -> bool:
     return bool(_quantlib_calendar(name).isBusinessDay(QuantLib.Date.from_date(day)))
 
 
+def is_weekday(day: date) -> bool:
+    return day.weekday() < _SATURDAY
+
+
 class Calendar:
     """The trading days and hours of an exchange. `TARGET` and `WEEKDAYS` have days alone.
 
@@ -107,7 +111,7 @@ class Calendar:
             return self._sessions(day.year).is_open(day)
         if self.code in _QUANTLIB_NAMES:
             return _is_open_in_quantlib(_QUANTLIB_NAMES[self.code], day)
-        return day.weekday() < _SATURDAY
+        return is_weekday(day)
 
     def open_time(self, day: date) -> time | None:
         """Return when the day's session opens, which for CMES and IEPA is the evening before."""
@@ -146,7 +150,3 @@ class Calendar:
         for _ in range(abs(trading_days)):
             day = next(days)
         return day
-
-    def between(self, start: date, end: date) -> int:
-        """Return the number of trading days after `start`, up to and with `end`."""
-        return sum(self.is_open(start + _DAY * count) for count in range(1, (end - start).days + 1))

@@ -6,13 +6,14 @@ An exchange's times are read off its own wall clock, so a change to summer time 
 
 import math
 from datetime import date, datetime, timedelta
+from datetime import time as time_of_day
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.market.calendars import Calendar
+from engine.market.calendars import Calendar, is_weekday
 from engine.market.terms import MarketTerms
 from engine.schema.errors import refuse
 from engine.schema.fields import TRADING_DAYS, TradingDays, day_of
@@ -20,6 +21,7 @@ from engine.schema.limits import MAX_HORIZON_YEARS
 
 _YEAR = timedelta(days=365)
 _CLOSED = 1e-4  # A closed day's share of variance. It is not 0, so that no step is empty.
+_NEW_YORK_OPEN, _NEW_YORK_CLOSE = time_of_day(9, 30), time_of_day(16)
 _TICKS = 1e13  # In a year.
 JUST_BEFORE = 1e-8
 """The years, a third of a second, by which a time comes before an ex-dividend date."""
@@ -43,6 +45,20 @@ class Horizon(NamedTuple):
     trading_days: float
     variance_clock: tuple[Array, Array] | None = None
     """Times up to it, and the years of variance by which prices have moved, if the two differ."""
+    day_ends: tuple[float, ...] | None = None
+    """The years to each trading day between today and the horizon's date, if dates are known."""
+
+    def daily_times(self) -> tuple[float, ...]:
+        """Return today, one time in each trading day after it, and the horizon.
+
+        Beyond a year's worth of trading days, `TRADING_DAYS` of them are taken evenly.
+        """
+        if self.day_ends is None:
+            count = min(max(math.ceil(self.trading_days - 1e-6), 1), TRADING_DAYS)
+            return (0.0, *evenly_spaced(count, self.years))
+        times = (0.0, *self.day_ends, self.years)
+        count = min(len(times) - 1, TRADING_DAYS)
+        return tuple(times[day * (len(times) - 1) // count] for day in range(count + 1))
 
     def variance_years(self, times: Array | float) -> Array:
         return np.asarray(np.interp(times, *self.variance_clock) if self.variance_clock else times)
@@ -160,10 +176,19 @@ class Clock:
 
     def ex_date(self, time: float | date, where: str) -> float:
         """Return the years to a dividend's drop. On a plain date that has happened by the open."""
-        years = self.years(time, where)
-        if self.today and isinstance(time, date) and not isinstance(time, datetime):
-            return min(years, snap((time - day_of(self.today)) / _YEAR))
-        return years
+        if not (self.today and isinstance(time, date)) or isinstance(time, datetime):
+            return self.years(time, where)
+        if time <= day_of(self.today):
+            return min(self.years(time, where), 0.0)
+        return self.years(datetime.combine(time, self._open(time)), where)
+
+    def _open(self, day: date) -> time_of_day:
+        """Return when trading begins on a day, or midnight if that is earlier or is not known."""
+        midnight = time_of_day()
+        if not self._exchange:
+            return _NEW_YORK_OPEN if self._stated_close == _NEW_YORK_CLOSE else midnight
+        opens = self._exchange.open_time(day) if day.year in self._exchange.years else None
+        return opens if opens and opens < self._exchange.end_of_day(day) else midnight
 
     def times(self, times: list[float | date], where: str, start: str = "today") -> list[float]:
         """Return the years to each, or refuse unless they are in the future and increase."""
@@ -175,15 +200,29 @@ class Clock:
                 )
         return years
 
+    def _years_to_day(self, day: date) -> float:
+        """Return the years from close to close, or from a time of day to the same time of day."""
+        same_time = datetime.combine(day, self._now.time())
+        plain = self.today is not None and _is_plain_date(self.today)
+        return self.years(day if plain else same_time, "/horizon")
+
+    def _trading_days(self, end: date) -> list[date]:
+        """Return the trading days after today, up to and with `end`: weekdays, with no calendar."""
+        today = self._now.date()
+        days = (today + timedelta(days=count + 1) for count in range((end - today).days))
+        return [*filter(self.calendar.is_open if self.calendar else is_weekday, days)]
+
+    def _day_ends(self, end: date) -> tuple[float, ...]:
+        """Return the years to each trading day after today and before `end`."""
+        return tuple(self._years_to_day(day) for day in self._trading_days(end) if day < end)
+
     def _on_calendar(self, calendar: Calendar, days: float) -> Horizon:
         if self.today is None:
             raise refuse("/market/valuation_date", "is required, to count days on the calendar")
         if not days.is_integer():
             raise refuse("/horizon", "must be a whole number of days, to count on the calendar")
         end = calendar.after(day_of(self.today), int(days))
-        # It runs from close to close, or from a time of day to the same time of day.
-        same_time = datetime.combine(end, self._now.time())
-        years = self.years(end if _is_plain_date(self.today) else same_time, "/horizon")
+        years = self._years_to_day(end)
         # Variance accrues evenly over the hours of trading days, and hardly at all on the others.
         now, first = self._now, day_of(self.today)
         dates = [first + timedelta(days=day) for day in range((end - first).days + 1)]
@@ -193,7 +232,7 @@ class Clock:
         times = np.array([0.0, *(wait / _YEAR for wait in midnights), years])
         accrued = np.diff(times) * [1.0 if calendar.is_open(day) else _CLOSED for day in dates]
         variances = np.append(0.0, np.cumsum(accrued)) * (days / TRADING_DAYS / accrued.sum())
-        return Horizon(years, end, days, (times, variances))
+        return Horizon(years, end, days, (times, variances), self._day_ends(end))
 
     def horizon(self, time: float | date) -> Horizon:
         """Return a request's horizon, or refuse it."""
@@ -208,9 +247,5 @@ class Clock:
         if not isinstance(time, date):
             end = day_of(self.today) + timedelta(days=math.floor(years * _YEAR.days + 0.5))
             return Horizon(years, end, years * TRADING_DAYS)
-        ends = day_of(self.today), self.local_day(time, "/horizon")
-        if self.calendar:
-            return Horizon(years, ends[1], self.calendar.between(*ends))
-        return Horizon(
-            years, ends[1], float(np.busday_count(*(np.array(ends, "datetime64[D]") + 1)))
-        )
+        end = self.local_day(time, "/horizon")
+        return Horizon(years, end, len(self._trading_days(end)), day_ends=self._day_ends(end))

@@ -7,7 +7,7 @@ comparison a date, and one valuation at the horizon.
 import math
 from bisect import bisect_right
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from engine.market.state import MarketState
 from engine.pricers.exercise.boundary import Boundary
 from engine.pricers.exercise.one_asset import OneAssetOption, Valued
 from engine.pricers.exercise.shifted_rates import held_under_shifts
-from engine.schema.fields import TRADING_DAYS
 
 _LATENESS = 0.589
 """The mean time that a Brownian motion has spent past a level when first seen there, in monitoring
@@ -40,17 +39,15 @@ def _settle(spots: Array, last: Array, terms: Array, out: Array) -> None:
             out[i] = proceeds if (spot[i] >= low) & (spot[i] <= high) else out[i]
 
 
-@lru_cache(maxsize=16)
-def daily_looks(horizon: float, trading_days: float) -> tuple[float, ...]:
-    count = min(max(math.ceil(trading_days - 1e-6), 1), TRADING_DAYS)
-    return (*(snap(horizon * look / count) for look in range(count)), horizon)
+def daily_looks(market: Market) -> tuple[float, ...]:
+    return market.horizon.daily_times()
 
 
 class OptimalHolder:
     """A holder who exercises wherever that is best. Values are for one unit.
 
     `looks` are the dates up to the horizon on which it may be exercised early. An American has one
-    each trading day, at most `TRADING_DAYS` of them, and one just before each cash dividend.
+    each trading day, and one just before each cash dividend.
     """
 
     def __init__(self, market: Market, right: Right, horizon: float) -> None:
@@ -59,7 +56,7 @@ class OptimalHolder:
         self.volatility = market.volatility(self.asset, right.volatility)
         times = right.exercises
         if right.continuous and horizon:
-            times = daily_looks(horizon, market.horizon.trading_days)
+            times = market.once(daily_looks)
             if paid := market.dividends(self.asset, JUST_BEFORE, horizon):
                 times = tuple(sorted({*times, *(snap(time - JUST_BEFORE) for time, _ in paid)}))
         self.looks = tuple(t for t in times if t <= horizon and t < right.maturity)
@@ -129,7 +126,11 @@ class OptimalHolder:
         place = bisect_right(self.looks, time) - 1
         drops = self._market.dividends(self.asset, time, time + 2 * JUST_BEFORE)
         between = self.right.continuous and place > 0 and time != self.right.maturity and not drops
-        return time - _LATENESS * (time - self.looks[place - 1]) if between else time
+        if not between:
+            return time
+        clock = self._market.horizon
+        before, seen = clock.variance_years(np.array([self.looks[place - 1], time]))
+        return float(clock.times_at(seen - _LATENESS * (seen - before)))
 
     def delivered_unit(self, time: float) -> tuple[float, float]:
         """Return what one unit, delivered on that look, has come to by the horizon.

@@ -40,7 +40,7 @@ def test_new_york_s_hours():
     assert [calendar.close_time(day) for day in days] == [time(16), time(13), None]
     assert calendar.after(date(2026, 12, 24), 1) == date(2026, 12, 28)
     assert calendar.after(date(2026, 12, 28), -2) == date(2026, 12, 23)
-    assert calendar.between(date(2025, 12, 31), date(2026, 12, 31)) == 251
+    assert calendar.after(date(2025, 12, 31), 251) == date(2026, 12, 31)
 
 
 @pytest.mark.parametrize(("code", "good_friday"), [("TARGET", False), ("WEEKDAYS", True)])
