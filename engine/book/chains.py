@@ -99,7 +99,7 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
     plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
     plain &= (volatilities >= slips.LEAST_VOLATILITY) & (volatilities <= slips.HIGH_VOLATILITY)
     plain &= ~slips.is_far_level(strikes, spots)
-    plain &= ~early | ((no_dividends > 0) & (not market.shift_times))
+    plain &= ~early | ((no_dividends > 0) & (not market.shifts_curves))
     signs = column("option", lambda side: 1 if side == "call" else -1)
     weights = column("quantity") * column("multiplier")
     options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)

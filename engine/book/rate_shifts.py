@@ -24,8 +24,6 @@ from engine.schema.limits import MAX_CURVE_TIMES
 
 _PARALLEL = [1.0]
 """With one time, whichever it is, a shift is the same at every time."""
-_MODEL_TIMES = [0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 7.0, 10.0, 15.0, 20.0, 30.0, 50.0]
-"""Where a rate model's shift is held for claims that are not on rates."""
 
 
 def as_shock(market: Market, times: Sequence[float], shifts: Array) -> Array:
@@ -56,7 +54,6 @@ def shift_times(request: RiskRequest, market: Market) -> tuple[float, ...]:
     ]
     if request.history and request.history.method != "fitted":
         grids += [curve.times for curve in request.history.rates.values()]
-    grids += [_MODEL_TIMES] * bool(market.moving_curves)
     times = sorted({time for grid in grids if len(grid) > 1 for time in grid})
     if len(times) > MAX_CURVE_TIMES:
         raise refuse(

@@ -22,6 +22,6 @@ class Factor(NamedTuple):
 Shocks = Mapping[Factor, Array]
 """How factors differ from today's, lane by lane: a shift by its amount, and prices and scales by a
 ratio. A curve has a row for each of the market's `shift_times`: the change in the log of its
-discount factor for so long ahead. If its model made that change, `short_rate` has the model's
-state."""
+discount factor for so long ahead. A curve that its model moves has instead the model's state, as
+`short_rate`, from which the change to any date follows exactly."""
 EVERY_SHOCK: tuple[FactorKind, ...] = (*IMPLIED_VOLATILITY, "rate")

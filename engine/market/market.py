@@ -8,8 +8,6 @@ from functools import partial
 from typing import Any, TypeVar
 from unicodedata import normalize
 
-import numpy as np
-
 from engine.core.arrays import Array
 from engine.instruments.claim import Claim
 from engine.market import correlation as correlations
@@ -151,18 +149,10 @@ class Market:
         currencies = {self.currency, *(self.assets[asset].currency for asset in assets), *assets}
         return [curve for curve in self.moving_curves if self.assets[curve].currency in currencies]
 
-    def curve_shocks(self, curve: int, states: Array) -> dict[Factor, Array]:
-        """Return the shocks that these states of a curve's model make at the horizon."""
-        model, years = self.rate_model(curve), self.horizon.years
-        dates, variance = (
-            years + np.array(self.shift_times),
-            np.full(1, model.total_variance(years)),
-        )
-        shifts = model.log_shifts(years, years, dates, states, variance)
-        return {
-            Factor("short_rate", curve): states,
-            Factor("rate", self.assets[curve].currency): shifts,
-        }
+    @property
+    def shifts_curves(self) -> bool:
+        """Whether a claim that is not on rates may be valued on other curves than today's."""
+        return bool(self.shift_times or self.moving_curves)
 
     def with_shift_times(self, times: tuple[float, ...]) -> "Market":
         """Return a copy for shocks at these times, which is of use for claims on rates alone."""
@@ -230,6 +220,8 @@ class Market:
 
     def has_constant_carry(self, asset: int, end: float) -> bool:
         """Return whether the carry is one number up to then, in every scenario and stress too."""
+        if self.moving_curves_of([asset]):
+            return False
         return min([*self.knots(asset), *self.shift_times[:-1]], default=math.inf) >= end
 
     def is_lognormal(self, assets: tuple[int, ...]) -> bool:

@@ -25,6 +25,7 @@ class Leg:
     `rows` says where each date is in a track; the last is row -1 in every track, however few
     dates it has. If extremes are sampled, `extremes` gives an asset's standard exponential draw
     for each step, upward or downward; if not, survival is a probability given the dates.
+    A leg is `real_world` if it is a scenario's, and otherwise risk-neutral.
     """
 
     def __init__(
@@ -33,8 +34,11 @@ class Leg:
         rows: Mapping[float, int],
         evolve: Callable[[int], Track],
         extremes: Callable[[int, bool], Array] | None = None,
+        *,
+        real_world: bool = False,
     ) -> None:
         self.end, self._rows, self._evolve, self._extremes = end, rows, evolve, extremes
+        self.real_world = real_world
         self._tracks: dict[int, Track] = {}
         self._growth: dict[tuple[int, float], Array] = {}
         self._reached: dict[tuple[int, bool, float, float], Array] = {}
@@ -129,6 +133,10 @@ class Continued(MarketState):
     def fitted(self) -> MarketState:
         listed = self.market.fitted_at_horizon and self.time == self.market.horizon.years
         return self if listed else self._past.fitted
+
+    @property
+    def in_scenario(self) -> bool:
+        return self._leg.real_world or self._past.in_scenario
 
     def short_rate(self, curve: int, time: float) -> Array:
         now = self._past.time

@@ -4,10 +4,11 @@ The normals are, in order: each motion's last value (the `factors`); the dates b
 observed on them; and, if extremes are sampled, one a step for each asset with a barrier.
 
 Three things need steps shorter than the gaps between dates: a model without exact steps; a
-barrier on a price with escrowed dividends, which is not lognormal either; and extremes that depend
-on each other, as each has its exact law given the dates, but within a step they are linked by a
-Gaussian copula, or in pricing taken as independent. Then the simulator is `approximate`, and can
-run the same Brownian paths with steps twice as long, which shows the size of the error.
+barrier on a price with escrowed dividends, which is not lognormal, or under a curve that a rate
+model has moved, whose drift changes all the time; and extremes that depend on each other, as each
+has its exact law given the dates, but within a step they are linked by a Gaussian copula, or in
+pricing taken as independent. Then the simulator is `approximate`, and can run the same Brownian
+paths with steps twice as long, which shows the size of the error.
 """
 
 import math
@@ -85,8 +86,9 @@ class Simulator:
         both_sides = len(sides) > len(self._watched)
         linked = both_sides or not correlation.independent(self._watched)
         escrowed = any(market.dividends(asset, start, math.inf) for asset in watched)
+        curved_drift = start > 0 and any(market.moving_curves_of([asset]) for asset in watched)
         self.approximate = bool(stepped) or (
-            linked if self.samples_extremes else escrowed or jointly
+            linked if self.samples_extremes else escrowed or curved_drift or jointly
         )
         self.times, self._rows = self._grid([start, *sorted(dates), end], step_halvings)
         self._doubled_rows = {time: row // 2 for time, row in self._rows.items()}
@@ -195,7 +197,7 @@ class Simulator:
 
         rows = self._doubled_rows if doubled_step else self._rows
         if not self._watched:
-            return Leg(self.end, rows, track)
+            return Leg(self.end, rows, track, real_world=self.real_world)
         fresh = normals[self.factors + self._between :]
         areas = self._mix_extremes(fresh.reshape(len(self.times) - 1, len(self._watched), -1))
         by_asset = dict(zip(self._watched, areas.swapaxes(0, 1), strict=True))
@@ -205,7 +207,7 @@ class Simulator:
             area = self._paired(area, motions[asset][0]) if doubled_step else area
             return -log_of(normal_cdf_of(-area if up else area))
 
-        return Leg(self.end, rows, track, extremes)
+        return Leg(self.end, rows, track, extremes, real_world=self.real_world)
 
     def _paired(self, areas: Array, motion: Array) -> Array:
         """Return the standardised area under the bridge over each pair of equal steps."""

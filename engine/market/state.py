@@ -38,8 +38,9 @@ class MarketState(ABC):
 
     def __init__(self, market: Market, time: float, shocks: Shocks | None = None) -> None:
         self.market, self.time, self.shocks = market, time, shocks or {}
-        self.shocked = {factor.kind for factor in self.shocks} - {"price", "short_rate"}
-        """The kinds of factor that differ from today's, other than those that paths hold."""
+        kinds = {"rate" if factor.kind == "short_rate" else factor.kind for factor in self.shocks}
+        self.shocked = kinds - {"price"}
+        """The kinds of factor, beside prices, that differ from today's. Any curve's is `rate`."""
 
     @abstractmethod
     def spot(self, asset: int, time: float) -> Array: ...
@@ -83,6 +84,22 @@ class MarketState(ABC):
         volatility = self.fitted.implied_volatility(curve, model.volatility * ONE)
         return np.multiply.outer(model.unit_variance(start, end), volatility**2)
 
+    def state_variance(self, curve: int, time: float) -> Array:
+        """Return the variance that the state has had since it was `fitted`, on the way to `time`.
+
+        Up to a scenario's horizon, it accrues on the scenarios' clock, as the state itself does.
+        """
+        horizon = self.market.horizon
+        if self.fitted.time or not (self.in_scenario and horizon.variance_clock):
+            return self.rate_variance(curve, self.fitted.time, time)
+        in_scenario = self.rate_variance(curve, 0.0, horizon.variance_years(time))
+        return in_scenario + self.rate_variance(curve, horizon.years, max(time, horizon.years))
+
+    @property
+    def in_scenario(self) -> bool:
+        """Whether its path to the horizon is a real-world one, and not one of a pricing model."""
+        return self.time > 0
+
     def log_bonds(
         self, curve: int, time: float, dates: Array, numeraire: float | None = None
     ) -> Array:
@@ -95,10 +112,8 @@ class MarketState(ABC):
             weights = interpolation_weights(market.shift_times, np.append(dates, time) - start)
             parts.append(np.tensordot(share * (weights[:-1] - weights[-1]), shock, 1))
         if time > fitted.time and (model := market.rate_model(curve)).volatility:
-            state, variance = (
-                self.short_rate(curve, time),
-                self.rate_variance(curve, fitted.time, time),
-            )
+            state = self.short_rate(curve, time)
+            variance = self.state_variance(curve, time)
             if numeraire is not None and time > horizon:
                 drift = model.loading(horizon, numeraire) * self.rate_variance(curve, horizon, time)
                 state = state - drift
@@ -147,19 +162,30 @@ class MarketState(ABC):
     @property
     def curve_lanes(self) -> int:
         """The number of lanes that shocks to curves have, or 1."""
+        if "rate" not in self.shocked:
+            return 1
         market = self.market
-        currencies = (
-            range(len(market.terms.assets), market.home + 1) if "rate" in self.shocked else ()
-        )
-        shocks = (self.shock(Factor("rate", currency)) for currency in currencies)
+        currencies = range(len(market.terms.assets), market.home + 1)
+        factors = [Factor("rate", currency) for currency in currencies]
+        factors += [Factor("short_rate", curve) for curve in market.moving_curves]
+        shocks = map(self.shock, factors)
         return max((shock.shape[-1] for shock in shocks if shock is not None), default=1)
 
     def rate_shift(self, currency: int, dates: Sequence[float] | Array) -> Array | None:
         """Return any change in the log of the discount factors to these dates: (dates, ...)."""
-        if (shock := self.shock(Factor("rate", currency))) is None:
+        market, now = self.market, self.time
+        if (shock := self.shock(Factor("rate", currency))) is not None:
+            waits = np.maximum(np.subtract(dates, now), 0.0)
+            return np.tensordot(interpolation_weights(market.shift_times, waits), shock, 1)
+        curve = market.curve_of(currency)
+        if not market.is_currency(currency) or curve not in market.moving_curves:
             return None
-        waits = np.maximum(np.subtract(dates, self.time), 0.0)
-        return np.tensordot(interpolation_weights(self.market.shift_times, waits), shock, 1)
+        if (states := self.shock(Factor("short_rate", curve))) is None:
+            return None
+        variance = self.state_variance(curve, now)
+        return market.rate_model(curve).log_shifts(
+            now, now, np.maximum(dates, now), states, variance
+        )
 
     def carry_shift(self, asset: int, dates: Sequence[float] | Array) -> Array | None:
         """Return any change in the log of a price's expected growth to these dates."""
@@ -268,6 +294,10 @@ class _Selection(MarketState):
     def __init__(self, whole: MarketState, lanes: Indices) -> None:
         super().__init__(whole.market, whole.time)
         self.shocked, self._whole, self._lanes = whole.shocked, whole, lanes
+
+    @property
+    def in_scenario(self) -> bool:
+        return self._whole.in_scenario
 
     def _pick(self, values: Array) -> Array:
         return values if values.shape[-1] == 1 else values.take(self._lanes, axis=-1)

@@ -59,7 +59,7 @@ class HestonSolution:
 def has_heston_grid(market: Market, asset: int) -> bool:
     """Return whether a grid can serve: it has no term for a quanto, or for shifted curves."""
     is_heston = isinstance(market.assets[asset].model, Heston)
-    return is_heston and not (market.shift_times or market.quanto_drift(asset))
+    return is_heston and not (market.shifts_curves or market.quanto_drift(asset))
 
 
 def _refined(values: Array) -> Array:

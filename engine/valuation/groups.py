@@ -31,7 +31,7 @@ _UNREACHABLE = 8.5
 _SCALE_SMOOTHNESS = 0.8
 """The change in log volatility over which an option's value changes its shape (heuristic)."""
 _RATE_SMOOTHNESS = 0.1
-"""The same for the short rate, under an option that is not on rates."""
+"""The same, at most, for the short rate under an option that is not on rates."""
 _LEAST_VOLATILITY_SHARE = 0.25
 """Nodes resolve the value at a volatility one deviation down, but at no less than this share."""
 
@@ -73,6 +73,16 @@ class Group:
         self.volatility = None if mixed else holdings[0].claim.volatility
         """The own volatility of the risk-neutral paths whose mean is the group's value today."""
 
+    @property
+    def is_martingale(self) -> bool:
+        """Whether the risk-neutral mean of its table is its value today.
+
+        A rate model puts its convexity in the table. Risk-neutral paths have none of it under an
+        option that is not on rates, and on a calendar they have another amount than scenarios do.
+        """
+        on_rates = self.market.is_curve(self.state.assets[0])
+        return not (self._curves or (on_rates and self.market.horizon.variance_clock))
+
     @cached_property
     def axes(self) -> list[Axis]:
         axes = []
@@ -85,7 +95,7 @@ class Group:
                 axes.append(Axis.of(factor, found, smoothness))
         for curve in self._curves:
             found = self._scenarios.range(Factor("price", curve), self.horizon, self._reach)
-            axes.append(Axis.of(Factor("short_rate", curve), found, _RATE_SMOOTHNESS))
+            axes.append(Axis.of(Factor("short_rate", curve), found, self._rate_smoothness(curve)))
         if self.state.fixings:
             axes.append(self._average_axis(self.state.fixings, axes[0]))
         return (
@@ -124,6 +134,16 @@ class Group:
             deviation = self._scenarios.range(factor, self.horizon, self._reach).deviation
             spread *= max(math.exp(-deviation), _LEAST_VOLATILITY_SHARE)
         return max(spread * self._independence * claim.unfixed_share(self.horizon), 1e-9)
+
+    def _rate_smoothness(self, curve: int) -> float:
+        """Return the change in a curve's state that moves a forward by its price's smoothness."""
+        model = self.market.rate_model(curve)
+        changes = (
+            self._smoothness(holding, asset) / model.loading(self.horizon, holding.claim.maturity)
+            for holding in self.holdings
+            for asset in self.state.assets
+        )
+        return float(min(_RATE_SMOOTHNESS, *changes))
 
     def _average_axis(self, fixings: Fixings, price: Axis) -> Axis:
         elapsed = np.array(fixings.times) / self.horizon
@@ -186,7 +206,8 @@ class Nodes(MarketState):
         logs = self._values.items()
         scales = {Factor(k, a): np.exp(at) for (k, a), at in logs if k == "volatility_scale"}
         for (kind, curve), states in self._values.items():
-            scales |= group.market.curve_shocks(curve, states) if kind == "short_rate" else {}
+            if kind == "short_rate":
+                scales[Factor(kind, curve)] = states
         super().__init__(group.market, group.horizon, scales)
 
     def fx_growth(self, currency: int) -> Array:

@@ -68,7 +68,8 @@ class Fitter(ABC):
     """A global fit, whose figures are reported within the bounds that the surfaces give."""
 
     def __init__(self, problem: NestedProblem, groups: Sequence[int], *, anchor: bool) -> None:
-        self.problem, self.groups, self._anchor = problem, tuple(groups), anchor
+        self.problem, self.groups = problem, tuple(groups)
+        self._anchor = anchor and all(problem.groups[i].is_martingale for i in groups)
         self.inner_samples = self.cost_seconds = 0.0
         self.bias_reductions, self.most_nodes = 0, _BOOK_NODES / len(groups)
         self.trainings = [Training(i, self.first_samples(problem.groups[i])) for i in groups]

@@ -67,7 +67,7 @@ class TabulatedLosses:
         ranges = _HistoricalRanges(portfolio, portfolio.setting.window.history)
         # A table has no axis for a curve.
         groups, rest = (
-            ([], holdings) if market.shift_times else worth_tabulating(ranges, holdings, 1.0)
+            ([], holdings) if market.shifts_curves else worth_tabulating(ranges, holdings, 1.0)
         )
         self._tables, self.error = [], portfolio.rounding
         for group in groups:
@@ -112,5 +112,5 @@ def scenario_seconds(factors: Sequence[Factor], portfolio: Portfolio) -> float:
     stateless = sum(
         holding.claim.state(portfolio.horizon) is None for holding in portfolio.holdings
     )
-    stateless = len(portfolio.holdings) if portfolio.market.shift_times else stateless
+    stateless = len(portfolio.holdings) if portfolio.market.shifts_curves else stateless
     return 2e-8 * (1 + len(factors)) + 5e-8 * stateless

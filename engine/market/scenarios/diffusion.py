@@ -86,7 +86,7 @@ class DiffusionScenarios(Simulator):
             shocks = self._volatilities.shocks(last, normals[self._volatility_rows], scale)
         leg = self._leg(normals, evolve, last=last, doubled_step=doubled_step)
         for curve in self.market.moving_curves:
-            shocks |= self.market.curve_shocks(curve, leg.track(curve).log_growth[-1])
+            shocks[Factor("short_rate", curve)] = leg.track(curve).log_growth[-1]
         return Continued(Today(self.market), leg, shocks)
 
     def _log_mean(self, asset: int, date: float) -> float:

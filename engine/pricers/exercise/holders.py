@@ -17,7 +17,7 @@ _DEFAULT_RULE = PricingRule(type="longstaff_schwartz")
 
 
 def never_pays(market: Market, asset: int, maturity: float, sign: float) -> bool:
-    if market.shift_times or not market.grows_in_proportion([asset], maturity):
+    if market.shifts_curves or not market.grows_in_proportion([asset], maturity):
         return False
     rates = market.once(Rates.of, asset, maturity)
     return (rates if sign < 0 else rates.exchanged()).never_pay

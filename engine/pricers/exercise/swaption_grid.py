@@ -119,11 +119,12 @@ def _layer(nodes: Array, variance: float, held: Array, entered: Array) -> _Layer
 
 
 def _layers(
-    claim: SwapRight, state: MarketState, origin: float, grid: _Grid
+    claim: SwapRight, state: MarketState, origin: float, grid: _Grid, extra_variance: float = 0.0
 ) -> dict[float, _Layer]:
     """Return the layer of each exercise date after `origin`, from the curves that hold then.
 
     The nodes are states over the volatility, which may then differ from one curve to the next.
+    `extra_variance` is what a scenario's trading days have added to that of calendar time.
     """
     curve, (count, reach), end = claim.assets[0], grid, claim.end
     model = state.market.rate_model(curve)
@@ -138,7 +139,8 @@ def _layers(
         amounts = swap.amounts[0][:, np.newaxis] * exp_of(logs[:-1] - logs[-1])
         loadings = model.loading(time, end) - model.loading(time, swap.times)
         moves = np.multiply.outer(loadings, volatility)
-        growth = exp_of(moves * (nodes[:, np.newaxis, np.newaxis] - moves * variance / 2))
+        convexity = moves * (variance + extra_variance) / 2
+        growth = exp_of(moves * (nodes[:, np.newaxis, np.newaxis] - convexity))
         entered = (
             growth[:, :, 0] @ amounts if len(volatility) == 1 else (growth * amounts).sum(axis=1)
         )
@@ -147,8 +149,17 @@ def _layers(
     return layers
 
 
-def _on_todays_curve(market: Market, claim: SwapRight, grid: _Grid) -> dict[float, _Layer]:
-    return _layers(claim, Today(market), 0.0, grid)
+def _on_todays_curve(
+    market: Market, claim: SwapRight, grid: _Grid, extra_variance: float
+) -> dict[float, _Layer]:
+    return _layers(claim, Today(market), 0.0, grid, extra_variance)
+
+
+def _extra_variance(state: MarketState, curve: int, time: float) -> float:
+    """Return the state's variance up to `time` less that of calendar time, at a volatility of 1."""
+    by_calendar = state.rate_variance(curve, state.fitted.time, time)
+    extra = (state.state_variance(curve, time) - by_calendar)[0]
+    return float(extra) / state.market.rate_model(curve).variance_today
 
 
 def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Array, Array]:
@@ -159,16 +170,18 @@ def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Ar
         next(t for t in claim.exercises if t > time),
         float(model.unit_variance(origin, time)),
     )
-    starts = np.zeros(1)
+    starts, extra_variance = np.zeros(1), 0.0
     if variance and model.volatility:
-        drift = model.loading(market.horizon.years, claim.end) * variance * model.volatility
+        extra_variance = _extra_variance(state, curve, time)
+        loading = model.loading(market.horizon.years, claim.end)
+        drift = loading * (variance + extra_variance) * model.volatility
         starts = state.short_rate(curve, time) / model.volatility + drift
     values, grids = [], _USUAL if origin or fitted.shocked else _FINE
     for grid in grids:
         if grids is _USUAL:
-            layer = _layers(claim, state, origin, grid)[following]
+            layer = _layers(claim, state, origin, grid, extra_variance)[following]
         else:
-            layer = market.once(_on_todays_curve, claim, grid)[following]
+            layer = market.once(_on_todays_curve, claim, grid, extra_variance)[following]
         parts = (
             layer.mean(starts[part], variance).ravel() for part in batches(len(starts), _LANES)
         )
