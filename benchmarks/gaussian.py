@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from engine.estimators.driver import Driver
 from engine.estimators.nesting.mlmc import MultilevelScheme
 from engine.estimators.nesting.nested import NestedScheme
-from engine.estimators.problem import Precomputed
+from engine.estimators.problem import DirectLosses, Precomputed
 from engine.jobs.executor import execute
 from engine.market.directions import Directions
 from engine.measures.goal import Goal
@@ -26,13 +26,15 @@ class Gaussian:
     """A problem and its model in one. A scenario is its own true loss."""
 
     rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
-    has_layers = False
     directions, cost_seconds = Directions(1), 5e-8
 
     def __init__(self, goal, *, sobol=True):
         self.goal, self.inner, self._sobol = goal, _Noise(), sobol
 
-    def precompute(self, precision, step_halvings):
+    def can_refine(self, refinements):
+        return False
+
+    def precompute(self, precision, step_halvings, refinements):
         yield from ()
         return Precomputed()
 
@@ -51,6 +53,9 @@ class Gaussian:
 
     def direct(self, scenarios, lanes, layers):
         return [np.zeros(lanes) for _ in layers]
+
+    def direct_with_errors(self, scenarios, lanes, layers):
+        return DirectLosses(self.direct(scenarios, lanes, layers))
 
 
 class _Noise:

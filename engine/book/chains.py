@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from engine.book.holdings import Holding
-from engine.book.requests import PortfolioRequest
+from engine.book.requests import RiskRequest
 from engine.core.arrays import Array, Indices, Mask, transposed
+from engine.core.rounds import batches
 from engine.instruments.american import American
 from engine.instruments.chain import AmericanChain, Chain, ChainExercise, Options
 from engine.instruments.european import European
@@ -28,6 +29,8 @@ from engine.schema.errors import InvalidRequest
 from engine.schema.limits import MAX_YEARS
 
 LEAST_IN_A_BOOK, LEAST_IN_A_CHAIN = 200, 8
+_MOST_EUROPEANS, _MOST_AMERICANS = 2048, 64
+"""A longer chain is cut, since no block can take only a part of one."""
 
 
 class Chains(NamedTuple):
@@ -64,7 +67,15 @@ def columns(terms: Sequence[Any], *names: str) -> Callable[..., Array]:
     return column
 
 
-def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Indices, Mask]:
+def _moves_curves(request: RiskRequest, market: Market) -> bool:
+    """Return whether its scenarios may shift a curve, as opposed to only its stresses."""
+    listed = (request.scenarios and request.scenarios.rate_shifts) or (
+        request.history and request.history.rates
+    )
+    return bool(market.moving_curves or (listed and market.fitted_at_horizon))
+
+
+def _candidates(request: RiskRequest, market: Market) -> tuple[Options, Indices, Mask]:
     """Return the plain options, each one's asset, and whether it may be exercised early."""
     by_formula = ("auto", None) if request.valuation == "auto" else ("auto",)
     places = [
@@ -99,7 +110,7 @@ def _candidates(request: PortfolioRequest, market: Market) -> tuple[Options, Ind
     plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
     plain &= (volatilities >= slips.LEAST_VOLATILITY) & (volatilities <= slips.HIGH_VOLATILITY)
     plain &= ~slips.is_far_level(strikes, spots)
-    plain &= ~early | ((no_dividends > 0) & (not market.shifts_curves))
+    plain &= ~early | ((no_dividends > 0) & (not _moves_curves(request, market)))
     signs = column("option", lambda side: 1 if side == "call" else -1)
     weights = column("quantity") * column("multiplier")
     options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)
@@ -131,7 +142,7 @@ def _holdings(market: Market, asset: int, options: Options, early: bool) -> Iter
         yield Holding(int(options.positions[0]), claim, weight, "closed_form", horizon, currency)
 
 
-def chains_of(request: PortfolioRequest, market: Market) -> Chains:
+def chains_of(request: RiskRequest, market: Market) -> Chains:
     found = Chains([], np.zeros(len(request.portfolio), np.bool_), [])
     if len(request.portfolio) < LEAST_IN_A_BOOK or not market.horizon.years:
         return found
@@ -146,9 +157,9 @@ def chains_of(request: PortfolioRequest, market: Market) -> Chains:
             terms = asset, float(options.maturities[row]), float(options.signs[row])
             exercisable[row] = not local.once(never_pays, *terms)
         for kind in np.unique(exercisable).tolist():
-            found.holdings.extend(
-                _holdings(market, asset, options.take(np.flatnonzero(exercisable == kind)), kind)
-            )
+            alike = np.flatnonzero(exercisable == kind)
+            for part in batches(len(alike), _MOST_AMERICANS if kind else _MOST_EUROPEANS):
+                found.holdings.extend(_holdings(market, asset, options.take(alike[part]), kind))
         found.taken[options.positions] = True
         found.extremes.extend(
             options.positions[[0, -1, int(options.volatilities.argmin())]].tolist()

@@ -149,9 +149,14 @@ def block_seconds(total: float) -> float:
     return min(BLOCK_SECONDS, max(total / 2, _LEAST_BLOCK_SECONDS))
 
 
-def pack(items: Sequence[T], cost_seconds: Sequence[float]) -> list[list[T]]:
-    """Split consecutive items, given each one's cost, into blocks of about the aimed size."""
-    load = aim = block_seconds(sum(cost_seconds))
+def pack(
+    items: Sequence[T], cost_seconds: Sequence[float], aim: float | None = None
+) -> list[list[T]]:
+    """Split consecutive items, given each one's cost, into blocks that cost about `aim`.
+
+    By default that is what `block_seconds` says.
+    """
+    load = aim = aim or block_seconds(sum(cost_seconds))
     blocks: list[list[T]] = []
     for item, cost in zip(items, cost_seconds, strict=True):
         if load + cost / 2 > aim or not blocks:

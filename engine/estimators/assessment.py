@@ -21,6 +21,7 @@ from engine.schema.results import MeasureResult
 class BySource(NamedTuple):
     """A figure for each error that more scenarios will not cut."""
 
+    pricers: float
     tables: float
     grid: float
     steps: float
@@ -31,7 +32,7 @@ class BySource(NamedTuple):
     today: float
 
 
-_SHARES = BySource(0.1, 0.2, 0.2, 0.35, 0.15, 0.5, fit_noise=0.6, today=0.3)
+_SHARES = BySource(0.4, 0.15, 0.2, 0.2, 0.35, 0.15, 0.5, fit_noise=0.6, today=0.3)
 """The share of the target half-width that each may take: more for those that are costly to cut."""
 _LONGEST_STEP = 12
 """A far target is approached in steps that narrow the interval at most so many times."""
@@ -100,9 +101,11 @@ class Assessment:
         """Return how many times too large each error is, in the measure where it is worst."""
 
         def sizes(found: Interval) -> BySource:
-            _, tables, grid, steps, inner, _, fit, basis = (b.significant for b in found.biases)
+            pricers, tables, grid, steps, inner, _, fit, basis = (
+                bias.significant for bias in found.biases
+            )
             noise = self._critical * found.noise.fit, self._critical * found.noise.today
-            return BySource(tables, grid, steps, inner, fit, basis, *noise)
+            return BySource(pricers, tables, grid, steps, inner, fit, basis, *noise)
 
         ratios = [np.divide(sizes(found), np.multiply(_SHARES, aim)) for found, aim in self._aims]
         return BySource(*np.max(ratios, axis=0).tolist())

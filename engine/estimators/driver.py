@@ -70,7 +70,7 @@ class Driver:
         self.pilot: Pilot
         self._edges: Array
         self._sampling: Sampling
-        self._precision = self._regrids = self._epoch = 0
+        self._precision = self._refinements = self._regrids = self._epoch = 0
         self._levels: list[LevelSamples] = []
         self._best: Assessment | None = None
 
@@ -126,7 +126,8 @@ class Driver:
 
     def _precompute(self) -> Rounds[bool]:
         """Work out today's value and the closed-form tables, and return whether there was time."""
-        rounds = self.problem.precompute(self._precision, self.setup.choice.step_halvings)
+        halvings = self.setup.choice.step_halvings
+        rounds = self.problem.precompute(self._precision, halvings, self._refinements)
         if found := (yield from self._showing_progress(rounds)):
             self.inner_samples += found.inner_samples
             self.setup = replace(self.setup, precomputed=found)
@@ -276,12 +277,12 @@ class Driver:
         if excess.steps > 1 and halvings < MOST_STEP_HALVINGS:
             self._choose(step_halvings=halvings + 1)
             precompute, refit = True, fitter is not None
-        layers = self.setup.precomputed.has_error_layers and self._precision < _MOST_LAYERED
-        if (
-            max(excess.tables, excess.today, excess.fit * layers) > 1
-            and self._precision < _MOST_PRECISION
-        ):
+        finest_tables = _MOST_LAYERED if self.setup.precomputed.has_misses else _MOST_PRECISION
+        finer_tables = excess.tables > 1 and self._precision < finest_tables
+        if finer_tables or (excess.today > 1 and self._precision < _MOST_PRECISION):
             self._precision, precompute = self._precision + 1, True
+        if excess.pricers > 1 and self.problem.can_refine(self._refinements + 1):
+            self._refinements, precompute = self._refinements + 1, True
         if fitter:
             refit |= excess.fit > 1 and fitter.reduce_bias(excess.fit)
             refit |= excess.fit_noise > 1 and fitter.reduce_variance(excess.fit_noise)

@@ -12,10 +12,9 @@ from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES
 from engine.measures import figures, loss_sketches
 from engine.measures.loss_sketches import BiasRatio, CommonErrors, FitSketches, LossSketches
-from engine.measures.replicates import jackknife_error, leave_one_out
+from engine.measures.replicates import STEP_CAUTION, jackknife_error, leave_one_out
 from engine.measures.sketch import Distribution
 from engine.schema.measures import AnyMeasure, LossProbability, ValueAtRisk
-from engine.valuation.revaluation import STEP_CAUTION
 
 _ENOUGH_SCENARIOS = 32
 """From so many in each replicate on, a level's mean cost is trusted over its planned one."""
@@ -38,9 +37,12 @@ class Sketch(StrEnum):
     WITH_BIAS_CHANGE = auto()
     CORRECTED = auto()
     CONTROL = auto()
+    TABLE_ERROR = auto()
+    PRICER_ERROR = auto()
 
 
 _OF_FIT = Sketch.CHECKED, Sketch.PER_REPLICATE, Sketch.PER_REPLICATE_CHANGE, Sketch.WITH_BIAS_CHANGE
+_OF_CLOSED_FORMS = Sketch.TABLE_ERROR, Sketch.PRICER_ERROR
 
 
 class Cost(NamedTuple):
@@ -111,7 +113,7 @@ class LevelSamples:
         sums = self.sums
         if name == Sketch.ESTIMATE and name not in sums.sketches:
             name = Sketch.PLAIN
-        checked = name in (Sketch.STEP_BIAS, Sketch.CORRECTED, *_OF_FIT)
+        checked = name in (Sketch.STEP_BIAS, Sketch.CORRECTED, *_OF_FIT, *_OF_CLOSED_FORMS)
         return sums.sketches[name] / (sums.checked if checked else sums.count)
 
     def scenario_weight(self, largest_weight: float) -> Array:
@@ -146,6 +148,8 @@ def merged(
     shown = {name: first.sketch(name) for name in first.sums.sketches}
     found.jackknife_bias = shown.get(Sketch.JACKKNIFE_BIAS)
     found.early_stop_bias = shown.get(Sketch.EARLY_STOP_BIAS)
+    found.table_errors = shown.get(Sketch.TABLE_ERROR)
+    found.pricer_errors = shown.get(Sketch.PRICER_ERROR)
     if Sketch.STEP_BIAS in shown:
         found.step_bias = STEP_CAUTION * shown[Sketch.STEP_BIAS]
     if Sketch.BASIS in shown:

@@ -61,12 +61,22 @@ class _Recorder:
         self.sketches: dict[Sketch, Array] = defaultdict(lambda: np.zeros(shape))
         self.totals = ScenarioSums()
 
+    def _direct(
+        self, scenarios: Any, lanes: int, *, checked: bool
+    ) -> tuple[list[Array], dict[Sketch, Array]]:
+        """Return the direct losses and, if `checked`, their variants and their errors."""
+        if not checked:
+            return self.model.direct(scenarios, lanes, [Layer.FIT]), {}
+        variants = [Layer.PER_REPLICATE, Layer.WITH_BIAS] if self._sampling.setup.fit else []
+        found = self.model.direct_with_errors(scenarios, lanes, [Layer.FIT, *variants])
+        errors = {Sketch.TABLE_ERROR: found.table_errors, Sketch.PRICER_ERROR: found.pricer_errors}
+        return found.by_layer, {name: each for name, each in errors.items() if each is not None}
+
     def add(self, normals: Array, weights: Array, key: Key, *, checked: bool) -> None:
         """Record a batch, and if it is `checked` the variants that show its errors."""
         sampling, model, edges = self._sampling, self.model, self._sampling.edges
         lanes, rows, scenarios = len(weights), np.arange(len(weights)), model.scenarios(normals)
-        layers = [Layer.PER_REPLICATE, Layer.WITH_BIAS] if checked and model.has_layers else []
-        direct, *variants = model.direct(scenarios, lanes, [Layer.FIT, *layers])
+        (direct, *variants), errors = self._direct(scenarios, lanes, checked=checked)
         count = lanes // REPLICATES
         replicates, share = rows // count, rows[self._block.part :: self._block.parts]
         if len(share) < lanes:
@@ -76,7 +86,7 @@ class _Recorder:
                 len(share),
             )
             direct, weights, *variants = (each[share] for each in (direct, weights, *variants))
-            replicates = replicates[share]
+            replicates, errors = replicates[share], {k: each[share] for k, each in errors.items()}
             rows, key, count = (
                 rows[:lanes],
                 (*key, self._block.part),
@@ -104,7 +114,7 @@ class _Recorder:
             fine = direct + self._inner_mean(scenarios, lanes, key, doubled_step=False)
             entries.append(Entry(Sketch.STEP_BIAS, rows, coarse, 1.0))
             entries.append(Entry(Sketch.STEP_BIAS, rows, fine, -1.0))
-        in_plain_bins = {Sketch.PLAIN: plain}
+        in_plain_bins = {Sketch.PLAIN: plain} | errors
         if variants:
             noise, bias = (variant - direct for variant in variants)
             entries.append(Entry(Sketch.PER_REPLICATE, rows, plain + noise, 1.0))

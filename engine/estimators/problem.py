@@ -7,7 +7,9 @@ inner samples. Some of the second can be moved into the first by fitting it, gro
 from collections.abc import Sequence
 from dataclasses import field
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.core.codec import record
@@ -19,6 +21,7 @@ from engine.measures.loss_sketches import CommonErrors
 from engine.valuation.alias_table import AliasTable
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group
+from engine.valuation.tables import Table
 
 
 class Layer(IntEnum):
@@ -48,8 +51,8 @@ class ModelChoice:
 class Precomputed:
     """What a problem works out once, before any scenario."""
 
-    tables: Sequence[Array | None] = ()
-    """For each closed-form group, its layers, or None if it is to be valued directly."""
+    tables: Sequence[Table | None] = ()
+    """For each closed-form group, its table, or None if it is to be valued directly."""
     offset: float = 0.0
     """What today's value adds to every loss."""
     value: float = 0.0
@@ -58,11 +61,15 @@ class Precomputed:
     inner_samples: float = 0.0
     foreign_values: dict[int, float] = field(default_factory=dict)
     """By currency, the value today of the holdings that are sampled as gains in it."""
+    refinements: int = 0
+    """How many times more than at first the pricers were refined."""
+    errors_today: Array = field(default_factory=lambda: np.zeros((3, 1)))
+    """The pricers' errors in the `offset`: the three parts of their `BookErrors`."""
 
     @property
-    def has_error_layers(self) -> bool:
-        """Whether some table's error is a second layer, which counts as the bias of a fit."""
-        return any(table is not None and len(table) > 1 for table in self.tables)
+    def has_misses(self) -> bool:
+        """Whether some table's error is known place by place."""
+        return any(table and table.misses is not None for table in self.tables)
 
 
 @record
@@ -84,6 +91,14 @@ class Setup:
     choice: ModelChoice
     precomputed: Precomputed
     fit: Fit | None = None
+
+
+class DirectLosses(NamedTuple):
+    """Scenarios' direct losses, with bounds on what the closed forms get wrong in each."""
+
+    by_layer: list[Array]
+    table_errors: Array | None = None
+    pricer_errors: Array | None = None
 
 
 class InnerLosses(Protocol):
@@ -137,10 +152,6 @@ class LossModel(Protocol):
     """Whether anything in it carries time-step error."""
 
     @property
-    def has_layers(self) -> bool:
-        """Whether a direct loss differs from one `Layer` to another."""
-
-    @property
     def directions(self) -> Directions: ...
 
     @property
@@ -155,6 +166,10 @@ class LossModel(Protocol):
 
     def direct(self, scenarios: Any, lanes: int, layers: Sequence[Layer]) -> list[Array]:
         """Return the scenarios' direct losses through each of these layers of the fit."""
+
+    def direct_with_errors(
+        self, scenarios: Any, lanes: int, layers: Sequence[Layer]
+    ) -> DirectLosses: ...
 
 
 class NestedProblem(Protocol):
@@ -179,7 +194,12 @@ class NestedProblem(Protocol):
     def fitted_sampler(self, choice: ModelChoice) -> InnerSampler:
         """Return a sampler of the fitted groups together."""
 
-    def precompute(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
+    def can_refine(self, refinements: int) -> bool:
+        """Return whether its pricers can be made so many steps more accurate than at first."""
+
+    def precompute(
+        self, precision: int, step_halvings: int, refinements: int
+    ) -> Rounds[Precomputed | None]:
         """Work out today's value and tables, better at each `precision`; None if time ran out."""
 
     def model(self, setup: Setup) -> LossModel: ...

@@ -1,6 +1,6 @@
 """A claim: one unit of a position, with its dates in years from today and its assets by index."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -125,8 +125,11 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Claim(ABC):
-    """A right to cashflows. Equal claims are interchangeable, so long and short ones net off."""
+class Claim:
+    """A right to cashflows. Equal claims are interchangeable, so long and short ones net off.
+
+    It is abstract, but no `ABC`, whose checks of an instance's type are several times slower.
+    """
 
     assets: tuple[int, ...]
     maturity: float

@@ -49,10 +49,6 @@ class Holder(Protocol):
     @property
     def cost_seconds(self) -> float: ...
 
-    @property
-    def solving_seconds(self) -> float:
-        """The cost of solving again in a shocked market."""
-
     def cashflows(self, path: Path) -> Iterator[Cashflow]: ...
 
     def deliveries(self, path: Path, before: float) -> Iterator[Shares]: ...
@@ -87,3 +83,28 @@ class Exercisable(Claim):
 
     def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
         return self.holder.deliveries(path, before)
+
+    def split(self, horizon: float) -> list[Claim]:
+        if self.rule is not None or not self.dates[0] <= horizon < self.maturity:
+            return [self]
+        terms = self.assets, self.maturity, self.volatility, self.right, None, self.holder
+        return [Unexercised(*terms, horizon), EarlyExercise(*terms)]
+
+
+@dataclass(frozen=True, slots=True)
+class Unexercised(Exercisable):
+    """An option under optimal exercise, supposing that it is not exercised before the `horizon`.
+
+    Its value then depends on no path, so it can be tabulated.
+    """
+
+    horizon: float
+
+    @property
+    def dates(self) -> tuple[float, ...]:
+        return tuple(time for time in self.holder.dates if time > self.horizon)
+
+
+@dataclass(frozen=True, slots=True)
+class EarlyExercise(Exercisable):
+    """What exercise up to the horizon adds to an `Unexercised`: in most scenarios, nothing."""

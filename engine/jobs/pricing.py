@@ -10,44 +10,50 @@ from engine.book.book import Book, condensed
 from engine.book.cashflows import MAX_CASHFLOWS, scheduled_payments
 from engine.book.holdings import Holding
 from engine.book.requests import PricingRequest
-from engine.core.arrays import Array
+from engine.core.arrays import Array, sums_at
 from engine.core.rounds import Rounds, amended, essential_seconds, item_task
 from engine.estimators.levels import Cost
-from engine.instruments.exercisable import Exercisable
 from engine.instruments.forward import Forward
 from engine.instruments.future import Future
 from engine.instruments.position import OnVolatility
 from engine.instruments.rates.product import RateProduct
-from engine.jobs.greeks import Sensitivities, greeks
+from engine.instruments.vanilla import Vanilla
+from engine.jobs.greeks.solve import greeks
+from engine.jobs.greeks.work import Sensitivities
+from engine.jobs.values_today import values_today
 from engine.market.market import Market
 from engine.market.state import Today
-from engine.measures.replicates import critical_value, score_margins, standard_error
+from engine.measures.replicates import critical_value, score_margins, standard_error, step_bias
+from engine.pricers.exercise.optimal import optimal_holder
+from engine.pricers.priced import MOST_REFINEMENTS, Precision, affordable_precision
 from engine.schema.errors import refuse
 from engine.schema.results import Notice, PositionPrice, PricingResult, Work
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle, bundled
-from engine.valuation.exact import known_today
-from engine.valuation.exercise.prices import exercise_prices
+from engine.valuation.costs import MOST_SOLVING_SECONDS, STILL, closed_form_cost, is_refinable
+from engine.valuation.exercise.bracket import trained_holder
+from engine.valuation.exercise.prices import prices_under_rules
 from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
 
 _MOST_PATHS, _ENOUGH_IF_UNPAID = 2**30, 2**14
 """Paths a replicate: the most, and those after which a claim that never paid keeps its bound."""
 _BIAS_SHARE, _SIGNIFICANT = 0.3, 2
 """Steps are halved if their bias is over this share of the target, and so many standard errors."""
-_NEGLIGIBLE = 1e-5
-"""A closed form that is all but worthless has converged with this error on a unit."""
+_NEGLIGIBLE, _NEGLIGIBLE_SHARE = 1e-5, 1e-7
+"""A closed form that is all but worthless has converged with this error on a unit, or under early
+exercise with this share of the spot or the strike."""
 _RARE_CORRECTIONS = 3
 """Milstein's corrections are rarer than payments, so get this many times their allowance."""
 
 
 class Pricing:
-    """A pricing request, resolved. Its `holdings` are those with no early exercise."""
+    """A pricing request, resolved. Its `holdings` are those that follow no trained rule."""
 
     def __init__(self, request: PricingRequest) -> None:
         self.request, self.seed, self.warnings = request, request.seed or 0, list[Notice]()
         self.market = Market(request.market, self.warnings)
         self.book = Book(request, self.market, self.warnings)
-        self.holdings = [h for h in self.book.holdings if not isinstance(h.claim, Exercisable)]
+        self.holdings = [h for h in self.book.holdings if not trained_holder(h)]
         self.bundles = cache(self._bundles)
         products = [terms for terms in request.portfolio if isinstance(terms, RateProduct)]
         if request.cashflows and sum(map(self._period_count, products)) > MAX_CASHFLOWS:
@@ -55,7 +61,7 @@ class Pricing:
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
-        return Sensitivities(self.request)
+        return Sensitivities(self.request, self.book.positions)
 
     def _period_count(self, terms: RateProduct) -> float:
         a_year = terms.frequency + (getattr(terms, "float_frequency", None) or terms.frequency)
@@ -85,7 +91,7 @@ def _review(pricing: Pricing, paths: BundleEstimate, exact: Array) -> dict[int, 
     unpaid = BundleSums(0 * sums.values, sums.weights).unseen(bundle, confidence, apart=True)[:, 0]
     missed = sums.unseen(bundle, confidence, apart=True)[:, 0]
     noise = np.hypot(standard_error(replicates[0]), missed)
-    columns = replicates[0].mean(axis=1), noise, revaluation.step_bias(replicates), unpaid
+    columns = replicates[0].mean(axis=1), noise, step_bias(replicates), unpaid
     rows = np.transpose(columns).tolist()
     for holding, (mean, error, bias, unseen) in zip(bundle.holdings, rows, strict=True):
         estimate = float(exact[holding.position] + mean)
@@ -160,35 +166,95 @@ def _terms_used(pricing: Pricing, holding: Holding) -> dict[str, Any]:
     return found
 
 
+def _target(pricing: Pricing, holding: Holding, value: float) -> float:
+    """Return the error within which a closed form has converged."""
+    negligible = _NEGLIGIBLE
+    if holder := optimal_holder(holding.claim):
+        spot = pricing.market.assets[holder.asset].spot
+        negligible = _NEGLIGIBLE_SHARE * max(spot, holder.right.strike)
+    return pricing.request.relative * abs(value) + negligible * abs(holding.weight)
+
+
+def _is_too_rough(pricing: Pricing, holding: Holding, value: float, error: float) -> bool:
+    """Return whether a closed form should be refined. One that was fitted to a price is not."""
+    if not error or error <= _target(pricing, holding, value):
+        return False
+    terms = pricing.request.portfolio[holding.position]
+    quoted = isinstance(terms, Vanilla) and terms.price is not None
+    return not quoted and is_refinable(pricing.market, holding)
+
+
+def _closed_forms(pricing: Pricing) -> Rounds[tuple[Array, Array]]:
+    """Return each position's closed forms and a bound on their error, refined to the target."""
+    market, holdings, cap = pricing.market, pricing.holdings, pricing.request.budget.seconds
+    rows = [row for row, holding in enumerate(holdings) if not holding.is_simulated(0.0)]
+    values, errors = np.zeros(len(holdings)), np.zeros(len(holdings))
+    errors[rows] = np.inf
+
+    def seconds(precision: Precision) -> float:
+        costs = (closed_form_cost(market, holdings[row], STILL, precision) for row in rows)
+        return sum(cost.solving for cost in costs)
+
+    precision = first = affordable_precision(seconds, min(cap, MOST_SOLVING_SECONDS))
+    while rows and (
+        found := (yield from values_today(pricing, rows, precision, essential=precision == first))
+    ):
+        better = found.errors.bound < errors[rows]
+        values[rows] = np.where(better, found.values, values[rows])
+        errors[rows] = np.minimum(found.errors.bound, errors[rows])
+        rows = [
+            row for row in rows if _is_too_rough(pricing, holdings[row], values[row], errors[row])
+        ]
+        precision = precision.refined()
+        if precision.refinements > MOST_REFINEMENTS or seconds(precision) > MOST_SOLVING_SECONDS:
+            break
+    positions = np.array([holding.position for holding in holdings], np.intp)
+    count = len(pricing.request.portfolio)
+    return sums_at(positions, values, count), sums_at(positions, errors, count)
+
+
+def _closed_form_price(
+    pricing: Pricing, holding: Holding, value: float, error: float
+) -> PositionPrice:
+    lower, upper = value - error, value + error
+    if holder := optimal_holder(holding.claim):
+        # It is worth no less than what exercise pays today, if that is allowed, or than nothing.
+        spot = np.array(pricing.market.assets[holder.asset].spot)
+        least = holding.weight * float(holder.intrinsic(spot)) * (0.0 in holder.looks)
+        if holding.weight > 0:
+            lower = min(max(lower, least), value)
+        else:
+            upper = max(min(upper, least), value)
+    return PositionPrice(
+        id=pricing.name(holding.position),
+        estimate=value,
+        lower=lower,
+        upper=upper,
+        standard_error=0.0,
+        converged=not error or error <= _target(pricing, holding, value),
+        valuation="closed_form",
+    )
+
+
 def solve(pricing: Pricing) -> Rounds[PricingResult]:
     """Return every position's price, with bounds."""
-    request, exact = pricing.request, np.zeros(len(pricing.request.portfolio))
-    known = [holding for holding in pricing.holdings if not holding.is_simulated(0.0)]
-    places, errors = [holding.position for holding in known], np.zeros(len(known))
-    np.add.at(exact, places, known_today(pricing.market, known, errors))
-    margins = np.bincount(np.array(places, dtype=np.intp), errors, len(exact)).tolist()
+    request = pricing.request
+    exact, errors = yield from _closed_forms(pricing)
     simulated, cost = yield from _simulate(pricing, exact)
-    exercised, samples = yield from exercise_prices(request, pricing.book, pricing.name)
+    ruled, samples = yield from prices_under_rules(request, pricing.book, pricing.name)
     samples += [math.ceil(cost.inner_samples - 1e-6)] * len(simulated)
-    found = simulated | exercised
-    for position, value in enumerate(exact.tolist()):
-        found[position] = found.get(position) or PositionPrice(
-            id=pricing.name(position),
-            estimate=value,
-            lower=value - margins[position],
-            upper=value + margins[position],
-            standard_error=0.0,
-            converged=margins[position]
-            <= request.relative * abs(value)
-            + _NEGLIGIBLE * abs(pricing.book.positions[position].weight),
-            valuation="closed_form",
-        )
+    found = simulated | ruled
+    for holding, value, error in zip(
+        pricing.book.positions, exact.tolist(), errors.tolist(), strict=True
+    ):
+        if holding.position not in found:
+            found[holding.position] = _closed_form_price(pricing, holding, value, error)
     prices = [
         found[h.position].model_copy(update=_terms_used(pricing, h)) for h in pricing.book.positions
     ]
     totals = None
     if request.greeks:
-        own, totals = yield from greeks(pricing.sensitivities, len(prices), cost.seconds)
+        own, totals = yield from greeks(pricing.sensitivities, cost.seconds)
         prices = [p.model_copy(update={"greeks": g}) for p, g in zip(prices, own, strict=True)]
     return PricingResult(
         greeks=totals,

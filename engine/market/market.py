@@ -56,6 +56,8 @@ class Market:
         """The curves whose models move them under claims that are not on rates."""
         self.quanto_bumps: dict[int, float] = {}
         """What is added to a currency's volatility in quantos' drifts, to find their vegas."""
+        self.interim_times: tuple[float, ...] = ()
+        """Any times before the horizon at which claims are valued too, to find their thetas."""
         self._places: dict[str, int] = {}
         self._made: dict[Hashable, Any] = {}
         for place, asset in enumerate(self.assets[: self.home]):
@@ -148,6 +150,11 @@ class Market:
             return []
         currencies = {self.currency, *(self.assets[asset].currency for asset in assets), *assets}
         return [curve for curve in self.moving_curves if self.assets[curve].currency in currencies]
+
+    def valuation_times(self, maturity: float) -> tuple[float, ...]:
+        """Return the times, in order, at which a claim with that maturity is valued while alive."""
+        times = {0.0, *self.interim_times, self.horizon.years}
+        return tuple(sorted(time for time in times if time < maturity))
 
     @property
     def shifts_curves(self) -> bool:

@@ -45,6 +45,8 @@ class Simulator:
     """Whether a barrier's survival is 0 or 1, and not a probability given the dates."""
     real_world: ClassVar[bool] = False
     """Whether its motions run on the horizon's clock of variance, which stops over a weekend."""
+    follows_models: ClassVar[bool] = True
+    """Whether each asset moves as its own model says, which may take time steps."""
 
     def __init__(
         self,
@@ -79,7 +81,8 @@ class Simulator:
                 dates.update(between)
                 on_path.add(asset)
         self.assets = sorted(used) if end > start else []
-        stepped = [asset for asset in self.assets if not market.assets[asset].model.exact_steps]
+        modelled = self.assets if self.follows_models else []
+        stepped = [asset for asset in modelled if not market.assets[asset].model.exact_steps]
         self._stochastic = [a for a in stepped if market.assets[a].model.stochastic_variance]
         self._watched = sorted(watched) if self.samples_extremes else []
         self._on_path = sorted(on_path.union(stepped, watched))
@@ -126,8 +129,9 @@ class Simulator:
         if not (self.approximate and self.assets):
             return np.array(dates), {time: row for row, time in enumerate(dates)} | {self.end: -1}
         least = _LEAST_STEPS if self.start else _LEAST_STEPS_FROM_TODAY
-        allowed = (self.market.assets[asset].model.longest_step for asset in self.assets)
-        longest = min((self.end - self.start) / least, *allowed)
+        modelled = self.assets if self.follows_models else []
+        allowed = [self.market.assets[asset].model.longest_step for asset in modelled]
+        longest = min([(self.end - self.start) / least, *allowed])
         times, rows = [self.start], {self.start: 0}
         for before, after in pairwise(dates):
             pairs = max(math.ceil((after - before) / (2 * longest) * 2**step_halvings - 1e-9), 1)

@@ -354,17 +354,22 @@ class Today(MarketState):
 
 
 class Jumped(Today):
-    """The market at a later time, for claims that do not look at the way there."""
+    """The market at a later time, to which prices have drifted steadily, less their dividends."""
 
     def __init__(self, market: Market, time: float, shocks: Shocks) -> None:
         super().__init__(market, shocks)
         self.time = time
 
     def spot(self, asset: int, time: float) -> Array:
-        spot = super().spot(asset, time)
+        spot = super().spot(asset, self.time if time else time)
         if paid := self.market.dividends(asset, 0.0, time):
-            return np.maximum(spot - sum(each.amount for each in paid), LEAST_SHARE * spot)
-        return spot
+            left = np.maximum(spot - sum(each.amount for each in paid), LEAST_SHARE * spot)
+        else:
+            left = spot
+        if time in (0.0, self.time):
+            return left
+        done, whole = self.market.horizon.variance_years(np.array([time, self.time]))
+        return np.asarray(left * (spot / self.market.assets[asset].spot) ** (done / whole - 1))
 
 
 class AtHorizon(Jumped):

@@ -16,7 +16,7 @@ from engine.measures.perturbation import as_change, mean_changes
 from engine.measures.replicates import jackknife_error, leave_one_out, standard_error
 from engine.measures.sketch import Distribution
 from engine.measures.unseen import unseen_bound
-from engine.schema.measures import AnyMeasure, ExpectedShortfall, ValueAtRisk
+from engine.schema.measures import AnyMeasure, ExpectedShortfall, SecondMoment, ValueAtRisk
 
 SIGNIFICANT = 2
 """The standard errors that an estimated bias must exceed before work is spent on cutting it."""
@@ -24,6 +24,8 @@ _PREDICTION_SLACK, _UNPREDICTED_WEIGHT = 1.15, 2.5
 """A fall that is this much above the predicted one counts, with this weight on the excess."""
 _NEAR_TAILS = (1 / 5, 2)
 """The tail probabilities that are next to a measure's own, as multiples of it."""
+_ERROR_WINDOW = 1.25
+"""The factor in tail probability over which a closed form's error stays about the same."""
 _CHANCE_SKEWNESS = 0.5
 """The skewness that 32 normal replicates show by chance, which is about sqrt(6 / 32)."""
 
@@ -115,6 +117,21 @@ def inner_bias(measure: AnyMeasure, sketches: LossSketches, inner: InnerBiasSket
     if isinstance(measure, AtLevel):
         found.append(_selection_bias(measure, sketches, inner, fine))
     return Bias(*map(max, *found))
+
+
+def closed_form_bias(measure: AnyMeasure, sketches: LossSketches, errors: Array | None) -> float:
+    """Return what the scenarios' errors may do to a measure, given a sketch of bounds on them."""
+    if errors is None:
+        return 0.0
+    losses = sketches.pooled
+    if isinstance(measure, SecondMoment):
+        # A bound on an error has no sign, so losses and gains must not offset each other.
+        size = len(losses.edges) + 1
+        centres = np.divide(losses.sums, losses.masses, out=np.zeros(size), where=losses.masses > 0)
+        weights, sums = errors[:, :size].mean(axis=0), errors[:, size:-1].mean(axis=0)
+        return float(2 * np.abs(centres) @ sums / weights.sum())
+    changes = mean_changes(measure, losses, errors, _ERROR_WINDOW)
+    return as_change(measure, losses, abs(float(changes.mean())))
 
 
 def fit_errors(

@@ -13,7 +13,14 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES
 from engine.measures import figures
-from engine.measures.biases import SIGNIFICANT, Bias, fit_errors, grid_error, inner_bias
+from engine.measures.biases import (
+    SIGNIFICANT,
+    Bias,
+    closed_form_bias,
+    fit_errors,
+    grid_error,
+    inner_bias,
+)
 from engine.measures.loss_sketches import LossSketches
 from engine.measures.replicates import critical_value, jackknife_error, score_margins
 from engine.measures.unseen import unseen_error
@@ -150,6 +157,7 @@ def _signed_bias(
 
 def _biases(measure: AnyMeasure, sketches: LossSketches, noise: Noise, fit: Bias) -> Biases:
     tables = figures.sensitivity(measure, sketches.pooled, sketches.common.table_bias)
+    tables += closed_form_bias(measure, sketches, sketches.table_errors)
     grid = Bias()
     if isinstance(measure, figures.AtLevel):
         size = grid_error(measure, sketches.pooled, sketches.scenario_weight)
@@ -163,7 +171,7 @@ def _biases(measure: AnyMeasure, sketches: LossSketches, noise: Noise, fit: Bias
     if sketches.inner:
         inner = Bias(*map(max, inner, inner_bias(measure, sketches, sketches.inner)))
     early_stop = _signed_bias(measure, sketches, sketches.early_stop_bias)
-    pricers = figures.sensitivity(measure, sketches.pooled, sketches.common.pricer_bias)
+    pricers = closed_form_bias(measure, sketches, sketches.pricer_errors)
     return Biases(Bias(pricers, pricers), Bias(tables, tables), grid, steps, inner, early_stop, fit)
 
 

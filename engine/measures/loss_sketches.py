@@ -68,8 +68,6 @@ class CommonErrors:
     table_bias: float = 0.0
     step_bias: float = 0.0
     """These two bound what the closed-form tables and today's time steps add to every loss."""
-    pricer_bias: float = 0.0
-    """A bound on what the pricers' own errors add to today's value."""
     today: float = 0.0
     """The standard error that today's simulated value adds to every loss."""
     narrow_spreads: Array = field(default_factory=lambda: np.zeros((2, 0)))
@@ -94,6 +92,9 @@ class LossSketches:
     """These three are signed sketches, each about as large as that bias in `estimate`."""
     basis_change: Array | None = None
     """What a global basis adds to `estimate`. Its figures are the ones to report."""
+    table_errors: Array | None = None
+    pricer_errors: Array | None = None
+    """These two hold bounds on each scenario's error, in the bins of its loss."""
 
     @cached_property
     def pooled(self) -> Distribution:

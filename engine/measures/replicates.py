@@ -11,6 +11,8 @@ from engine.core.kernels.sobol import REPLICATES
 _STOPPING_ALLOWANCE = 0.75
 """A run stops when its interval looks narrow, which favours intervals that are too narrow. So they
 are built to miss only this share as often as the confidence allows (`benchmarks.coverage`)."""
+STEP_CAUTION = 1.5
+"""A time step's error over what doubling it changes: 1 for a first-order scheme, with a margin."""
 _MOST_SKEW = 8
 """Caps a margin over the amount itself, which keeps Wilson's correction finite at zero."""
 
@@ -56,3 +58,14 @@ def score_margins(margin: Array | float, size: Array | float) -> tuple[Array, Ar
     skew = np.asarray(margin) * (margin / np.maximum(size, margin / _MOST_SKEW + 1e-300)) / 2
     half_width = np.hypot(margin, skew)
     return half_width - skew, half_width + skew
+
+
+def bias_from_change(change: Array, variance: Array) -> Array:
+    """Return a bound on time-step error, from what doubled steps change and that one's variance."""
+    return np.asarray(STEP_CAUTION * np.sqrt(np.maximum(change**2 - variance, 0.0)))
+
+
+def step_bias(replicates: Array) -> Array:
+    """Return the same, from shape (usual and doubled step, ..., replicates)."""
+    change = replicates[1] - replicates[0]
+    return bias_from_change(change.mean(axis=-1), standard_error(change) ** 2)

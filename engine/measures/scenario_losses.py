@@ -1,8 +1,8 @@
 """Measures of a finite list of scenarios' losses, each known only to within some error."""
 
 import math
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,14 +10,14 @@ from scipy.special import ndtri
 from engine.core.arrays import Array, Mask
 from engine.measures import figures
 from engine.measures.goal import Goal
-from engine.measures.replicates import critical_value, standard_error
+from engine.measures.replicates import critical_value, standard_error, step_bias
 from engine.measures.sketch import Sample
 from engine.measures.unseen import unseen_error
 from engine.schema import measures
 from engine.schema.measures import AnyMeasure, ValueAtRisk
 from engine.schema.results import MeasureResult, SamplingRange
 
-Source = Literal["bridges", "paths", "steps"]
+Source = Literal["bridges", "paths", "steps", "pricers"]
 
 _SCREENING_MARGINS, _SCREENING_TAIL = 2, 1.25
 """A loss matters if so many of its margins would put it in a tail so many times a measure's own.
@@ -26,17 +26,30 @@ _FAR_MORE_BRIDGES = 1e-3
 """A share of the bridges' noise that no affordable number of them would get down to."""
 
 
-class ScenarioLosses:
-    """The losses, their standard errors and bounds on their time-step bias.
+class LossEstimates(NamedTuple):
+    """Losses and their errors, in one shape."""
 
-    Each has one row, or one for each replicate of the bridges, and a row holds every scenario's
-    bridges in turn. The `probabilities` have one entry a scenario.
+    losses: Array
+    errors: Array
+    """Their standard errors."""
+    step_biases: Array
+    pricer_errors: Array
+    """Bounds on what the inner paths' time steps, and the pricers, get wrong."""
+    bridge_changes: Array
+    """What the losses would gain if the bridges to the scenarios had steps twice as long."""
+
+
+class ScenarioLosses:
+    """The scenarios' losses, with their errors.
+
+    Each array has one row, or one for each replicate of the bridges, and a row holds every
+    scenario's bridges in turn. The `probabilities` have one entry a scenario.
     """
 
-    def __init__(
-        self, losses: Array, errors: Array, biases: Array, probabilities: Array, confidence: float
-    ) -> None:
-        self.losses, self.errors, self.biases = losses, errors, biases
+    def __init__(self, estimates: LossEstimates, probabilities: Array, confidence: float) -> None:
+        self.estimates, losses = estimates, estimates.losses
+        self.losses, self.errors = losses, estimates.errors
+        self.biases = estimates.step_biases + estimates.pricer_errors
         self._probabilities, self.confidence = probabilities, confidence
         self._critical = critical_value(confidence)
         each = probabilities.repeat(losses.shape[1] // len(probabilities))
@@ -49,21 +62,18 @@ class ScenarioLosses:
         """How far each loss may be off."""
         return self._critical * self.errors + self.biases
 
+    def _with(self, arrays: Iterable[Array]) -> "ScenarioLosses":
+        return ScenarioLosses(LossEstimates(*arrays), self._probabilities, self.confidence)
+
     def spread_to(self, shape: tuple[int, ...]) -> "ScenarioLosses":
         """Return losses that do not depend on bridges, repeated for those of that shape."""
         if shape == self.losses.shape:
             return self
         each = shape[1] // len(self._probabilities)
-        arrays = (
-            np.tile(a.repeat(each), (shape[0], 1)) for a in (self.losses, self.errors, self.biases)
-        )
-        return ScenarioLosses(
-            next(arrays), next(arrays), next(arrays), self._probabilities, self.confidence
-        )
+        return self._with(np.tile(array.repeat(each), (shape[0], 1)) for array in self.estimates)
 
     def __add__(self, other: "ScenarioLosses") -> "ScenarioLosses":
-        sums = self.losses + other.losses, self.errors + other.errors, self.biases + other.biases
-        return ScenarioLosses(*sums, self._probabilities, self.confidence)
+        return self._with(map(np.add, self.estimates, other.estimates))
 
     def by_scenario(self, values: Array) -> Array:
         """Return the mean over each scenario's bridges, of values in the shape of the losses."""
@@ -94,11 +104,12 @@ class ScenarioLosses:
         moved = np.array([figures.of_sample(measure, end) for end in ends])
         return np.abs(moved - figures.of_sample(measure, self.sample))
 
-    def _terms(self, measure: AnyMeasure) -> Array:
-        """Return what the measure averages; for VaR, the indicator of its tail."""
+    def _terms(self, measure: AnyMeasure, changes: Array | float = 0.0) -> Array:
+        """Return what the measure averages, after any `changes`; for VaR, its tail's indicator."""
+        losses = self.losses + changes
         if isinstance(measure, ValueAtRisk):
-            return np.asarray(self.losses > self.sample.quantile(1 - measure.level), np.float64)
-        return figures.integrand(measure, self.losses, self.sample)
+            return np.asarray(losses > self.sample.quantile(1 - measure.level), np.float64)
+        return figures.integrand(measure, losses, self.sample)
 
     def _margins(self, measure: AnyMeasure, margin: float) -> Array:
         """Return the margins below and above, given one on the mean of the `_terms`."""
@@ -118,6 +129,15 @@ class ScenarioLosses:
         unseen = unseen_error(float(np.ptp(terms)), self.weights.max(), self.confidence)
         return self._margins(measure, share * critical * math.hypot(noise, unseen))
 
+    def _bridge_step_margins(self, measure: AnyMeasure) -> Array:
+        """Return the margins from the bridges' time steps, less what is only noise in them."""
+        if not (changes := self.estimates.bridge_changes).any():
+            return np.zeros(2)
+        terms = np.array([self._terms(measure), self._terms(measure, changes)])
+        return self._margins(
+            measure, float(step_bias(len(changes) * (terms * self.weights).sum(-1)))
+        )
+
     def in_gap(self, measure: AnyMeasure) -> bool:
         """Return whether VaR's level falls just between two scenarios, so one bridge decides it."""
         now, later = (self._bridge_margins(measure, s).sum() for s in (1, _FAR_MORE_BRIDGES))
@@ -127,7 +147,9 @@ class ScenarioLosses:
         return {
             "bridges": self._bridge_margins(measure),
             "paths": self._moved(measure, self._critical * self.errors),
-            "steps": self._moved(measure, self.biases),
+            "steps": self._moved(measure, self.estimates.step_biases)
+            + self._bridge_step_margins(measure),
+            "pricers": self._moved(measure, self.estimates.pricer_errors),
         }
 
     def largest_error(self, measure: AnyMeasure) -> Source | None:
@@ -156,8 +178,9 @@ class ScenarioLosses:
     def result(self, measure: AnyMeasure, goal: Goal, rounding: float) -> MeasureResult:
         """Return the measure over these scenarios, with bounds for how well they are valued."""
         estimate = float(np.clip(figures.of_sample(measure, self.sample), *figures.limits(measure)))
-        bridges, paths, steps = self._margins_by_source(measure).values()
-        below, above = bridges + self._moved(measure, self.margins)
+        bridges, paths, steps, pricers = self._margins_by_source(measure).values()
+        moved = self._moved(measure, self.margins) + self._bridge_step_margins(measure)
+        below, above = bridges + moved
         lower, upper = np.clip([estimate - below, estimate + above], *figures.limits(measure))
         return MeasureResult(
             **measure.model_dump(exclude={"tolerance"}),
@@ -165,7 +188,7 @@ class ScenarioLosses:
             lower=lower,
             upper=upper,
             standard_error=math.hypot(bridges.mean(), paths.mean()) / self._critical,
-            bias_bound=steps.max(),
+            bias_bound=(steps + pricers).max(),
             converged=bool(max(below, above) <= goal.target(measure, estimate, rounding)),
             history_uncertainty=self._sampling_range(measure, estimate),
         )

@@ -23,10 +23,12 @@ from engine.market.market import Market
 from engine.market.models.heston import Heston
 from engine.market.state import MarketState
 from engine.pricers import heston_scheme as scheme
+from engine.pricers.priced import Priced
 
 # These sizes are heuristic. The tests hold the bounds that result against QuantLib.
 _SPOT_CELLS, _VARIANCE_CELLS, _STEPS = 32, 8, 8  # Of the coarsest grid.
 _LEAST_DOUBLINGS, _USUAL_DOUBLINGS, _MOST_DOUBLINGS, _NODE_SECONDS = 2, 3, 4, 2.2e-8
+_MOST_SECONDS = 0.6  # No refinement makes a solution that costs more.
 _TOLERANCE = 1e-5  # On the error near today's state, over the spot.
 _ROUGH = 1e-3  # The last doubling is only for an error that is also over this share of the value.
 _REACH, _LEAST_REACH, _MOST_REACH = 6.0, 0.7, 12.0  # In deviations, and its limits in log price.
@@ -51,9 +53,11 @@ class Terms(NamedTuple):
 @record
 class HestonSolution:
     tables: dict[float, Array]
-    """By time, the spline coefficients of the value and of a bound on its error."""
-    regions: Array
-    """The least and greatest price to exercise at, shape (looks, variance nodes, 2)."""
+    """By time, the spline coefficients of the value, of its last change and of that one's size."""
+    regions: tuple[Array, Array]
+    """By the last grid and by the one before, the least and greatest price to exercise at. Each
+    has shape (looks, variance nodes, 2)."""
+    doublings: int
 
 
 def has_heston_grid(market: Market, asset: int) -> bool:
@@ -92,9 +96,10 @@ class HestonGrid:
         self._ends = [min(self._centres) - reach, max(self._centres) + reach]
         if terms.barrier and self._ends[0] < math.log(terms.barrier.level) < self._ends[1]:
             self._centres[1] = self._ends[terms.barrier.up] = math.log(terms.barrier.level)
-        self._times = sorted({time for time in (0.0, market.horizon.years) if time < years})
+        self._times = market.valuation_times(years)
         self._doublings, self._lock = _MOST_DOUBLINGS, threading.Lock()
         self._solution: HestonSolution | None = None
+        self._refined: dict[int, HestonSolution] = {}
 
     def _spot_coordinates(self, logs: Array) -> Array:
         """Return places from 0 to 1, in which the nodes are even: they crowd about two centres."""
@@ -198,36 +203,60 @@ class HestonGrid:
             found, done = [values.copy(), *found], stop
         return np.array(found), regions[owners]
 
-    def _solve(self) -> HestonSolution:
-        values, best = self._solve_once(1)[0], np.zeros(0)
+    def _solve(self, least: int, most: int) -> HestonSolution:
+        """Return the first solution, with so many doublings, whose error today is small."""
+        (values, regions), best = self._solve_once(2 ** (least - 2)), np.zeros(0)
         today = np.array([self._spot]), np.array([math.sqrt(self._model.v0)])
-        for doubling in range(1, self._doublings + 1):
-            coarse, (values, regions), before = values, self._solve_once(2**doubling), best
+        for doubling in range(least - 1, most + 1):
+            coarse, coarse_regions, before = values, regions, best
+            values, regions = self._solve_once(2**doubling)
             # The tables keep every other node, which is as fine as the extrapolation is.
             best = values[:, ::2, ::2] + (values[:, ::2, ::2] - coarse) / 3
-            if doubling < _LEAST_DOUBLINGS:
+            if doubling < least:
                 continue
-            change = maximum_filter(np.abs(best - _refined(before)), (1, 3, 5), mode="nearest")
-            errors = np.pad(change, ((0, 0), (1, 1), (1, 1)), mode="edge")
-            tables = np.stack([splines.through(best, 2), errors], axis=1)
-            value, error = self._lookup(tables[0], *today)[:, 0]
+            changes = best - _refined(before)
+            nearby = maximum_filter(np.abs(changes), (1, 3, 5), mode="nearest")
+            scatter = np.pad(nearby, ((0, 0), (1, 1), (1, 1)), mode="edge")
+            tables = np.stack([splines.through(best, 2), splines.through(changes, 2), scatter], 1)
+            value, _, error = self._lookup(tables[0], *today)[:, 0]
             if error <= max(
                 _TOLERANCE * self._spot, _ROUGH * value * (doubling >= _USUAL_DOUBLINGS)
             ):
                 break
-        return HestonSolution(dict(zip(self._times, tables, strict=True)), regions)
+        by_time = dict(zip(self._times, tables, strict=True))
+        return HestonSolution(by_time, (regions, coarse_regions), doubling)
+
+    def _seconds(self, doublings: int) -> float:
+        steps = _STEPS + len(self._terms.exercises) + 1
+        return _NODE_SECONDS * _SPOT_CELLS * _VARIANCE_CELLS * steps * 8.0**doublings + 5e-3
+
+    def _refined_doublings(self, doublings: int, refinements: int) -> int:
+        """Return so many more doublings, or as many as one block has the time for."""
+        wanted = doublings + max(refinements, 0)
+        while wanted > doublings and self._seconds(wanted) > _MOST_SECONDS:
+            wanted -= 1
+        return wanted
+
+    def refining_seconds(self, refinements: int) -> float:
+        """Return the most that it costs to solve again with these refinements."""
+        if refinements <= 0:
+            return 0.0
+        doublings = self.learn().doublings
+        wanted = self._refined_doublings(doublings, refinements)
+        return self._seconds(wanted) if wanted > doublings else 0.0
+
+    def solution(self, refinements: int) -> HestonSolution:
+        first = self.learn()
+        if (doublings := self._refined_doublings(first.doublings, refinements)) == first.doublings:
+            return first
+        with self._lock:
+            if doublings not in self._refined:
+                self._refined[doublings] = self._solve(doublings, doublings)
+        return self._refined[doublings]
 
     @property
     def learning_seconds(self) -> float:
-        steps = _STEPS + len(self._terms.exercises) + 1
-        return (
-            _NODE_SECONDS
-            * _SPOT_CELLS
-            * _VARIANCE_CELLS
-            * steps
-            * 8.0 ** min(self._doublings, _USUAL_DOUBLINGS)
-            + 5e-3
-        )
+        return self._seconds(min(self._doublings, _USUAL_DOUBLINGS))
 
     def hurry(self, seconds: float) -> None:
         if self._doublings != _LEAST_DOUBLINGS:
@@ -236,7 +265,7 @@ class HestonGrid:
 
     def learn(self) -> HestonSolution:
         with self._lock:
-            self._solution = self._solution or self._solve()
+            self._solution = self._solution or self._solve(_LEAST_DOUBLINGS, self._doublings)
         return self._solution
 
     def adopt(self, learned: Any) -> None:
@@ -246,15 +275,15 @@ class HestonGrid:
         points = np.array(
             [self._volatility_coordinates(volatilities), self._spot_coordinates(log_of(spots))]
         )
-        found, sizes = np.zeros((2, len(spots))), np.array(table.shape[1:])
+        found, sizes = np.zeros((len(table), len(spots))), np.array(table.shape[1:])
         for layer, out in enumerate(found):
             splines.add_lookups(
                 table.reshape(-1), sizes, np.array([layer]), points, np.ones(len(out)), 0.0, out
             )
         return found
 
-    def values(self, state: MarketState) -> tuple[Array, Array]:
-        """Return the values today or at the horizon, and bounds on their errors."""
+    def values(self, state: MarketState, refinements: int) -> Priced:
+        """Return the values today or at the horizon."""
         terms, now = self._terms, state.time
         state.require(now, "volatility_scale", "volatility_shift")
         net = state.spot(terms.asset, now) - self._market.escrow(terms.asset, now, terms.maturity)
@@ -262,10 +291,12 @@ class HestonGrid:
             flat, np.broadcast_arrays(net, np.sqrt(state.pricing_variance(terms.asset)))
         )
         inside = np.clip(spots, *np.exp(self._ends))
-        values, errors = self._lookup(self.learn().tables[now], inside, volatilities)
+        table = self.solution(refinements).tables[now]
+        values, changes, scatter = self._lookup(table, inside, volatilities)
         # Beyond the grid the option moves as its payoff does, or as fast as any option can.
         beyond = np.diff(
             np.maximum(terms.sign * (np.array([inside, spots]) - terms.strike), 0), axis=0
         )[0]
         deviation = np.maximum(volatilities - self._highest, 0) * math.sqrt(terms.maturity - now)
-        return values + beyond, errors + np.abs(beyond) + _BEYOND_ERROR * deviation * spots
+        bounds = np.abs(beyond) + _BEYOND_ERROR * deviation * spots
+        return Priced(values + beyond, bounds, changes, scatter)

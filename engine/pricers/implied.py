@@ -116,8 +116,9 @@ def _american(
     )
 
     def excess(volatility: float, over: float = price) -> tuple[float, float]:
-        value, error = option.held(0.0, spots, np.array([volatility]))
-        return max(float(value[0]), intrinsic) - over, rounding + _ERROR_SHARE * float(error[0])
+        found = option.held(0.0, spots, np.array([volatility]))
+        tolerance = rounding + _ERROR_SHARE * float(found.errors[0])
+        return max(float(found.values[0]), intrinsic) - over, tolerance
 
     if price > intrinsic + rounding:
         if boundary := option.boundary(start):

@@ -3,6 +3,9 @@
 A bump is a share of the distance over which the value changes its shape. For a closed form it is so
 small that the difference is the derivative. Under simulation it is wide, which smooths any jump in
 the payoff, and a difference of higher order takes out the bias of that. The shares are heuristic.
+
+Just before a date on which a holder decides, the value all but has a kink. Its shape then changes
+over the price's deviation until that date, and not until the maturity.
 """
 
 import math
@@ -24,12 +27,14 @@ from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
 from engine.market.state import MarketState
 from engine.market.terms import CurveTerms, MarketTerms
-from engine.pricers.exercise.optimal import OptimalHolder
+from engine.pricers.exercise.optimal import optimal_holder
 from engine.valuation.exact import formula_of
 
 POINT, BASIS_POINT = 0.01, 1e-4
 _EXACT, _ON_A_GRID, _SIMULATED, _JUMPING = 0.004, 0.1, 0.15, 0.3
 """A price's bump, as a share of its scale. Other factors get a third of it."""
+_NUMERICAL_SLOPE = 0.01
+"""The share for another factor under a numerical pricer, whose value may bend abruptly."""
 _LEAST_SCALE, _LINEAR_SCALE, _RATE_SCALE = 1e-4, 0.1, 0.01
 _STENCIL_REACH = 2.2  # In bumps, with a margin.
 _ERROR_SLOPE = 4
@@ -50,6 +55,8 @@ class Bump(NamedTuple):
     side: int = 0
     times: tuple[float, ...] = ()
     """For a curve, those of its times that the holding depends on."""
+    smooth: bool = True
+    """Whether the second derivative is continuous, as it is not at an exercise boundary."""
 
 
 class Difference(NamedTuple):
@@ -71,8 +78,15 @@ def _rounded(scale: float) -> float:
     return 2.0 ** math.floor(math.log2(max(scale, _LEAST_SCALE)))
 
 
-def first_wait(claim: Claim) -> float:
-    """Return the time to its next date. The times at which a rebate looks for a touch are none."""
+def first_wait(market: Market, claim: Claim) -> float:
+    """Return the time to its next date.
+
+    The times at which a rebate looks for a touch are none, and nor are an American's looks. Its
+    holder's next real decision is at a dividend.
+    """
+    if isinstance(claim, Exercisable) and claim.right.continuous:
+        paid = market.dividends(claim.assets[0], 0.0, claim.maturity)
+        return paid[0].time if paid else claim.maturity
     if isinstance(claim, BarrierClaim | Rebate) and claim.barriers:
         return claim.window.start or claim.maturity
     return next((time for time in sorted(claim.dates) if time > 0), 0.0)
@@ -86,34 +100,54 @@ def _share(market: Market, holding: Holding) -> float:
     return _JUMPING if jumps else _SIMULATED
 
 
+def _slope_bump(market: Market, holding: Holding, factor: Factor, scale: float) -> Bump:
+    """Return the bump of a volatility or a curve, given its `scale` far from any decision."""
+    claim, formula = holding.claim, formula_of(market, holding)
+    if isinstance(claim, Exercisable):
+        scale *= min(2 * math.sqrt(first_wait(market, claim) / claim.maturity), 1.0)
+    if formula and not formula.exact:
+        return Bump(factor, _rounded(scale), _NUMERICAL_SLOPE, smooth=False)
+    return Bump(factor, _rounded(scale), _share(market, holding) / 3)
+
+
 def _price_scale(market: Market, claim: Claim, asset: int) -> float:
     """Return the change in the log price over which the value changes its shape."""
     if not claim.is_option or asset not in claim.assets:
         return _LINEAR_SCALE
     first, last = (
         math.sqrt(market.total_variance(asset, years, claim.volatility))
-        for years in (first_wait(claim), claim.maturity)
+        for years in (first_wait(market, claim), claim.maturity)
     )
+    if isinstance(claim, Exercisable):
+        return min(first, last / 2, 1.0)
     spot = market.assets[asset].spot
     away = min((abs(math.log(kink / spot)) for kink in claim.kinks if kink > 0), default=last / 4)
     return min(max(first, min(away, last)) if claim.is_abrupt else max(first, last / 2), 1.0)
 
 
-def _levels(claim: Claim, asset: int) -> list[float]:
-    """Return the prices today at which gamma jumps: barriers, and an American's boundary."""
-    if isinstance(claim, Exercisable) and isinstance(holder := claim.holder, OptimalHolder):
-        return holder.boundary_today if claim.right.continuous and asset == holder.asset else []
-    return [window.level for window in claim.barriers if window.asset == asset and not window.start]
+def _clear_of(market: Market, bump: Bump, levels: Sequence[float]) -> Bump:
+    """Return a price's bump, to one side if it would cross one of these levels."""
+    spot = market.assets[bump.factor.asset].spot
+    room = min((level / spot - 1 for level in levels), key=abs, default=math.inf)
+    if abs(room) < _STENCIL_REACH * bump.share * bump.scale:
+        return bump._replace(side=-int(math.copysign(1, room)))
+    return bump
+
+
+def clear_of_boundary(market: Market, holding: Holding, bump: Bump, refinements: int) -> Bump:
+    """Return the bump, kept from crossing an American's exercise boundary, where gamma jumps."""
+    holder = optimal_holder(holding.claim)
+    if holder and holder.right.continuous and bump.factor == Factor("price", holder.asset):
+        return _clear_of(market, bump, holder.boundary_today(refinements))
+    return bump
 
 
 def price_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     claim, share = holding.claim, _share(market, holding)
     for asset in (a for a in dict.fromkeys([*claim.assets, holding.currency]) if a < market.home):
-        scale, spot = _rounded(_price_scale(market, claim, asset)), market.assets[asset].spot
-        levels = (level / spot - 1 for level in _levels(claim, asset))
-        room = min(levels, key=abs, default=math.inf)
-        side = -int(math.copysign(1, room)) if abs(room) < _STENCIL_REACH * share * scale else 0
-        yield Bump(Factor("price", asset), scale, share, side)
+        bump = Bump(Factor("price", asset), _rounded(_price_scale(market, claim, asset)), share)
+        barriers = [each.level for each in claim.barriers if each.asset == asset and not each.start]
+        yield _clear_of(market, bump, barriers)
 
 
 def quanto_currencies(market: Market, holding: Holding) -> set[int]:
@@ -133,12 +167,12 @@ def quanto_bump(market: Market, currency: int) -> Bump:
 
 
 def volatility_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
-    claim, share = holding.claim, _share(market, holding) / 3
+    claim = holding.claim
     exposed = claim.is_option or quanto_currencies(market, holding)
     for asset in claim.assets if exposed and claim.maturity else ():
         volatility = market.volatility(asset, claim.volatility)
-        side = int(volatility < _LEAST_SCALE)
-        yield Bump(Factor("volatility_shift", asset), _rounded(volatility), share, side)
+        bump = _slope_bump(market, holding, Factor("volatility_shift", asset), volatility)
+        yield bump._replace(side=int(volatility < _LEAST_SCALE))
 
 
 def curve_times(market: Market, currency: int) -> list[float]:
@@ -149,7 +183,7 @@ def curve_times(market: Market, currency: int) -> list[float]:
 
 
 def rate_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
-    claim, share = holding.claim, _share(market, holding) / 3
+    claim = holding.claim
     if isinstance(claim, Held) or not claim.maturity:
         return
     scale = _RATE_SCALE / 8
@@ -159,7 +193,8 @@ def rate_bumps(market: Market, holding: Holding) -> Iterator[Bump]:
     for currency in sorted(filter(market.is_currency, named)):
         times = market.once(curve_times, currency)
         count = sum(time < claim.maturity for time in times) + 1
-        yield Bump(Factor("rate", currency), _rounded(scale), share, times=tuple(times[:count]))
+        bump = _slope_bump(market, holding, Factor("rate", currency), scale)
+        yield bump._replace(times=tuple(times[:count]))
 
 
 def restated(state: MarketState, lane: int) -> MarketTerms:
@@ -209,7 +244,9 @@ def _slope(step: Bump, name: str, factor: str, time: float | None, unit: float) 
     offsets, size = (_ONE_SIDED if step.side else _CENTRAL)[:3], step.scale * step.share
     first, second = (unit * _stencil(offsets, order, 3) / size for order in (1, 2))
     per_error = unit * _ERROR_SLOPE / step.scale
-    return Difference(name, factor, time, first, step.share * second, step.share**2, per_error)
+    # A slope that only rises or falls lies between the differences on its two sides.
+    check = step.share * second if step.smooth else second / 2
+    return Difference(name, factor, time, first, check, step.share**2, per_error)
 
 
 def _lanes(market: Market, step: Bump) -> Iterator[tuple[Array, list[Difference]]]:

@@ -6,21 +6,32 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from engine.book.holdings import Holding
-from engine.core.arrays import Array, Indices
+from engine.core.arrays import Array, Indices, Mask, add_rows
+from engine.core.codec import record
 from engine.core.rounds import batches
-from engine.instruments.chain import AmericanChain
-from engine.instruments.exercisable import Exercisable
-from engine.instruments.rates.claims import SwapRight
 from engine.instruments.terminal import Terminal
 from engine.market.factors import EVERY_SHOCK
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
 from engine.pricers.closed_forms import Formula, formula_for
-from engine.pricers.exercise.swaption_rule import SimulatedBermudan
+from engine.pricers.exercise.optimal import optimal_holder
+from engine.pricers.priced import USUAL_PRECISION, BookErrors, Precision, Priced
 
-_MOST_GRIDS = 16  # With more shocks than this, grids are interpolated.
 _ELEMENTS, _LEAST_CLAIMS = 2**15, 8
 """A formula is given so many claims times lanes at once, to stay in the cache."""
+
+
+@record
+class Valued:
+    """Values of holdings, or of their sum, with the pricers' errors in them."""
+
+    values: Array
+    errors: BookErrors
+
+
+def takes_a_formula(holding: Holding, time: float) -> bool:
+    """Return whether its value then takes a pricer. Optimal exercise does so after maturity too."""
+    return holding.claim.maturity > time or optimal_holder(holding.claim) is not None
 
 
 def _converted(values: Array, state: MarketState, currency: int) -> Array:
@@ -54,12 +65,16 @@ class _Expired:
 
 
 class ExactBook:
-    """Values holdings in states at one `time`, with the interest on any cash already paid.
+    """Values holdings in states at one `time`, with the interest on any cash already paid."""
 
-    Where a method takes `errors`, it adds to them a bound on the pricers' own error.
-    """
-
-    def __init__(self, market: Market, holdings: Sequence[Holding], time: float) -> None:
+    def __init__(
+        self,
+        market: Market,
+        holdings: Sequence[Holding],
+        time: float,
+        precision: Precision = USUAL_PRECISION,
+    ) -> None:
+        self._precision = precision
         self._time, self._holdings, self._claims = time, holdings, [h.claim for h in holdings]
         self._weights = np.array([holding.weight for holding in holdings])
         self._live: dict[tuple[Formula, tuple[int, ...], int], list[int]] = defaultdict(list)
@@ -67,7 +82,7 @@ class ExactBook:
         self._expired: dict[tuple[int, float, int], dict[int, Terminal]] = defaultdict(dict)
         for row, (holding, claim) in enumerate(zip(holdings, self._claims, strict=True)):
             holding.require(time)
-            if claim.maturity > time:
+            if takes_a_formula(holding, time):
                 formula = formula_of(market, holding)
                 assert formula is not None
                 self._live[formula, claim.assets, holding.currency].append(row)
@@ -80,86 +95,89 @@ class ExactBook:
             for (_, _, currency), claims in self._expired.items()
         ]
         self.exact = all(formula.exact for formula, _, _ in self._live)
-        self.cost_seconds = sum(key[0].cost_seconds * len(rows) for key, rows in self._live.items())
         paid = sum(self._claims[row].cost_seconds for row in self._paid)
-        self.cost_seconds += 1e-8 * len(self._lines) + paid
+        self.paid_seconds = 1e-8 * len(self._lines) + paid
+        """The cost, in one lane, of the holdings that have matured."""
 
     def _paid_value(self, row: int, state: MarketState) -> Array:
         local = state.in_currency(currency := self._holdings[row].currency)
         value = local.present_value(self._claims[row].cashflows(local), self._weights[row])
         return _converted(value, state, currency)
 
-    def _live_values(
-        self, state: MarketState, lanes: int
-    ) -> Iterator[tuple[list[int], Array, Array | None]]:
-        """Yield rows with their claims' values, and any bounds on the errors of those."""
+    def _live_values(self, state: MarketState, lanes: int) -> Iterator[tuple[list[int], Priced]]:
+        """Yield rows with their claims' values, in the market's own currency."""
         state.require(self._time, *EVERY_SHOCK)
         for (formula, _, currency), rows in self._live.items():
             local = state.in_currency(currency)
             for part in batches(len(rows), max(_ELEMENTS // lanes, _LEAST_CLAIMS)):
-                found = formula.values([self._claims[row] for row in rows[part]], local)
-                if isinstance(found, tuple):
-                    values, errors = (_converted(each, state, currency) for each in found)
-                    yield rows[part], values, errors
-                else:
-                    yield rows[part], _converted(found, state, currency), None
+                claims = [self._claims[row] for row in rows[part]]
+                found = formula.priced(claims, local, self._precision)
+                if formula.exact:
+                    found = Priced(_converted(found.values, state, currency))
+                elif currency != state.market.home:
+                    found = found.times(state.fx_growth(currency))
+                yield rows[part], found
 
-    def total(self, state: MarketState, lanes: int, errors: Array | None = None) -> Array:
-        """Return the holdings' value together, shape (lanes,)."""
-        total = np.zeros(lanes)
-        for rows, values, bounds in self._live_values(state, lanes):
-            total += self._weights[rows] @ values
-            if errors is not None and bounds is not None:
-                errors += np.abs(self._weights[rows]) @ bounds
+    def _total(self, state: MarketState, lanes: int, *, with_errors: bool) -> Valued:
+        total, errors = np.zeros(lanes), BookErrors.zeros(lanes if with_errors else 1)
+        for rows, found in self._live_values(state, lanes):
+            total += self._weights[rows] @ found.values
+            if with_errors and found.has_errors:
+                errors = errors.plus(BookErrors.of(self._weights[rows], found))
         for line in self._lines:
             total += line.value(state)
         for row in self._paid:
             total += self._paid_value(row, state)
-        return total
+        return Valued(total, errors)
 
-    def add_by_part(
-        self, state: MarketState, parts: Indices, out: Array, errors: Array | None = None
-    ) -> None:
-        """Add each holding's value to its row of `out`, shape (parts, lanes)."""
-        for rows, values, bounds in self._live_values(state, out.shape[1]):
-            if out.shape[1] == 1:
-                np.add.at(out, parts[rows], self._weights[rows, np.newaxis] * values)
-            for row, value in zip(rows, values, strict=True) if out.shape[1] > 1 else ():
-                out[parts[row]] += self._weights[row] * value
-            if errors is not None and bounds is not None:
-                np.add.at(errors, parts[rows], np.abs(self._weights[rows, np.newaxis]) * bounds)
+    def total(self, state: MarketState, lanes: int) -> Array:
+        """Return the holdings' value together, shape (lanes,)."""
+        return self._total(state, lanes, with_errors=False).values
+
+    def total_with_errors(self, state: MarketState, lanes: int) -> Valued:
+        return self._total(state, lanes, with_errors=True)
+
+    def by_part(self, state: MarketState, lanes: int, parts: Indices, count: int) -> Valued:
+        """Return the values of `count` parts, shape (count, lanes), given each holding's part.
+
+        If every formula is exact, the errors have one lane.
+        """
+        values = np.zeros((count, lanes))
+        errors = BookErrors.zeros(count, 1 if self.exact else lanes)
+        for rows, found in self._live_values(state, lanes):
+            add_rows(values, parts[rows], self._weights[rows, np.newaxis] * found.values)
+            if found.has_errors:
+                errors.add_by_part(parts[rows], self._weights[rows], found)
         for row in (*self._paid, *(row for rows in self._expired.values() for row in rows)):
-            out[parts[row]] += self._paid_value(row, state)
+            values[parts[row]] += self._paid_value(row, state)
+        return Valued(values, errors)
+
+    def by_holding(self, state: MarketState, lanes: int) -> Valued:
+        count = len(self._holdings)
+        return self.by_part(state, lanes, np.arange(count), count)
 
 
 def formula_of(market: Market, holding: Holding) -> Formula | None:
     return formula_for(market.in_currency(holding.currency), holding.claim)
 
 
-def shocked_seconds(market: Market, holding: Holding, lanes: int) -> float:
-    """Return the cost of its closed form, if it has one, under so many different shocks."""
-    claim, formula = holding.claim, formula_of(market, holding)
-    solving = (
-        claim.holder.solving_seconds * min(lanes, _MOST_GRIDS)
-        if isinstance(claim, Exercisable)
-        else 0
-    )
-    solving += 1e-4 * claim.count * isinstance(claim, AmericanChain)
-    if isinstance(claim, SwapRight | SimulatedBermudan):
-        solving = 6e-4 * len(claim.dates)
-    return 3e-6 + (lanes * formula.cost_seconds + solving if formula else 0.0)
-
-
-def known_today(market: Market, holdings: Sequence[Holding], errors: Array | None = None) -> Array:
-    """Return each holding's value today, or NaN where there is no closed form."""
+def priced_today(market: Market, holdings: Sequence[Holding]) -> Mask:
+    """Return which holdings' values today need no simulation."""
     known = [not h.claim.maturity or formula_of(market, h) is not None for h in holdings]
-    rows, values = np.flatnonzero(known), np.where(known, 0.0, np.nan)
-    book = ExactBook(market, [holdings[row] for row in rows.tolist()], 0.0)
-    by_row = None if errors is None else errors[:, np.newaxis]
-    book.add_by_part(Today(market), rows, values[:, np.newaxis], by_row)
-    return values
+    return np.array(known, np.bool_)
 
 
-def unpriced(holdings: Sequence[Holding], today: Array) -> list[Holding]:
-    """Return the holdings whose value today only simulation can give, from `known_today`."""
-    return [holdings[row] for row in np.flatnonzero(np.isnan(today)).tolist()]
+def known_today(
+    market: Market, holdings: Sequence[Holding], precision: Precision = USUAL_PRECISION
+) -> Valued:
+    """Return each holding's value today, or NaN where there is no closed form."""
+    known = priced_today(market, holdings)
+    rows = np.flatnonzero(known)
+    book = ExactBook(market, [holdings[row] for row in rows.tolist()], 0.0, precision)
+    found = book.by_part(Today(market), 1, rows, len(holdings))
+    return Valued(np.where(known, found.values[:, 0], np.nan), found.errors.at(0))
+
+
+def unpriced(market: Market, holdings: Sequence[Holding]) -> list[Holding]:
+    """Return the holdings whose value today only simulation can give."""
+    return [holdings[row] for row in np.flatnonzero(~priced_today(market, holdings)).tolist()]

@@ -52,12 +52,12 @@ class GroupSampler:
 
     @cached_property
     def _known_today(self) -> Array:
-        return known_today(self.group.market, self.group.holdings)
+        return known_today(self.group.market, self.group.holdings).values
 
     @cached_property
     def unpriced_bundles(self) -> list[Bundle]:
         """The holdings whose value today has no closed form."""
-        holdings = unpriced(self.group.holdings, self._known_today)
+        holdings = unpriced(self.group.market, self.group.holdings)
         return bundled(self.group.market, holdings, 0.0, self._step_halvings)
 
     def value_today(self, key: Key, paths: int) -> Array:

@@ -62,7 +62,7 @@ class Group:
             scenarios.market.in_currency(holdings[0].currency),
             scenarios.end,
         )
-        self.state, self.holdings, self._scenarios, self._reach = state, holdings, scenarios, reach
+        self.state, self.holdings, self._scenarios, self.reach = state, holdings, scenarios, reach
         self._volatilities = {a: f for a in state.assets if (f := _volatility_factor(scenarios, a))}
         self._curves = self.market.moving_curves_of(state.assets)
         moving = len(self._volatilities) + len(self._curves)
@@ -89,12 +89,12 @@ class Group:
         for asset in self.state.assets:
             axes.append(self._price_axis(asset))
             if factor := self._volatilities.get(asset):
-                found = self._scenarios.range(factor, self.horizon, self._reach)
+                found = self._scenarios.range(factor, self.horizon, self.reach)
                 stochastic = max(found.centre, found.deviation)
                 smoothness = stochastic if factor.kind == "volatility" else _SCALE_SMOOTHNESS
                 axes.append(Axis.of(factor, found, smoothness))
         for curve in self._curves:
-            found = self._scenarios.range(Factor("price", curve), self.horizon, self._reach)
+            found = self._scenarios.range(Factor("price", curve), self.horizon, self.reach)
             axes.append(Axis.of(Factor("short_rate", curve), found, self._rate_smoothness(curve)))
         if self.state.fixings:
             axes.append(self._average_axis(self.state.fixings, axes[0]))
@@ -103,7 +103,7 @@ class Group:
         )
 
     def _price_axis(self, asset: int) -> Axis:
-        found = _price_range(self._scenarios, asset, self.horizon, self.volatility, self._reach)
+        found = _price_range(self._scenarios, asset, self.horizon, self.volatility, self.reach)
         low, high, deviation = found.low, found.high, found.deviation
         if (window := self.state.knock_out) and window.dates is None:
             level = math.log(window.level)
@@ -131,7 +131,7 @@ class Group:
             low, usual = (model.volatility_range(self.horizon, reach)[0] for reach in (1, 0))
             spread *= max(low / max(usual, 1e-100), _LEAST_VOLATILITY_SHARE)
         elif factor := self._volatilities.get(asset):
-            deviation = self._scenarios.range(factor, self.horizon, self._reach).deviation
+            deviation = self._scenarios.range(factor, self.horizon, self.reach).deviation
             spread *= max(math.exp(-deviation), _LEAST_VOLATILITY_SHARE)
         return max(spread * self._independence * claim.unfixed_share(self.horizon), 1e-9)
 
@@ -143,7 +143,7 @@ class Group:
             for holding in self.holdings
             for asset in self.state.assets
         )
-        return float(min(_RATE_SMOOTHNESS, *changes))
+        return min(_RATE_SMOOTHNESS, *map(float, changes))
 
     def _average_axis(self, fixings: Fixings, price: Axis) -> Axis:
         elapsed = np.array(fixings.times) / self.horizon

@@ -77,7 +77,7 @@ class BookSampler:
         self.first_holdings = [rows[start] for start in self.run_starts]
         self.first_holdings += [bundle.holdings[0] for bundle in self.bundles]
         counts = [len(bundle.holdings) for bundle in self.bundles]
-        today = known_today(market, [h for bundle in self.bundles for h in bundle.holdings])
+        today = known_today(market, [h for bundle in self.bundles for h in bundle.holdings]).values
         self.centres = np.array([part.sum() for part in np.split(today, np.cumsum(counts))[:-1]])
         """Each bundle's value today, accrued to the horizon, or NaN."""
         self.centres /= [bundle.market.discount.factor(0, horizon) for bundle in self.bundles]

@@ -23,6 +23,7 @@ from engine.valuation.tables import (
     HALVING_GAIN,
     PRECISION_STEP,
     SPACING,
+    Table,
     resolving_nodes,
 )
 
@@ -69,21 +70,20 @@ class Ladder:
         """Return what is left on each rung, at its row of log prices."""
         rungs, first = len(self._groups), self._groups[0]
         owners = np.repeat(np.arange(rungs), [len(group.holdings) for group in self._groups])
-        values = np.zeros((rungs, logs.size))
-        book.add_by_part(_RungNodes(first, logs.ravel()), owners, values)
+        values = book.by_part(_RungNodes(first, logs.ravel()), logs.size, owners, rungs).values
         return np.asarray(
             np.einsum("grn,rg->rn", values.reshape(rungs, *logs.shape), np.tri(rungs).T)
         )
 
-    def tabulate(self, tolerance: float) -> tuple[Array | None, float]:
-        """Return the tables end to end and a bound on their error, as `tables.tabulate` does."""
+    def tabulate(self, tolerance: float) -> Table | None:
+        """Return the tables end to end, as `tables.tabulate` does."""
         book, axis = (
             ExactBook(self.market, self.holdings, self._groups[0].horizon),
             self._groups[0].axes[0],
         )
         sharpest = min(group.axes[0].smoothness for group in self._groups)
         nodes = max(2 * math.ceil(self._lengths.max() / (SPACING * sharpest) / 2) + 1, 9)
-        best: tuple[Array | None, float] = None, 0.0
+        best = None
         while nodes <= _MOST_NODES:
             logs = self._lows[:, np.newaxis] + np.outer(self._lengths, splines.even(nodes))
             values, squares = self._values(book, logs), ((logs - axis.centre) / axis.deviation) ** 2
@@ -95,7 +95,7 @@ class Ladder:
             allowed = tolerance * move + 1e-13 * float(np.abs(near * values).max())
             misses = np.abs(splines.from_alternate_nodes(values, 1) - values) / HALVING_GAIN
             if (error := float((near * misses).max())) <= PRECISION_STEP * allowed:
-                best = splines.through(values, 1).reshape(1, -1), error
+                best = Table(splines.through(values, 1).reshape(1, -1), error)
             if error <= allowed:
                 break
             nodes = 2 * nodes - 1

@@ -20,18 +20,18 @@ from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
 from engine.market.market import Market
 from engine.market.state import MarketState
-from engine.measures.replicates import standard_error, weighted_replicates
+from engine.measures.replicates import weighted_replicates
 from engine.measures.unseen import unseen_error
 from engine.valuation.bundles import Bundle
 
-STEP_CAUTION = 1.5
-"""A time step's error over what doubling it changes: 1 for a first-order scheme, with a margin."""
 MOST_STEP_HALVINGS = 5
 """Each halving doubles a path's cost, and this many cut a first-order error 32 times."""
 MANY_BUNDLES = 64
 """The errors of so many bundles average out, so each can do with fewer paths."""
 PATH_GROWTH = 4
 """The factor on the paths from one round to the next, which keeps them whole Sobol nets."""
+CALL_SECONDS = 1.5e-3
+"""What it costs to revalue a bundle at all, however few the paths."""
 _STRETCH = 2.5
 """Widening by this makes a move of 5 deviations a 1 in 40 event."""
 _FIRST_PATHS, _LEAST_PATHS = 256, 16
@@ -88,13 +88,6 @@ def typical_payment(market: Market, holding: Holding) -> float:
     claim, variance = holding.claim, market.largest_variance(holding.claim)
     moves = [market.assets[asset].spot * min(variance**0.5, 1) for asset in claim.assets]
     return abs(holding.weight) * claim.typical_payment(moves)
-
-
-def step_bias(replicates: Array) -> Array:
-    """Return a bound on time-step error, from shape (usual and doubled step, ..., replicates)."""
-    change = replicates[1] - replicates[0]
-    squared = change.mean(axis=-1) ** 2 - standard_error(change) ** 2
-    return np.asarray(STEP_CAUTION * np.sqrt(np.maximum(squared, 0.0)))
 
 
 @record
@@ -205,7 +198,7 @@ def draw(
         size = max(power_of_two(rounds.BLOCK_SECONDS / seconds), 2)
         for part in rounds.batches(each.wanted - each.drawn, size, each.drawn):
             items.append(PathRange(each.place, each.step_halvings, part.start, part.stop))
-            costs.append((part.stop - part.start) * seconds + 1e-3)
+            costs.append((part.stop - part.start) * seconds + CALL_SECONDS)
         each.drawn = each.wanted
     blocks, spent = rounds.pack(items, costs), 0
     work = rounds.Round(task, blocks, None, sum(costs), essential)

@@ -9,13 +9,18 @@ from scipy.ndimage import maximum_filter
 
 from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices, Mask
+from engine.core.codec import record
 from engine.core.kernels import splines
 from engine.core.kernels.elementary import flat
+from engine.core.rounds import BLOCK_SECONDS, pack
+from engine.instruments.exercisable import Unexercised
 from engine.instruments.terminal import Terminal
 from engine.market.market import Market
 from engine.market.scenarios.scenario_model import FactorRanges
 from engine.market.state import MarketState
 from engine.pricers.closed_forms import LINEAR, formula_for
+from engine.pricers.priced import USUAL_PRECISION, BookErrors, Precision
+from engine.valuation.costs import Moves, closed_form_cost
 from engine.valuation.exact import ExactBook, formula_of
 from engine.valuation.groups import Group, Nodes, grouped
 
@@ -34,6 +39,8 @@ _MOST_NODES, _MOST_ON_AN_AXIS, _MOST_FITTED_ON_AN_AXIS = {1: 1025, 2: 16_000, 3:
 _BOOK_NODES = 2**22
 _WORTH_A_TABLE = 2.5e-8
 """The cost of a group's closed forms in one scenario, above which a look-up is quicker."""
+_LEAST_UNEXERCISED = 4
+"""Fewer Americans than this are not tabulated, so that exercise cancels their value exactly."""
 _SLOW = 1e-6
 """A formula that costs more seconds than this cannot do without a table."""
 _RESOLVED_SPACING = 0.7
@@ -41,8 +48,25 @@ _RESOLVED_SPACING = 0.7
 _MEAN_TOLERANCE = 20
 """A table that carries its errors as a layer may have so many tolerances of them, as a root mean
 square. They are then averaged over a measure's scenarios, and not taken at their worst."""
+_PRICER_SHARE = 0.1 / _MEAN_TOLERANCE
+_LONGEST_TABLE = 2 * BLOCK_SECONDS
+"""A group whose table would cost more is cut into several."""
 FULL_WEIGHT = 5.0
 """A table's error counts in full within so many deviations, and beyond by how likely it is."""
+
+
+@record
+class Table:
+    """A group's closed forms as a spline. Each array has shape (layers, coefficients...)."""
+
+    values: Array
+    error: float = 0.0
+    """A bound on the spline's error, unless there are `misses`."""
+    misses: Array | None = None
+    """A bound on that error place by place, where it would be costly to meet one everywhere. A
+    measure is then charged only for the error in the scenarios that it depends on."""
+    pricer_errors: Array | None = None
+    """The three layers of `BookErrors`, on every other node, unless the formulas are exact."""
 
 
 class Lookup:
@@ -80,6 +104,13 @@ class Lookup:
         else:
             sizes = np.array(tables.shape[1:], dtype=np.intp)
             splines.add_lookups(tables.reshape(-1), sizes, layers, *self._place, slope, out)
+
+    def pricer_errors(self) -> BookErrors:
+        """Return the errors, if the tables are a `Table`'s `pricer_errors`."""
+        bounds, changes, squares = np.zeros((3, self._lanes))
+        for layer, out in enumerate((bounds, changes, squares)):
+            self.add(np.array([layer]), out, extrapolate=False)
+        return BookErrors(bounds, changes, squares * self._converted(np.ones(1)))
 
 
 def resolving_nodes(group: Group, spacing: float) -> list[int]:
@@ -131,7 +162,7 @@ def _brought_forward(market: Market, holding: Holding) -> Holding:
 
 
 def worth_tabulating(
-    ranges: FactorRanges, exact: Sequence[Holding], reach: float
+    ranges: FactorRanges, exact: Sequence[Holding], reach: float, precision: Precision
 ) -> tuple[list[Group], list[Holding]]:
     """Return the groups that a table would value more quickly, and the other holdings."""
     live, rest, worthwhile = [], [], []
@@ -145,15 +176,43 @@ def worth_tabulating(
             live.append(holding)
     groups, stateless = grouped(ranges, live, reach)
     for group in groups:
-        if formula_seconds(group) > _WORTH_A_TABLE:
-            worthwhile.append(group)
+        few = len(group.holdings) < _LEAST_UNEXERCISED
+        if few and all(isinstance(holding.claim, Unexercised) for holding in group.holdings):
+            rest += group.holdings
+        elif formula_seconds(group) > _WORTH_A_TABLE:
+            worthwhile += _in_pieces(ranges, group, precision)
         else:
             rest += group.holdings
     return worthwhile, rest + stateless
 
 
-def tabulation_seconds(group: Group) -> float:
-    return 4e-4 + 1e-5 * len(group.holdings) + formula_seconds(group) * 40.0**group.dimensions
+def _first_nodes(group: Group) -> tuple[int, ...]:
+    return tuple(resolving_nodes(group, _WIDE_SPACING if group.dimensions > 1 else SPACING))
+
+
+def _holdings_seconds(group: Group, precision: Precision) -> list[float]:
+    """Return each holding's cost in a table, whose nodes are usually doubled about once."""
+    nodes = math.prod(_first_nodes(group))
+    nodes = min(nodes * (1 + 2**group.dimensions) / 2, 1.5 * _MOST_NODES[group.dimensions])
+    kinds = {axis.kind for axis in group.axes}
+    moves = Moves(True, "volatility_scale" in kinds, "short_rate" in kinds)
+    costs = (closed_form_cost(group.market, each, moves, precision) for each in group.holdings)
+    return [cost.seconds(nodes) + cost.call for cost in costs]
+
+
+def tabulation_seconds(group: Group, precision: Precision) -> float:
+    return 5e-4 * group.dimensions**2 + sum(_holdings_seconds(group, precision))
+
+
+def _in_pieces(ranges: FactorRanges, group: Group, precision: Precision) -> list[Group]:
+    """Return the group, or several in its place if its table would be too long for one block."""
+    if sum(_holdings_seconds(group, precision)) <= _LONGEST_TABLE:
+        return [group]
+    # The short options, which need the most nodes, then share one table.
+    ordered = sorted(group.holdings, key=lambda holding: holding.claim.maturity)
+    costs = _holdings_seconds(Group(ranges, group.state, ordered, group.reach), precision)
+    pieces = pack(ordered, costs, _LONGEST_TABLE)
+    return [Group(ranges, group.state, piece, group.reach) for piece in pieces]
 
 
 def interpolation_errors(group: Group, values: Array) -> list[Array]:
@@ -171,45 +230,56 @@ def interpolation_errors(group: Group, values: Array) -> list[Array]:
     return errors
 
 
-def tabulate(group: Group, tolerance: float, groups: int = 1) -> tuple[Array | None, float]:
-    """Return a table of closed forms, or None if none is good enough; and a bound on its error.
+def _as_bound(errors: Array) -> Array:
+    """Return the coefficients of a spline that bounds these errors, as B-splines are positive."""
+    return np.pad(maximum_filter(errors, 3), 1, mode="edge")
 
-    `tolerance` is a share of the group's typical move. Where it would be costly to meet that
-    everywhere, the table has a second layer, which bounds its error place by place. A measure is
-    then charged only for the error in the scenarios that it depends on. The book's
-    `groups` share a limit on nodes.
-    """
-    book = ExactBook(group.market, group.holdings, group.horizon)
-    needed = book.cost_seconds >= _SLOW * sum(holding.claim.count for holding in group.holdings)
-    layered = needed or group.dimensions > 1 or group.axes[0].warp is not None
-    spacing = _WIDE_SPACING if group.dimensions > 1 else SPACING
-    wanted, most = (
-        tuple(resolving_nodes(group, spacing)),
-        min(_MOST_NODES[group.dimensions], _BOOK_NODES / groups),
+
+def _thinned(errors: BookErrors, nodes: tuple[int, ...]) -> Array:
+    """Return the errors as a `Table`'s `pricer_errors`."""
+    alternate = (slice(None, None, 2),) * len(nodes)
+    bounds, squares = (
+        maximum_filter(each.reshape(nodes), 3) for each in (errors.bounds, errors.squared_scatter)
     )
-    best: tuple[Array | None, float] = None, 0.0
+    layers = bounds, errors.changes.reshape(nodes), squares
+    return np.array([np.pad(layer[alternate], 1, mode="edge") for layer in layers])
+
+
+def tabulate(
+    group: Group, tolerance: float, groups: int = 1, precision: Precision = USUAL_PRECISION
+) -> Table | None:
+    """Return a table of closed forms, or None if none is good enough.
+
+    `tolerance` is a share of the group's typical move. The book's `groups` share a limit on nodes.
+    """
+    book = ExactBook(group.market, group.holdings, group.horizon, precision)
+    needed = formula_seconds(group) >= _SLOW * sum(
+        holding.claim.count for holding in group.holdings
+    )
+    layered = needed or group.dimensions > 1 or group.axes[0].warp is not None or not book.exact
+    wanted, best = _first_nodes(group), None
+    most = min(_MOST_NODES[group.dimensions], _BOOK_NODES / groups)
     while (nodes := capped(wanted, most, _MOST_ON_AN_AXIS)) == wanted or needed:
         states = Nodes(group, [flat(points, nodes) for points in group.grid(nodes)])
-        own_errors = np.zeros(nodes)
-        values = book.total(states, own_errors.size, own_errors.reshape(-1)).reshape(nodes)
+        found = book.total_with_errors(states, math.prod(nodes))
+        values = found.values.reshape(nodes)
         likely, near = likelihood(group, nodes), likelihood(group, nodes, flat_within=FULL_WEIGHT)
         move = _root_mean_square(values - np.vdot(values, likely) / likely.sum(), likely)
         allowed = tolerance * move + 1e-13 * float((near * np.abs(values)).max())
+        # No table need be much better than the values that it goes through.
+        allowed += _PRICER_SHARE * _root_mean_square(found.errors.bound.reshape(nodes), likely)
         misses = np.abs(interpolation_errors(group, values))
         if layered:
             errors = [_root_mean_square(miss, likely) / _MEAN_TOLERANCE for miss in misses]
         else:
             errors = [float((near * miss).max()) for miss in misses]
         if needed or sum(errors) <= PRECISION_STEP * allowed:
-            table = splines.through(values, group.dimensions)
+            table = splines.through(values, group.dimensions)[np.newaxis]
             if layered:
-                # B-splines are positive, so coefficients that bound the misses give a bound.
-                envelope = np.pad(
-                    maximum_filter(misses.sum(axis=0) + own_errors, 3), 1, mode="edge"
-                )
-                best = np.array([table, envelope]), 0.0
+                own_errors = None if book.exact else _thinned(found.errors, nodes)
+                best = Table(table, 0.0, _as_bound(misses.sum(axis=0))[np.newaxis], own_errors)
             else:
-                best = table[np.newaxis], sum(errors) + float((near * own_errors).max())
+                best = Table(table, sum(errors))
         if sum(errors) <= allowed or nodes != wanted:
             break
         pairs = zip(nodes, errors, strict=True)

@@ -41,6 +41,11 @@ def test_nor_under_any_method(kind, valuation, method):
         assert_holds(found, 0.0, 1e-9, within=NOTHING)
 
 
+def test_nor_has_an_american():
+    for found in estimate(request([WORTHLESS | {"type": "american", "strike": 70}])).measures:
+        assert_holds(found, 0.0, 1e-9, within=NOTHING)
+
+
 def test_nor_does_a_trade_in_one():
     put = WORTHLESS | {"strike": 70}
     for found in what_if(request([put]), add=[put | {"strike": 68}]).measures:

@@ -35,6 +35,7 @@ _TAIL_SCENARIOS, _MOST_SCENARIOS = 64, 2**19
 """A fitted day starts with about so many scenarios beyond its VaR, and has at most so many."""
 _FITTING_SECONDS, _JOB_SECONDS = 5e-4, 0.02
 """The least cost of a fitted day, and of a day that is a risk job."""
+_SIDES = np.array([[-1], [0], [1]])
 _CAP_SHARE = 0.8
 """The share of the time cap that the days are planned to take between them, on one core."""
 
@@ -68,7 +69,7 @@ class BookBacktest:
         )
         self.terms, self._normals = self.history.terms, lru_cache(maxsize=4)(self._draw)
         self.days = range(self.terms.window, self.history.changes.shape[1])
-        priced = not (portfolio.simulated or np.isnan(portfolio.today).any())
+        priced = not (portfolio.simulated or portfolio.unpriced)
         self._quick = priced and not scenario_model(portfolio, 0).needs_bridges
         self._allowed = _CAP_SHARE * portfolio.goal.seconds / max(len(self.days), 1)
         self._scenario_seconds = scenario_seconds(self.history.factors, portfolio)
@@ -89,18 +90,20 @@ class BookBacktest:
         return Jumped(market, self.portfolio.horizon, self.history.shocks(market, changes))
 
     def _listed_var(self, days: slice) -> Array:
+        """Return each day's VaR between its bounds, shape (3, days)."""
         book, window = self.portfolio.built(TabulatedLosses), self.terms.window
         changes = self.history.changes[:, days.start - window : days.stop - 1]
         rank = _rank(self.level, window)
         if self.terms.method == "plain":
-            losses = book.exact(self._states(changes), changes.shape[1])
-            return np.partition(sliding_window_view(losses, window), rank, axis=1)[:, rank]
+            scenarios, lanes = self._states(changes), changes.shape[1]
+            losses = book.exact(scenarios, lanes) + _SIDES * book.pricer_errors(scenarios, lanes)
+            return np.partition(sliding_window_view(losses, window, axis=1), rank)[..., rank]
         changes = filtered(sliding_window_view(changes, window, axis=1), self.terms.decay)
         lanes = math.prod(changes.shape[1:])
         scenarios = self._states(changes.reshape(len(changes), lanes))
-        return book.order_statistic(
-            scenarios, book.approximate(scenarios, lanes).reshape(-1, window), rank
-        )
+        losses = book.approximate(scenarios, lanes).reshape(-1, window)
+        var = book.order_statistic(scenarios, losses, rank)
+        return var + _SIDES * book.errors_near(scenarios, losses, rank)
 
     @property
     def _first_count(self) -> int:
@@ -143,20 +146,21 @@ class BookBacktest:
             levels = np.clip(1 - tail + np.array([-margin, 0, margin]), 0, 1)
             found = ordered[[_rank(level, losses.size) for level in levels]]
             if np.diff(found).max() <= goal.relative * abs(var) or 2 * losses.size > most:
-                return found + np.array([-1, 0, 1]) * book.error, losses.size
+                # The last batch's scenarios at that level show the pricers' errors.
+                last = more.reshape(1, -1)
+                errors = book.errors_near(scenarios, last, _rank(self.level, last.size))
+                return found + _SIDES[:, 0] * (book.error + errors), losses.size
             wanted *= 2
 
     def _by_closed_forms(self, days: range) -> Days:
         book, changes = self.portfolio.built(TabulatedLosses), self.history.changes
-        errors = np.full(len(days), self.portfolio.pricer_error)
-        losses = book.exact(self._states(changes[:, days.start : days.stop]), len(days), errors)
+        realised = self._states(changes[:, days.start : days.stop])
+        losses, errors = book.exact(realised, len(days)), book.pricer_errors(realised, len(days))
         if self.terms.method == "fitted":
-            bounds, counts = zip(*map(self._fitted_var, days), strict=True)
-            return Days(np.transpose(bounds), losses, errors, sum(counts))
+            by_day, counts = zip(*map(self._fitted_var, days), strict=True)
+            return Days(np.transpose(by_day), losses, errors, sum(counts))
         size = max(min(_LANES, _ELEMENTS // (1 + len(changes))) // self.terms.window, 1)
-        var = np.concatenate([*map(self._listed_var, batches(len(days), size, days.start))])
-        # The pricers' errors in the realised scenarios stand for those in VaR's.
-        bounds = var + np.array([[-1], [0], [1]]) * errors.max()
+        bounds = np.hstack([*map(self._listed_var, batches(len(days), size, days.start))])
         return Days(bounds, losses, errors, len(days) * self.terms.window)
 
     def _realised(self, days: range) -> HistoricalSimulation:

@@ -15,7 +15,8 @@ from engine.jobs.risk.portfolio import Portfolio
 from engine.market.factors import Factor
 from engine.market.ranges import Range
 from engine.market.state import MarketState
-from engine.valuation.exact import ExactBook
+from engine.valuation.exact import ExactBook, known_today
+from engine.valuation.groups import Group
 from engine.valuation.tables import Lookup, tabulate, worth_tabulating
 
 _MARGIN = 1.5
@@ -24,7 +25,7 @@ _DEVIATIONS = 3
 """Their range counts as so many deviations each way, so that all of it is tabulated well."""
 _STATED_RANGE = 0.5
 """The range of a log volatility that has no history, and moves by its stated risk."""
-_TOLERANCE = 1e-5
+_TOLERANCE, _NEIGHBOURS = 1e-5, 2
 _ERROR_MARGINS = 4
 """Two losses can swap ranks if they are within twice the tables' error; we allow twice that."""
 
@@ -66,22 +67,32 @@ class TabulatedLosses:
         market, horizon, holdings = portfolio.market, portfolio.horizon, portfolio.holdings
         ranges = _HistoricalRanges(portfolio, portfolio.setting.window.history)
         # A table has no axis for a curve.
-        groups, rest = (
-            ([], holdings) if market.shifts_curves else worth_tabulating(ranges, holdings, 1.0)
-        )
+        groups, rest, precision = list[Group](), holdings, portfolio.first_precision
+        if not market.shifts_curves:
+            groups, rest = worth_tabulating(ranges, holdings, 1.0, precision)
         self._tables, self.error = [], portfolio.rounding
         for group in groups:
-            table, error = tabulate(group, _TOLERANCE)
-            if table is None:
-                rest += group.holdings
+            if table := tabulate(group, _TOLERANCE, precision=precision):
+                self._tables.append((group, table.values))
+                self.error += table.error + (
+                    0.0 if table.misses is None else float(table.misses.max())
+                )
             else:
-                self._tables.append((group, table))
-                self.error += error + float(table[1:].max(initial=0.0))
-        self._rest, self._whole = (ExactBook(market, each, horizon) for each in (rest, holdings))
-        self._value = float(portfolio.today.sum())
+                rest += group.holdings
+        self._rest = ExactBook(market, rest, horizon, precision)
+        self._whole = ExactBook(market, holdings, horizon, precision)
+        today = known_today(market, holdings, precision)
+        self._value, self._errors_today = float(today.values.sum()), today.errors.total()
 
-    def exact(self, scenarios: MarketState, lanes: int, errors: Array | None = None) -> Array:
-        return self._value - self._whole.total(scenarios, lanes, errors)
+    def exact(self, scenarios: MarketState, lanes: int) -> Array:
+        return self._value - self._whole.total(scenarios, lanes)
+
+    def pricer_errors(self, scenarios: MarketState, lanes: int) -> Array:
+        """Return a bound on what the pricers' errors add to each of the `exact` losses."""
+        if self._whole.exact:
+            return np.zeros(lanes)
+        later = self._whole.total_with_errors(scenarios, lanes).errors
+        return self._errors_today.plus(later.times(-1.0)).bound
 
     def _exact_in(self, scenarios: MarketState, lanes: Indices) -> Array:
         return self.exact(scenarios.take(lanes), len(lanes)) if len(lanes) else np.zeros(0)
@@ -96,6 +107,15 @@ class TabulatedLosses:
         losses, beyond = self._value - values, np.flatnonzero(outside)
         losses[beyond] = self._exact_in(scenarios, beyond)
         return losses
+
+    def errors_near(self, scenarios: MarketState, losses: Array, rank: int) -> Array:
+        """Return each row's largest `pricer_errors` among its losses of about that rank."""
+        if self._whole.exact:
+            return np.zeros(len(losses))
+        ranks = slice(max(rank - _NEIGHBOURS, 0), rank + _NEIGHBOURS + 1)
+        near = np.argsort(losses, axis=1)[:, ranks] + losses.shape[1] * np.c_[: len(losses)]
+        errors = self.pricer_errors(scenarios.take(near.ravel()), near.size)
+        return np.asarray(errors.reshape(near.shape).max(axis=1))
 
     def order_statistic(self, scenarios: MarketState, losses: Array, rank: int) -> Array:
         """Return each row's exact loss of that rank, from `approximate` ones (rows, scenarios)."""

@@ -5,33 +5,39 @@ afresh, so contributions work alike under every method. A regression of each par
 moves the sample's mean on to the reported figure, and so makes the parts add up to it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from pydantic_core import to_json
 
-from engine.core.arrays import Array
+from engine.core.arrays import Array, Indices
 from engine.core.codec import record
-from engine.core.kernels.random import Stream
+from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import Round, Rounds, attempt, batches, block_task, require
+from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task, gather, pack
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
 from engine.estimators.levels import Cost
 from engine.estimators.nesting.scheme import InnerMeans
 from engine.estimators.outer_sampling import Sampling
 from engine.estimators.problem import Layer, ModelChoice, Precomputed, Setup
-from engine.jobs.risk.parts import part_names, part_valuer
+from engine.jobs.risk.parts import PartSums, PartValuer, distinct_part_names
 from engine.jobs.risk.portfolio import Portfolio
+from engine.jobs.risk.subbooks import Subbook, rows_of, smallest_subbooks, whole_book
 from engine.measures.figures import AtLevel
 from engine.measures.replicates import critical_value, jackknife_error, leave_one_out
 from engine.schema.errors import refuse
 from engine.schema.limits import MAX_CONTRIBUTION_BYTES
 from engine.schema.measures import ValueAtRisk
 from engine.schema.results import Contribution, MeasureResult
-from engine.valuation.revaluation import path_payoffs, path_seconds
+from engine.valuation.bundles import bundled
+from engine.valuation.exact import unpriced
+from engine.valuation.fused_gbm import FROM_TODAY
+from engine.valuation.revaluation import path_payoffs
 
 _BATCHES, _LEAST_BATCHES = 16, 4
 """The independent batches whose spread gives the bounds, and those that run whatever the time."""
+_ROUNDS = range(_LEAST_BATCHES), range(_LEAST_BATCHES, 8), range(8, _BATCHES)
 _WINDOW, _LEAST_KEPT = 1.25, 0.25
 """VaR's scenarios are within this factor of its tail probability; this share always stays."""
 _STAGE_SECONDS = 0.1
@@ -39,8 +45,10 @@ _STAGE_SECONDS = 0.1
 _COUNTS, _SAMPLES, _REVALUED, _TODAY_PATHS = (16, 1024), (2, 32), (32, 2048), (4, 64)
 """The least and the most of each size in `ContributionSizes`, as time allows. All are heuristic."""
 _USUAL_REVALUED = 256
-_CONTRIBUTION_BYTES, _ELEMENTS = 95, 2**22
-"""A contribution's JSON without its key, and the parts times scenarios that are held at once."""
+_CONTRIBUTION_BYTES = 95  # A contribution's JSON, without its key.
+_ELEMENTS, _ROWS_AT_ONCE = 2**22, 2**11
+"""The most normals, or holdings times scenarios, that a block holds, and the most holdings."""
+_NORMAL_SECONDS = 1e-8
 
 
 @record
@@ -70,7 +78,7 @@ class ContributionPlan:
 def check_size(portfolio: Portfolio) -> None:
     """Refuse contributions that would make the result too large to store and to send."""
     if portfolio.request.contributions:
-        names = list(dict.fromkeys(part_names(portfolio)))
+        names = distinct_part_names(portfolio)
         tails = sum(isinstance(measure, AtLevel) for measure in portfolio.request.measures)
         size = tails * (len(to_json(names)) + _CONTRIBUTION_BYTES * len(names))
         if size > MAX_CONTRIBUTION_BYTES:
@@ -99,7 +107,7 @@ def _centred(shares: Array, gaps: Array) -> Array:
     return kept / float(kept.sum())
 
 
-def _thinned(shares: Array, most: int, offset: float) -> Array:
+def thinned(shares: Array, most: int, offset: float) -> Array:
     """Return the shares after systematic resampling to no more than so many scenarios."""
     if np.count_nonzero(shares) <= most:
         return shares
@@ -107,20 +115,39 @@ def _thinned(shares: Array, most: int, offset: float) -> Array:
     return np.bincount(picks, minlength=len(shares)) / most
 
 
-@block_task
-def contribution_block(portfolio: Portfolio, plan: ContributionPlan, batch: int) -> Array:
-    """Return one batch's means over each measure's tail, shape (2, measures, 1 + parts).
+@record
+class Picked:
+    """The scenarios that one batch picked, by their lanes among all that it drew."""
 
-    The last axis has the total's gap from the figure, and then each part's loss. The first has
-    those, and then their products with that gap.
-    """
-    sampling, sizes, key = plan.sampling, plan.sizes, (portfolio.goal.seed, "contributions", batch)
-    model, stream = portfolio.model(sampling.setup), Stream(*key)
-    source = ProposalSampler(sampling.proposal, model, key)
-    size = min(batch_size(model), sizes.count)
-    starts, lanes, drawn = range(0, sizes.count, size), REPLICATES * size, []
-    for start in starts:
-        (normals, weights), total = source.draw(start, size), np.zeros(lanes)
+    batch: int
+    lanes: Indices
+    moments: Array
+    """Each measure's shares, and their products with the gaps, shape (2, measures, lanes)."""
+    gaps: Array
+    """Each measure's mean gap from its figure, and the mean square, shape (measures, 2)."""
+
+
+def _key(portfolio: Portfolio, batch: int) -> Key:
+    return portfolio.goal.seed, "contributions", batch
+
+
+def _drawn(
+    portfolio: Portfolio, plan: ContributionPlan, batch: int
+) -> Iterator[tuple[Array, Array]]:
+    """Yield a batch's normals and weights, in parts that stay near the cache."""
+    model = portfolio.model(plan.sampling.setup)
+    source = ProposalSampler(plan.sampling.proposal, model, _key(portfolio, batch))
+    size = min(batch_size(model), plan.sizes.count)
+    return (source.draw(start, size) for start in range(0, plan.sizes.count, size))
+
+
+@block_task
+def picking_block(portfolio: Portfolio, plan: ContributionPlan, batch: int) -> Picked:
+    """Return the scenarios in each measure's tail, by the method that estimated the total."""
+    sampling, sizes, stream = plan.sampling, plan.sizes, Stream(*_key(portfolio, batch))
+    model, drawn = portfolio.model(sampling.setup), []
+    for normals, weights in _drawn(portfolio, plan, batch):
+        lanes, total = len(weights), np.zeros(len(weights))
         if not plan.riskless:
             scenarios = model.scenarios(normals)
             (total,) = model.direct(scenarios, lanes, [Layer.FIT])
@@ -134,21 +161,34 @@ def contribution_block(portfolio: Portfolio, plan: ContributionPlan, batch: int)
     shares = np.empty((len(plan.figures), len(totals)))
     for share, gap, (beyond, within) in zip(shares, gaps, plan.windows, strict=True):
         tail = tail_weights(totals, weights, beyond, within)
-        share[:] = _thinned(_centred(tail, gap) if beyond else tail, sizes.revalued, offset)
-    valuer = part_valuer(portfolio, sampling.setup.choice.step_halvings, by_part=True)
-    today = key, sizes.today_paths
-    moments, sums = np.array([shares, shares * gaps]), np.zeros((2, len(shares), len(valuer.names)))
-    for start, span in zip(starts, np.split(moments, len(starts), axis=2), strict=True):
-        if not len(wanted := np.flatnonzero(span[0].any(axis=0))):
-            continue
-        normals = source.draw(start, size)[0]
-        for chosen in (
-            wanted[part] for part in batches(len(wanted), max(_ELEMENTS // len(valuer.names), 1))
-        ):
-            scenarios = model.scenarios(normals.take(chosen, axis=1))
-            losses = valuer.nested_losses(scenarios, len(chosen), sizes.samples, stream, today)
-            sums += span[:, :, chosen] @ losses.T
-    return np.dstack([(moments * gaps).sum(axis=2), sums])
+        share[:] = thinned(_centred(tail, gap) if beyond else tail, sizes.revalued, offset)
+    moments, picked = np.array([shares, shares * gaps]), np.flatnonzero(shares.any(axis=0))
+    return Picked(batch, picked, moments.take(picked, axis=2), (moments * gaps).sum(axis=2).T)
+
+
+@block_task
+def contribution_block(
+    portfolio: Portfolio,
+    shared: tuple[ContributionPlan, list[Picked]],
+    block: tuple[Indices, Indices],
+) -> list[PartSums]:
+    """Return a subbook's parts in some batches. The block has its rows and their places."""
+    (plan, batches_picked), (rows, places), found = shared, block, []
+    setup, sizes = plan.sampling.setup, plan.sizes
+    precision = portfolio.precision(setup.precomputed.refinements)
+    valuer = PartValuer(portfolio, rows, setup.choice.step_halvings, precision, by_part=True)
+    for picked in map(batches_picked.__getitem__, places.tolist()):
+        chosen, first = [], 0
+        for normals, weights in _drawn(portfolio, plan, picked.batch):
+            among = picked.lanes[(first <= picked.lanes) & (picked.lanes < first + len(weights))]
+            chosen.append(normals.take(among - first, axis=1))
+            first += len(weights)
+        scenarios = portfolio.model(setup).scenarios(np.hstack(chosen))
+        key = _key(portfolio, picked.batch)
+        found.append(
+            valuer.nested_losses(scenarios, picked.moments, sizes.samples, key, sizes.today_paths)
+        )
+    return found
 
 
 def reconciled(
@@ -162,13 +202,22 @@ def reconciled(
     return [Contribution(key=k, estimate=at, lower=at - by, upper=at + by) for k, at, by in rows]
 
 
-def _sizes(
-    portfolio: Portfolio, sampling: Sampling, outer: float, tails: int, room: Cost
-) -> tuple[ContributionSizes, Cost]:
-    """Return how much a batch should draw, and its cost, given the `room` for each stage."""
-    choice = sampling.setup.choice
-    valuer = part_valuer(portfolio, choice.step_halvings, by_part=True)
-    inner = portfolio.inner_sampler(choice)
+class _Work(NamedTuple):
+    """The sizes of a batch, with what it costs to pick its scenarios and to revalue them."""
+
+    sizes: ContributionSizes
+    picking: Cost
+    revaluing: Cost
+    blocks: list[tuple[Subbook, int]]
+    """Each subbook, with the number of batches that a block of it should take."""
+
+
+def _work(portfolio: Portfolio, sampling: Sampling, outer: float, tails: int, room: Cost) -> _Work:
+    """Return how much a batch should draw, given the `room` for each of its three stages."""
+    setup = sampling.setup
+    precision = portfolio.precision(setup.precomputed.refinements)
+    parts = smallest_subbooks(portfolio, setup.choice.step_halvings, precision, by_part=True)
+    whole, inner = whole_book(parts).cost, portfolio.inner_sampler(setup.choice)
 
     def affordable(cost: Cost, limits: tuple[int, int]) -> float:
         """Return how many of these fit. The lower limit overrules the time, but not the samples."""
@@ -182,19 +231,87 @@ def _sizes(
         while allocation.cost(inner, picking_samples).inner_samples > most and picking_samples > 1:
             picking_samples //= 2
         picking = allocation.cost(inner, picking_samples)
+    # Each subbook draws the normals again.
+    redrawing = portfolio.model(setup).dimension * _NORMAL_SECONDS
+    redrawing *= 1 + whole.setup_seconds(_TODAY_PATHS[0]) / BLOCK_SECONDS
     point = Cost(REPLICATES * (outer + picking.seconds), REPLICATES * picking.inner_samples)
-    count, each = max(power_of_two(affordable(point, _COUNTS)), QUARTERS), valuer.sample_cost
+    count = affordable(point._replace(seconds=point.seconds + REPLICATES * redrawing), _COUNTS)
+    count = max(power_of_two(count), QUARTERS)
+    each = _sample_cost(portfolio, setup.choice.step_halvings)
     sample = Cost(_REVALUED[0] * each.seconds, _USUAL_REVALUED * tails * each.inner_samples)
     samples = max(int(affordable(sample, _SAMPLES)), 1)
-    lane = Cost(valuer.exact_seconds + samples * each.seconds, samples * each.inner_samples)
-    revalued, bundles = max(int(affordable(lane, _REVALUED) / tails), 4), valuer.unpriced_bundles
-    payoffs = sum(map(path_payoffs, bundles)) / portfolio.simulated_positions
-    path = Cost(sum(map(path_seconds, bundles)), payoffs)
+    lane = Cost(whole.lane + samples * each.seconds, samples * each.inner_samples)
+    most_held = _ELEMENTS / max(portfolio.model(setup).dimension, _ROWS_AT_ONCE)
+    revalued = max(int(min(affordable(lane, _REVALUED), most_held) / tails), 4)
+    bundles = bundled(portfolio.market, unpriced(portfolio.market, portfolio.book.holdings), 0.0)
+    path = Cost(whole.path, sum(map(path_payoffs, bundles)) / portfolio.simulated_positions)
     paths = max(power_of_two(affordable(path, _TODAY_PATHS)), 2)
-    seconds, spent = np.array([count, tails * revalued, paths]) @ np.array([point, lane, path])
-    # The scenarios are drawn a second time to be revalued.
-    cost = Cost(seconds + count * REPLICATES * outer, spent)
-    return ContributionSizes(count, picking_samples, revalued, samples, paths), cost
+    sizes = ContributionSizes(count, picking_samples, revalued, samples, paths)
+    seconds, spent = np.array([tails * revalued, paths]) @ np.array([lane, path])
+    revaluing = Cost(seconds + whole.setup + count * REPLICATES * redrawing, spent)
+    return _Work(
+        sizes,
+        Cost(count * point.seconds, count * point.inner_samples),
+        revaluing,
+        [*_blocks(parts, tails * revalued, sizes)],
+    )
+
+
+def _sample_cost(portfolio: Portfolio, step_halvings: int) -> Cost:
+    """Return the cost of one inner sample of every simulated part."""
+    simulated = [each for each in portfolio.book.holdings if each.is_simulated(portfolio.horizon)]
+    if not simulated:
+        return Cost()
+    sampler = portfolio.book_sampler(simulated, ModelChoice(step_halvings))
+    controls = sampler.controls(FROM_TODAY)
+    return Cost(sampler.cost_seconds(controls).sum(), sampler.inner_samples(controls).sum())
+
+
+def _blocks(
+    parts: Sequence[Subbook], lanes: int, sizes: ContributionSizes
+) -> Iterator[tuple[Subbook, int]]:
+    """Yield the subbooks, each with as many batches as one block has the time for."""
+    # An inner sample with its controls costs about three paths, of which `lane_path` has 32.
+    per_lane = 3 * sizes.samples / REPLICATES
+    costs = (part.cost for part in parts)
+    seconds = [c.setup_seconds(sizes.today_paths) + lanes * c.lane_seconds(per_lane) for c in costs]
+    seconds = [max(each, BLOCK_SECONDS / _ROWS_AT_ONCE) for each in seconds]
+    for places in pack(range(len(parts)), seconds, BLOCK_SECONDS):
+        each = sum(seconds[place] for place in places)
+        together = int(np.clip(BLOCK_SECONDS / each, 1, _LEAST_BATCHES))
+        yield whole_book([parts[place] for place in places]), together
+
+
+def _batch_means(
+    portfolio: Portfolio, plan: ContributionPlan, work: _Work, numbers: range, *, essential: bool
+) -> Rounds[list[tuple[Array, Array]]]:
+    """Return each batch's means over the tails and their pricers' errors, or none if time ran out.
+
+    The means have shape (2, measures, 1 + parts). The last axis has the total's gap from the
+    figure, and then each part's loss. The first has those, and then their products with that gap.
+    """
+    seconds = len(numbers) * work.picking.seconds
+    if not (picked := (yield from gather(Round(picking_block, numbers, plan, seconds, essential)))):
+        return []
+    blocks = [
+        (rows_of(subbook), np.arange(some.start, some.stop))
+        for subbook, together in work.blocks
+        for some in batches(len(picked), together)
+    ]
+    seconds = len(numbers) * work.revaluing.seconds
+    summaries = yield from gather(
+        Round(contribution_block, blocks, (plan, picked), seconds, essential)
+    )
+    if summaries is None:
+        return []
+    shape = len(picked), len(plan.figures), len(distinct_part_names(portfolio))
+    sums, errors = np.zeros((*shape, 2)), np.zeros(shape)
+    for (_, places), summary in zip(blocks, summaries, strict=True):
+        for place, found in zip(places.tolist(), summary, strict=True):
+            sums[place][:, found.parts] += found.sums
+            errors[place][:, found.parts] += found.pricer_errors
+    means = (np.hstack([p.gaps[:, np.newaxis], s]) for p, s in zip(picked, sums, strict=True))
+    return [(np.moveaxis(each, -1, 0), error) for each, error in zip(means, errors, strict=True)]
 
 
 def _regressed(sums: Array, rounding: float) -> tuple[Array, Array, Array]:
@@ -226,21 +343,24 @@ def with_contributions(
     outer = 1e-5 if riskless else portfolio.model(sampling.setup).cost_seconds
     seconds = min(room.seconds / (3 * _LEAST_BATCHES), _STAGE_SECONDS)
     stage = Cost(seconds, room.inner_samples / (3 * _BATCHES))
-    sizes, cost = _sizes(portfolio, sampling, outer, len(tails), stage)
+    work = _work(portfolio, sampling, outer, len(tails), stage)
     spans = [(1 - m.level, isinstance(m, ValueAtRisk)) for m in tails.values()]
     windows = [(tail / _WINDOW, tail * _WINDOW) if at else (0.0, tail) for tail, at in spans]
     totals = [results[place].estimate for place in tails]
-    plan = ContributionPlan(sampling, sizes, totals, windows, riskless)
-    first, rest = range(_LEAST_BATCHES), range(_LEAST_BATCHES, _BATCHES)
-    means = yield from require(Round(contribution_block, first, plan, len(first) * cost.seconds))
-    more = yield from attempt(Round(contribution_block, rest, plan, len(rest) * cost.seconds))
-    means += [batch for batch in more if batch is not None]
-    results, names = list(results), list(dict.fromkeys(part_names(portfolio)))
-    critical = critical_value(goal.confidence, len(means))
-    found = _regressed(np.array(means), portfolio.rounding)
-    for place, parts, errors, slopes in zip(tails, *found, strict=True):
+    plan = ContributionPlan(sampling, work.sizes, totals, windows, riskless)
+    done = list[tuple[Array, Array]]()
+    for numbers in _ROUNDS:
+        more = yield from _batch_means(portfolio, plan, work, numbers, essential=not done)
+        if not more:
+            break
+        done += more
+    means, pricer_errors = map(np.array, zip(*done, strict=True))
+    results, names = list(results), distinct_part_names(portfolio)
+    critical = critical_value(goal.confidence, len(done))
+    found = *_regressed(means, portfolio.rounding), pricer_errors.mean(axis=0)
+    for place, parts, errors, slopes, biases in zip(tails, *found, strict=True):
         total = results[place]
-        margins = np.hypot(critical * errors, slopes * (total.upper - total.lower) / 2)
+        margins = np.hypot(critical * errors, slopes * (total.upper - total.lower) / 2) + biases
         contributions = reconciled(names, parts, margins, total.estimate)
         results[place] = total.model_copy(update={"contributions": contributions})
-    return results, len(means) * cost.inner_samples
+    return results, len(done) * (work.picking.inner_samples + work.revaluing.inner_samples)

@@ -12,7 +12,8 @@ from engine.market.factors import Factor
 from engine.market.state import Today
 from engine.schema.errors import quoted
 from engine.schema.results import Notice
-from engine.valuation.exact import ExactBook, shocked_seconds
+from engine.valuation.costs import shifting_seconds
+from engine.valuation.exact import ExactBook
 
 _SHIFTS = np.array([0.0, 0.01, -0.01])
 """What is added to every zero rate: nothing, and then 100 basis points each way."""
@@ -46,7 +47,7 @@ def shift_losses(portfolio: Portfolio) -> Rounds[ShiftLosses]:
     losses = {}
     for curve, rows in sorted(rows_by_curve.items()):
         holdings = (portfolio.holdings[row] for row in rows)
-        costs = [shocked_seconds(portfolio.market, each, len(_SHIFTS)) for each in holdings]
+        costs = [shifting_seconds(portfolio.market, each, len(_SHIFTS)) for each in holdings]
         parts = yield from require(Round(fixed_rates_block, pack(rows, costs), curve, sum(costs)))
         losses[curve] = np.sum(parts, axis=0)
     return losses

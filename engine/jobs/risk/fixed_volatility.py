@@ -11,7 +11,7 @@ from engine.market.factors import IMPLIED_VOLATILITY, Factor
 from engine.market.state import Today
 from engine.schema.errors import quoted
 from engine.schema.results import Notice
-from engine.valuation.revaluation import MANY_BUNDLES, path_seconds, revalue
+from engine.valuation.revaluation import CALL_SECONDS, MANY_BUNDLES, path_seconds, revalue
 
 _SCALES = np.array([1.0, 1.1, 0.9])
 _PATHS, _FEW_PATHS = 16, 4
@@ -38,14 +38,20 @@ def _paths(portfolio: Portfolio) -> int:
     return _FEW_PATHS if len(portfolio.unpriced_bundles(0)) >= MANY_BUNDLES else _PATHS
 
 
+def _shocked(portfolio: Portfolio, assets: list[int]) -> Today:
+    return Today(portfolio.market, {Factor("volatility_scale", a): _SCALES for a in assets})
+
+
 @item_task
 def fixed_volatility_block(
     portfolio: Portfolio, assets: list[int], bundle: int | tuple[int, int]
 ) -> Array:
     """Return the losses from a rise and a fall, of a bundle or a range of closed forms."""
-    shocked = Today(portfolio.market, {Factor("volatility_scale", a): _SCALES for a in assets})
+    shocked = _shocked(portfolio, assets)
     if isinstance(bundle, tuple):
-        return np.asarray(exact_losses(portfolio, shocked, len(_SCALES), bundle)[0])
+        return exact_losses(
+            portfolio, shocked, len(_SCALES), portfolio.first_precision, bundle
+        ).values
     key, paths = (portfolio.goal.seed, "fixed volatility", bundle), range(_paths(portfolio))
     sums = revalue(portfolio.unpriced_bundles(0)[bundle], shocked, len(_SCALES), key, paths)
     values = sums.replicates[0, 0].mean(axis=-1)
@@ -63,9 +69,11 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
         return []
     fixed, bundles = set(assets), enumerate(portfolio.unpriced_bundles(0))
     moved = {i: each for i, each in bundles if fixed.intersection(each.holdings[0].claim.assets)}
-    ranges, costs = exact_ranges(portfolio, len(_SCALES))
+    shocked, precision = _shocked(portfolio, assets), portfolio.first_precision
+    ranges, costs = exact_ranges(portfolio, shocked, len(_SCALES), precision)
     costs += [
-        _paths(portfolio) * len(_SCALES) * path_seconds(bundle) + 5e-4 for bundle in moved.values()
+        _paths(portfolio) * len(_SCALES) * path_seconds(bundle) + CALL_SECONDS
+        for bundle in moved.values()
     ]
     items: list[int | tuple[int, int]] = [*ranges, *moved]
     blocks = pack(items, costs)

@@ -1,4 +1,4 @@
-"""The blocks that revalue the caller's scenarios."""
+"""The blocks that revalue the caller's scenarios: each takes one subbook in some of them."""
 
 import numpy as np
 
@@ -6,17 +6,13 @@ from engine.core.arrays import Array, Indices
 from engine.core.codec import record
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, Sobol
-from engine.core.rounds import batches, block_task
-from engine.jobs.risk.parts import part_valuer
+from engine.core.rounds import block_task
+from engine.jobs.risk.parts import PartSums, PartValuer
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.scenarios.historical import HistoricalScenarios
-from engine.market.state import MarketState
+from engine.market.state import Jumped, MarketState
 from engine.measures.replicates import standard_error
-from engine.valuation.revaluation import step_bias
-
-_ELEMENTS = 2**22
-"""The most losses that are held at once: by part, or by holding and replicate in one bundle."""
-"""The parts times the lanes that are valued at once."""
+from engine.pricers.priced import BookErrors, Precision
 
 
 @record
@@ -25,40 +21,50 @@ class HistoricalSizes:
 
     bridges: int
     paths: int
+    precision: Precision
     step_halvings: int = 0
-    few_curves: bool = False
-    """Whether blocks are so small that early exercise is solved on each scenario's own curves."""
     replicates: int = REPLICATES
     """Of the bridges. A first estimate under a short cap has fewer, which are pseudo-random."""
 
 
 @record
 class HistoricalBlock:
-    """The lanes `chosen` among the bridges of a range of scenarios.
+    """The holdings in some `rows`, in the lanes `chosen` among a range of scenarios.
 
-    Lanes run over the bridges' replicates, then the scenarios, then each one's bridges.
+    `on_path`, lanes run over the bridges' replicates, then the scenarios, then each one's bridges.
+    Otherwise each scenario has one lane.
     """
 
+    rows: Indices
+    on_path: bool
     start: int
     count: int
     chosen: Indices
+    repeat: int = 0
+    repeats: int = 1
+    """Where even a few lanes would take too long, blocks share out the paths."""
     shares: Array | None = None
     """For contributions, each measure's weight on each chosen lane."""
 
 
 @record
 class HistoricalLosses:
-    """A block's losses, their standard errors and biases (3, lanes); and today's value."""
+    """A subbook's losses in a block's lanes, with their errors, and its value today."""
 
-    found: Array
+    losses: Array
+    variances: Array
+    step_changes: Array
+    step_variances: Array
+    """What inner paths with steps twice as long add to the losses, and the variance of that."""
+    bridge_changes: Array
+    pricer_errors: BookErrors
     value: float
-    value_error: float
+    value_variance: float
 
 
 def _scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
-    """Return the bridges' model. Its steps' error goes unmeasured, so they are halved once more."""
     claims = portfolio.book.observed
-    return HistoricalScenarios(portfolio.market, claims, portfolio.horizon, step_halvings + 1)
+    return HistoricalScenarios(portfolio.market, claims, portfolio.horizon, step_halvings)
 
 
 def scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenarios:
@@ -66,46 +72,62 @@ def scenario_model(portfolio: Portfolio, step_halvings: int) -> HistoricalScenar
 
 
 def _states(
-    portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock, chosen: Indices
+    portfolio: Portfolio,
+    sizes: HistoricalSizes,
+    block: HistoricalBlock,
+    *,
+    doubled_step: bool = False,
 ) -> MarketState:
-    model = scenario_model(portfolio, sizes.step_halvings)
-    rows = block.start + np.arange(block.count)
-    bridges = np.zeros((model.dimension - model.factors, block.count))
-    if each := sizes.bridges:
-        key, rows = (portfolio.goal.seed, "bridges"), np.tile(rows.repeat(each), sizes.replicates)
-        if sizes.replicates < REPLICATES:
-            bridges = Stream(*key, block.start).normals(len(bridges), len(rows))
-        else:
-            bridges = Sobol(len(bridges), key).normals(block.start * each, block.count * each)
-    assert portfolio.setting.scenario_list
-    return model.states(portfolio.setting.scenario_list, rows[chosen], bridges.take(chosen, axis=1))
+    listed, rows = portfolio.setting.scenario_list, block.start + np.arange(block.count)
+    assert listed
+    if not block.on_path:
+        shocks = {factor: each[..., rows[block.chosen]] for factor, each in listed.shocks.items()}
+        return Jumped(portfolio.market, portfolio.horizon, shocks)
+    model, each = scenario_model(portfolio, sizes.step_halvings), sizes.bridges
+    key, rows = (portfolio.goal.seed, "bridges"), np.tile(rows.repeat(each), sizes.replicates)
+    if sizes.replicates < REPLICATES:
+        bridges = Stream(*key, block.start).normals(model.dimension - model.factors, len(rows))
+    else:
+        sequence = Sobol(model.dimension - model.factors, key)
+        bridges = sequence.normals(block.start * each, block.count * each)
+    chosen = bridges.take(block.chosen, axis=1)
+    return model.states(listed, rows[block.chosen], chosen, doubled_step=doubled_step)
 
 
 @block_task
 def historical_block(
     portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock
 ) -> HistoricalLosses:
-    valuer = part_valuer(portfolio, sizes.step_halvings, by_part=False)
-    key = (portfolio.goal.seed, "own")
-    states, lanes = _states(portfolio, sizes, block, block.chosen), len(block.chosen)
-    replicates, unseen, pricer_errors = valuer.losses(states, lanes, key, sizes.paths)
-    losses, value = replicates[:, 0], valuer.today(key, sizes.paths).replicates[0, 0, 0]
-    errors = np.hypot(standard_error(losses[0]), unseen)
-    found = [losses[0].mean(axis=-1), errors, step_bias(losses) + pricer_errors]
-    return HistoricalLosses(np.array(found), float(value.mean()), float(standard_error(value)))
+    valuer = PartValuer(portfolio, block.rows, sizes.step_halvings, sizes.precision, by_part=False)
+    key, paths = (portfolio.goal.seed, "own", block.repeat), sizes.paths // block.repeats
+    lanes = len(block.chosen)
+    found, pricer_errors = valuer.losses(_states(portfolio, sizes, block), lanes, key, paths)
+    replicates, changes = found.replicates[:, 0], np.zeros(1)
+    losses = replicates[0].mean(axis=-1)
+    if block.on_path and scenario_model(portfolio, sizes.step_halvings).approximate:
+        doubled = _states(portfolio, sizes, block, doubled_step=True)
+        changes = (
+            valuer.losses(doubled, lanes, key, paths)[0].replicates[0, 0].mean(axis=-1) - losses
+        )
+    value = valuer.today(key, paths).replicates[0, 0, 0]
+    return HistoricalLosses(
+        losses=losses,
+        variances=standard_error(replicates[0]) ** 2 + found.unseen**2,
+        step_changes=(replicates[1] - replicates[0]).mean(axis=-1),
+        step_variances=standard_error(replicates[1] - replicates[0]) ** 2,
+        bridge_changes=changes,
+        pricer_errors=pricer_errors.total(),
+        value=float(value.mean()),
+        value_variance=float(standard_error(value)) ** 2,
+    )
 
 
 @block_task
 def historical_parts_block(
     portfolio: Portfolio, sizes: HistoricalSizes, block: HistoricalBlock
-) -> Array:
+) -> PartSums:
     """Return, by measure and part, each replicate's weighted loss and then the weighted square."""
     assert block.shares is not None
-    valuer = part_valuer(portfolio, sizes.step_halvings, by_part=True)
-    key = (portfolio.goal.seed, "own")
-    sums = []
-    rows = max([len(valuer.names), *(REPLICATES * len(b.holdings) for b in valuer.horizon_bundles)])
-    for part in batches(len(block.chosen), max(_ELEMENTS // rows, 1)):
-        states, shares = _states(portfolio, sizes, block, block.chosen[part]), block.shares[:, part]
-        sums.append(valuer.weighted_losses(states, shares, key, sizes.paths))
-    return np.asarray(np.sum(sums, axis=0))
+    valuer = PartValuer(portfolio, block.rows, sizes.step_halvings, sizes.precision, by_part=True)
+    key = (portfolio.goal.seed, "own", 0)
+    return valuer.weighted_losses(_states(portfolio, sizes, block), block.shares, key, sizes.paths)

@@ -1,6 +1,6 @@
 """A portfolio's direct loss in simulated scenarios: closed forms, tables and fitted groups."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -8,16 +8,22 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES
-from engine.estimators.problem import Layer, Setup
+from engine.estimators.importance_sampling import batch_size
+from engine.estimators.problem import DirectLosses, Layer, Setup
 from engine.market.directions import Directions
 from engine.market.state import MarketState
+from engine.pricers.priced import BookErrors
 from engine.valuation.exact import ExactBook
+from engine.valuation.groups import Group
 from engine.valuation.inner_sampler import BookSampler
 from engine.valuation.ladders import Ladder
-from engine.valuation.tables import Lookup
+from engine.valuation.tables import Lookup, Table
 
 if TYPE_CHECKING:
     from engine.jobs.risk.portfolio import Portfolio
+
+_FIRST_LAYER = np.zeros(1, dtype=np.intp)
+_LOOKUP_CALL = 1e-4
 
 
 class PortfolioLosses:
@@ -38,45 +44,46 @@ class PortfolioLosses:
         return self._portfolio.inner_sampler(self._setup.choice)
 
     @cached_property
-    def _book(self) -> ExactBook:
-        tables = enumerate(self._setup.precomputed.tables)
-        return self._portfolio.direct_book(tuple(index for index, table in tables if table is None))
+    def _untabulated(self) -> tuple[int, ...]:
+        return tuple(at for at, table in enumerate(self._setup.precomputed.tables) if not table)
 
-    @property
-    def has_layers(self) -> bool:
-        setup = self._setup
-        return bool(setup.fit) or setup.precomputed.has_error_layers or not self._book.exact
+    @cached_property
+    def _book(self) -> ExactBook:
+        return self._portfolio.direct_book(self._untabulated, self._setup.precomputed.refinements)
 
     @property
     def cost_seconds(self) -> float:
         precomputed, fit = self._setup.precomputed, self._setup.fit
-        axes = sum((table.ndim - 1) ** 2 for table in precomputed.tables if table is not None)
+        axes = sum((table.values.ndim - 1) ** 2 for table in precomputed.tables if table)
         axes += 3 * sum(table.ndim - 1 for table in fit.tables) if fit else 0
-        total = 5e-8 + self._scenarios.cost_seconds + self._book.cost_seconds + 5e-9 * axes
+        direct = self._portfolio.direct_cost(self._untabulated, precomputed.refinements)
+        tables = len(precomputed.tables) + (len(fit.tables) if fit else 0)
+        calls = (direct.call + _LOOKUP_CALL * tables) / (REPLICATES * batch_size(self))
+        total = 5e-8 + self._scenarios.cost_seconds + direct.lane + 5e-9 * axes + calls
         return total * (1.2 if self.approximate else 1.0)
 
     def scenarios(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
         return self._scenarios.states(normals, doubled_step=doubled_step)
 
-    def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
-        portfolio, setup, first = self._portfolio, self._setup, np.zeros(1, dtype=np.intp)
+    def _tables(self) -> Iterator[tuple[Group | Ladder, Table]]:
+        pairs = zip(self._portfolio.exact_groups, self._setup.precomputed.tables, strict=True)
+        return ((group, table) for group, table in pairs if table)
+
+    def _by_layer(
+        self, scenarios: MarketState, lanes: int, layers: Sequence[Layer], values: Array
+    ) -> list[Array]:
+        """Return the direct losses, given the `values` of the holdings that have no table."""
+        portfolio, setup = self._portfolio, self._setup
         # Linear claims were brought forward on today's curve, unless a model moves that.
         scenarios.require_simulated(portfolio.horizon)
-        bias = np.zeros(lanes * (Layer.WITH_BIAS in layers))
-        exact = self._book.total(scenarios, lanes, bias if len(bias) else None)
         for currency, value in setup.precomputed.foreign_values.items():
-            exact += value * portfolio.currency_gain(scenarios, currency)
-        for group, table in zip(portfolio.exact_groups, setup.precomputed.tables, strict=True):
-            if table is None:
-                continue
+            values += value * portfolio.currency_gain(scenarios, currency)
+        for group, table in self._tables():
             if isinstance(group, Ladder):
-                group.add(table, scenarios, exact)
+                group.add(table.values, scenarios, values)
             else:
-                lookup = Lookup(group, table, scenarios, lanes)
-                lookup.add(first, exact)
-                if len(table) > 1 and len(bias):
-                    lookup.add(first + 1, bias)
-        gains = [exact + (bias if layer == Layer.WITH_BIAS else 0.0) for layer in layers]
+                Lookup(group, table.values, scenarios, lanes).add(_FIRST_LAYER, values)
+        gains = [values.copy() for _ in layers]
         if fit := setup.fit:
             rows = [at + np.arange(REPLICATES if at == Layer.PER_REPLICATE else 1) for at in layers]
             for index, tables in zip(setup.choice.fitted, fit.tables, strict=True):
@@ -88,3 +95,25 @@ class PortfolioLosses:
                 for currency, centres in fit.centres.items():
                     gain -= centres[row].repeat(lanes // len(row)) * scenarios.fx_growth(currency)
         return [portfolio.loss_per_gain * gain + setup.precomputed.offset for gain in gains]
+
+    def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
+        return self._by_layer(scenarios, lanes, layers, self._book.total(scenarios, lanes))
+
+    def direct_with_errors(
+        self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]
+    ) -> DirectLosses:
+        precomputed, factor = self._setup.precomputed, self._portfolio.loss_per_gain
+        found = self._book.total_with_errors(scenarios, lanes)
+        errors, misses = found.errors, np.zeros(lanes)
+        for group, table in self._tables():
+            if isinstance(group, Group) and table.misses is not None:
+                Lookup(group, table.misses, scenarios, lanes).add(_FIRST_LAYER, misses)
+            if isinstance(group, Group) and table.pricer_errors is not None:
+                lookup = Lookup(group, table.pricer_errors, scenarios, lanes)
+                errors = errors.plus(lookup.pricer_errors())
+        in_loss = errors.times(factor).plus(BookErrors(*precomputed.errors_today))
+        return DirectLosses(
+            self._by_layer(scenarios, lanes, layers, found.values),
+            abs(factor) * misses if precomputed.has_misses else None,
+            in_loss.bound if self._portfolio.has_pricer_errors else None,
+        )

@@ -4,21 +4,23 @@ Simulated scenarios and the caller's own come here alike.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from engine.book.holdings import Holding
 from engine.core.arrays import Array, Indices
+from engine.core.codec import record
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES
-from engine.estimators.levels import Cost
 from engine.estimators.problem import ModelChoice
 from engine.jobs.risk.portfolio import Portfolio
+from engine.jobs.risk.subbooks import holdings_of
 from engine.market.state import MarketState, Today
+from engine.pricers.priced import BookErrors, Precision
 from engine.valuation.bundles import Bundle, bundled
-from engine.valuation.exact import ExactBook, known_today, unpriced
+from engine.valuation.exact import ExactBook, Valued, known_today, unpriced
 from engine.valuation.fused_gbm import FROM_TODAY
 from engine.valuation.inner_sampler import BookSampler
 from engine.valuation.revaluation import BundleSums, revalue
@@ -31,8 +33,6 @@ class Values(NamedTuple):
     """Its shape is (usual and doubled step, parts, lanes, replicates or 1)."""
     unseen: Array
     """For each lane, a further standard error of the parts' sum."""
-    pricer_errors: Array | float = 0.0
-    """For each lane, a bound on what the pricers' own errors add to that sum."""
 
 
 def part_names(portfolio: Portfolio) -> list[str]:
@@ -45,32 +45,66 @@ def part_names(portfolio: Portfolio) -> list[str]:
     return [terms.id or f"/portfolio/{place}" for place, terms in enumerate(request.portfolio)]
 
 
-class PartValuer:
-    """Values a portfolio as one netted part or, with nothing netted, `by_part`."""
+def _part_places(portfolio: Portfolio) -> tuple[list[str], Indices]:
+    names = part_names(portfolio)
+    places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+    return list(places), np.array([places[name] for name in names], np.intp)
 
-    def __init__(self, portfolio: Portfolio, step_halvings: int, by_part: bool) -> None:
+
+def distinct_part_names(portfolio: Portfolio) -> list[str]:
+    return portfolio.built(_part_places)[0]
+
+
+@record
+class PartSums:
+    """Some parts' losses, summed over scenarios by each measure's shares."""
+
+    parts: Indices
+    """Their places among the `distinct_part_names`."""
+    sums: Array
+    """Its shape is (measures, parts, ...)."""
+    pricer_errors: Array
+    """Bounds on what the pricers' errors add to those sums, shape (measures, parts)."""
+
+
+class PartValuer:
+    """Values the holdings in some `rows`, as one part or `by_part`: see `holdings_of`."""
+
+    def __init__(
+        self,
+        portfolio: Portfolio,
+        rows: Indices,
+        step_halvings: int,
+        precision: Precision,
+        *,
+        by_part: bool,
+    ) -> None:
         self._portfolio, self._step_halvings, self._by_part = portfolio, step_halvings, by_part
         market, horizon = portfolio.market, portfolio.horizon
-        self.names, self._places = [""], np.zeros(len(portfolio.request.portfolio), np.intp)
-        if by_part:
-            names = part_names(portfolio)
-            places = {name: place for place, name in enumerate(dict.fromkeys(names))}
-            self.names, self._places = list(places), np.array([places[n] for n in names], np.intp)
-        self._holdings = portfolio.book.holdings if by_part else portfolio.holdings
+        every = holdings_of(portfolio, by_part=by_part)
+        self._holdings = [every[row] for row in rows.tolist()]
+        self._first_row = int(rows[0]) if len(rows) else 0
+        positions = [holding.position for holding in self._holdings]
+        places = portfolio.built(_part_places)[1][positions] if by_part else [0] * len(positions)
+        self.parts, own_places = np.unique(np.array(places, np.intp), return_inverse=True)
+        """Its parts' places among the `distinct_part_names`."""
+        self._count = max(len(self.parts), 1)
+        self._places = dict(zip(positions, own_places.tolist(), strict=True))
         self._simulated = [h for h in self._holdings if h.is_simulated(horizon)]
         exact = [h for h in self._holdings if not h.is_simulated(horizon)]
-        self._exact, self._exact_parts = ExactBook(market, exact, horizon), self._parts(exact)
-        self.exact_seconds = self._exact.cost_seconds + 5e-9 * len(self._holdings) * by_part
-        known = known_today(market, self._holdings) if by_part else portfolio.today
-        self.unpriced_bundles = bundled(market, unpriced(self._holdings, known), 0.0, step_halvings)
-        self._known = np.nan_to_num(known)
-        self.today = lru_cache(maxsize=2 + len(market.terms.currencies))(self._today)
+        self._exact = ExactBook(market, exact, horizon, precision)
+        self._exact_parts = self._parts(exact)
+        self._known = known_today(market, self._holdings, precision)
+        self._unpriced_bundles = bundled(
+            market, unpriced(market, self._holdings), 0.0, step_halvings
+        )
+        self.today = cache(self._today)
 
     def _parts(self, holdings: Sequence[Holding]) -> Indices:
-        return self._places[[holding.position for holding in holdings]]
+        return np.array([self._places[holding.position] for holding in holdings], np.intp)
 
     @cached_property
-    def horizon_bundles(self) -> list[Bundle]:
+    def _horizon_bundles(self) -> list[Bundle]:
         portfolio = self._portfolio
         return bundled(portfolio.market, self._simulated, portfolio.horizon, self._step_halvings)
 
@@ -78,21 +112,27 @@ class PartValuer:
     def _sampler(self) -> BookSampler:
         return self._portfolio.book_sampler(self._simulated, ModelChoice(self._step_halvings))
 
-    def _exact_values(
-        self, scenarios: MarketState, lanes: int, errors: Array | None = None
-    ) -> Array:
-        if not self._by_part:
-            return self._exact.total(scenarios, lanes, errors)[np.newaxis]
-        values = np.zeros((len(self.names), lanes))
-        self._exact.add_by_part(scenarios, self._exact_parts, values)
-        return values
+    def _exact_values(self, scenarios: MarketState, lanes: int) -> Valued:
+        """Return the closed forms' values, shape (parts, lanes)."""
+        if self._by_part:
+            return self._exact.by_part(scenarios, lanes, self._exact_parts, self._count)
+        found = self._exact.total_with_errors(scenarios, lanes)
+        return Valued(found.values[np.newaxis], found.errors)
+
+    def _errors_in_losses(
+        self, later: BookErrors, factor: Callable[[Holding], float]
+    ) -> BookErrors:
+        """Return the pricers' errors, given those at the horizon and the `factor` on today's."""
+        factors = np.array([*map(factor, self._holdings)])
+        today = self._known.errors.times(factors).by_part(self._parts(self._holdings), self._count)
+        return today.plus(later.times(self._portfolio.loss_per_gain))
 
     def _revalued(
         self, bundle: Bundle, state: MarketState, lanes: int, key: Key, paths: int
     ) -> BundleSums:
-        """Return its sums on paths that depend only on the key and on its first position."""
-        first = bundle.holdings[0].position
-        return revalue(bundle, state, lanes, (*key, first), range(paths), apart=self._by_part)
+        """Return its sums on paths of its own, which are the same today and at the horizon."""
+        key = (*key, self._first_row, bundle.holdings[0].position)
+        return revalue(bundle, state, lanes, key, range(paths), apart=self._by_part)
 
     def _on_shared_paths(
         self,
@@ -103,9 +143,9 @@ class PartValuer:
         factor: Callable[[Holding], float],
     ) -> Values:
         """Return the simulated holdings' values, each times its `factor`."""
-        replicates = REPLICATES if self.unpriced_bundles or self._simulated else 1
-        values, unseen = np.zeros((2, len(self.names), lanes, replicates)), np.zeros(lanes)
-        for bundle in self.horizon_bundles if state.time else self.unpriced_bundles:
+        replicates = REPLICATES if self._unpriced_bundles or self._simulated else 1
+        values, unseen = np.zeros((2, self._count, lanes, replicates)), np.zeros(lanes)
+        for bundle in self._horizon_bundles if state.time else self._unpriced_bundles:
             if not factor(bundle.holdings[0]):
                 continue
             sums = self._revalued(bundle, state, lanes, key, paths)
@@ -128,75 +168,73 @@ class PartValuer:
             return float(holding.currency == currency and holding.is_simulated(horizon))
 
         factor = factor if currency is None else in_currency
-        values, unseen, _ = self._on_shared_paths(
-            Today(self._portfolio.market), 1, key, paths, factor
-        )
-        amounts = self._known * [*map(factor, self._holdings)]
-        known = np.bincount(self._parts(self._holdings), amounts, len(self.names))
+        values, unseen = self._on_shared_paths(Today(self._portfolio.market), 1, key, paths, factor)
+        amounts = np.nan_to_num(self._known.values) * [*map(factor, self._holdings)]
+        known = np.bincount(self._parts(self._holdings), amounts, self._count)
         return Values(values + known[:, np.newaxis, np.newaxis], unseen)
 
-    def losses(self, scenarios: MarketState, lanes: int, key: Key, paths: int) -> Values:
+    def losses(
+        self, scenarios: MarketState, lanes: int, key: Key, paths: int
+    ) -> tuple[Values, BookErrors]:
         """Return the losses along paths that the scenarios share with each other and with today."""
-        today = self.today(key, paths)
+        today, exact = self.today(key, paths), self._exact_values(scenarios, lanes)
         later = self._on_shared_paths(scenarios, lanes, key, paths, _whole)
-        errors = np.full(lanes, self._portfolio.pricer_error)
-        values = later.replicates + self._exact_values(scenarios, lanes, errors)[:, :, np.newaxis]
+        values = later.replicates + exact.values[:, :, np.newaxis]
         losses = today.replicates + self._portfolio.loss_per_gain * values
-        return Values(losses, np.hypot(today.unseen, later.unseen), errors)
+        found = Values(losses, np.hypot(today.unseen, later.unseen))
+        return found, self._errors_in_losses(exact.errors, _whole)
 
-    def weighted_losses(self, scenarios: MarketState, shares: Array, key: Key, paths: int) -> Array:
+    def _summed(self, sums: Array, shares: Array, errors: BookErrors) -> PartSums:
+        bounds = np.broadcast_to(errors.bound, (self._count, shares.shape[1]))
+        return PartSums(self.parts, sums, shares @ bounds.T)
+
+    def weighted_losses(
+        self, scenarios: MarketState, shares: Array, key: Key, paths: int
+    ) -> PartSums:
         """Return the same summed by `shares`, (measures, lanes): by replicate, and then squared.
 
-        Its shape is (measures, parts, replicates + 1). Closed forms are spared the replicates.
+        The sums have shape (measures, parts, replicates + 1).
         """
         lanes, factor = shares.shape[1], self._portfolio.loss_per_gain
         today = self.today(key, paths).replicates[0, :, 0]
-        means = factor * self._exact_values(scenarios, lanes)
+        exact = self._exact_values(scenarios, lanes)
+        means = factor * exact.values
         sums = (shares @ means.T)[..., np.newaxis] + np.multiply.outer(shares.sum(axis=1), today)
-        for bundle in self.horizon_bundles:
+        for bundle in self._horizon_bundles:
             found = self._revalued(bundle, scenarios, lanes, key, paths)
             for part, losses in zip(
                 self._parts(bundle.holdings), factor * found.replicates[0], strict=True
             ):
                 sums[:, part] += shares @ losses
                 means[part] += losses.mean(axis=-1)
-        return np.dstack([sums, shares @ (means.T + today.mean(axis=-1)) ** 2])
+        sums = np.dstack([sums, shares @ (means.T + today.mean(axis=-1)) ** 2])
+        return self._summed(sums, shares, self._errors_in_losses(exact.errors, _whole))
 
     def nested_losses(
-        self,
-        scenarios: MarketState,
-        lanes: int,
-        samples: int,
-        stream: Stream,
-        today: tuple[Key, int],
-    ) -> Array:
-        """Return the losses, (parts, lanes), from fresh samples and `today`'s key and paths."""
-        portfolio, gains = self._portfolio, self._exact_values(scenarios, lanes)
+        self, scenarios: MarketState, moments: Array, samples: int, key: Key, today_paths: int
+    ) -> PartSums:
+        """Return the losses from fresh inner samples, summed by each of two `moments`.
+
+        Those have shape (2, measures, lanes), and the first are the scenarios' shares. The sums
+        have shape (measures, parts, 2).
+        """
+        portfolio, lanes = self._portfolio, moments.shape[-1]
+        exact = self._exact_values(scenarios, lanes)
+        gains = exact.values
         for currency in sorted({h.currency for h in self._simulated} - {portfolio.market.home}):
-            values = self.today(*today, currency=currency).replicates[0].mean(axis=-1)
+            values = self.today(key, today_paths, currency=currency).replicates[0].mean(axis=-1)
             gains += values * portfolio.currency_gain(scenarios, currency)
         losses = portfolio.loss_per_gain * gains
-        losses += self.today(*today, beside_gains=True).replicates[0].mean(axis=-1)
+        losses += self.today(key, today_paths, beside_gains=True).replicates[0].mean(axis=-1)
         if self._simulated:
-            inner = self._sampler.given(scenarios, lanes)
+            inner, stream = self._sampler.given(scenarios, lanes), Stream(*key, self._first_row)
             controls = self._sampler.controls(FROM_TODAY)
             by_unit = inner.by_unit(np.arange(len(controls)), controls, stream, samples)
             for part, unit in zip(self._parts(self._sampler.first_holdings), by_unit, strict=True):
                 losses[part] += unit
-        return losses
-
-    @property
-    def sample_cost(self) -> Cost:
-        """The cost of one of `nested_losses`' inner samples."""
-        if not self._simulated:
-            return Cost()
-        sampler, controls = self._sampler, self._sampler.controls(FROM_TODAY)
-        return Cost(sampler.cost_seconds(controls).sum(), sampler.inner_samples(controls).sum())
+        errors = self._errors_in_losses(exact.errors, portfolio.today_factor)
+        return self._summed(np.moveaxis(moments @ losses.T, 0, -1), moments[0], errors)
 
 
 def _whole(holding: Holding) -> float:
     return 1.0
-
-
-def part_valuer(portfolio: Portfolio, step_halvings: int, *, by_part: bool) -> PartValuer:
-    return portfolio.built(PartValuer, step_halvings, by_part)

@@ -21,6 +21,8 @@ from engine.book.holdings import Holding, netted
 from engine.core.arrays import Array
 from engine.core.rounds import Rounds, T
 from engine.estimators.problem import ModelChoice, Precomputed, Setup
+from engine.instruments.chain import AmericanChain
+from engine.instruments.exercisable import Exercisable
 from engine.jobs.risk.loss_model import PortfolioLosses
 from engine.jobs.risk.precomputed import precompute
 from engine.jobs.risk.setting import Setting
@@ -28,8 +30,16 @@ from engine.market.scenarios.diffusion import DiffusionScenarios
 from engine.market.scenarios.scenario_model import ScenarioModel
 from engine.market.state import MarketState
 from engine.measures.goal import Goal
+from engine.pricers.priced import MOST_REFINEMENTS, Precision, affordable_precision
 from engine.valuation.bundles import Bundle, bundled
-from engine.valuation.exact import ExactBook, known_today, unpriced
+from engine.valuation.costs import (
+    MOST_SOLVING_SECONDS,
+    ClosedFormCost,
+    Moves,
+    closed_form_cost,
+    is_refinable,
+)
+from engine.valuation.exact import ExactBook, formula_of, known_today, takes_a_formula, unpriced
 from engine.valuation.group_sampler import GroupSampler
 from engine.valuation.groups import Group, grouped
 from engine.valuation.inner_sampler import BookSampler
@@ -40,6 +50,8 @@ EXTRA_SHARE = 0.2
 """The share of a budget of inner samples that is kept for contributions, and again for stresses."""
 _FITTED_REACH, _TABLE_REACH = 6.0, 8.0
 """The deviations that a fit and a table cover; 1e-9 and 1e-15 of the scenarios lie beyond."""
+_SOLVING_SHARE = 1 / 3
+"""The share of the time cap that the pricers' grids may take at first."""
 _ROUNDING, _TYPICAL_MOVE = 1e-13, 0.01
 """The formulas' relative precision, applied to the values and to this share of the exposures."""
 
@@ -59,6 +71,7 @@ class Portfolio:
         self.unpriced_bundles = cache(self._unpriced_bundles)
         self._built = cache(lambda make, *arguments: make(self, *arguments))
         self.direct_book = cache(self._direct_book)
+        self.direct_cost = cache(self._direct_cost)
         self._group_samplers, self._samplers = cache(self._group_sampler), cache(self._sampler)
 
     def built(self, make: Callable[..., T], *arguments: Hashable) -> T:
@@ -97,25 +110,72 @@ class Portfolio:
         return max(sum(holding.route != "closed_form" for holding in self.book.representatives), 1)
 
     @cached_property
-    def _today(self) -> tuple[Array, Array]:
-        errors = np.zeros(len(self.holdings))
-        return known_today(self.market, self.holdings, errors), errors
+    def _numerical(self) -> list[Holding]:
+        """The holdings whose closed forms have errors of their own."""
+        formulas = (formula_of(self.market, holding) for holding in self.holdings)
+        return [h for h, f in zip(self.holdings, formulas, strict=True) if f and not f.exact]
 
     @property
-    def today(self) -> Array:
-        """Each holding's value, or NaN where only simulation can give it."""
-        return self._today[0]
+    def has_pricer_errors(self) -> bool:
+        return bool(self._numerical)
+
+    @cached_property
+    def moves(self) -> Moves:
+        """What its scenarios move, beside prices."""
+        if listed := self.setting.scenario_list:
+            return Moves.of_factors(listed.shocks, at_horizon=True)
+        risks = self.setting.law.volatility_risks.values()
+        return Moves(True, any(risk.volatility for risk in risks), bool(self.market.moving_curves))
 
     @property
-    def pricer_error(self) -> float:
-        """A bound on the error of those values together."""
-        return float(self._today[1].sum())
+    def interpolates_exercise(self) -> bool:
+        """Whether some option's value is interpolated between volatilities or between curves."""
+        claims = (holding.claim for holding in self._numerical)
+        lognormal = (claim for claim in claims if self.market.is_lognormal(claim.assets))
+        early = any(isinstance(claim, Exercisable | AmericanChain) for claim in lognormal)
+        return early and (self.moves.volatilities or self.moves.curves)
+
+    def _cost_of(self, holdings: Sequence[Holding], precision: Precision) -> ClosedFormCost:
+        costs = [closed_form_cost(self.market, each, self.moves, precision) for each in holdings]
+        return ClosedFormCost(*map(sum, zip(*costs, strict=True)))
+
+    @cached_property
+    def first_precision(self) -> Precision:
+        """The pricers' usual precision, or a rougher one if that would not fit in the time cap."""
+        listed = self.setting.scenario_list
+        lanes = len(listed.probabilities) if listed else 0
+        allowed = min(_SOLVING_SHARE * self.request.budget.seconds, MOST_SOLVING_SECONDS)
+        return affordable_precision(
+            lambda each: self._cost_of(self._numerical, each).seconds(lanes), allowed
+        )
+
+    def precision(self, refinements: int) -> Precision:
+        return Precision(self.first_precision.refinements + refinements)
+
+    def affords(self, precision: Precision) -> bool:
+        """Return whether its pricers can use that precision, and have time and memory for it."""
+        allowed = min(self.request.budget.seconds, MOST_SOLVING_SECONDS)
+        return (
+            precision.refinements <= MOST_REFINEMENTS
+            and any(is_refinable(self.market, holding) for holding in self._numerical)
+            and self._cost_of(self._numerical, precision).solving <= allowed
+        )
+
+    def can_refine(self, refinements: int) -> bool:
+        return self.affords(self.precision(refinements))
 
     @cached_property
     def rounding(self) -> float:
-        spots = (abs(h.weight) * self.market.assets[h.claim.assets[0]].spot for h in self.holdings)
-        values = float(np.nansum(np.abs(self.today)))
-        return _ROUNDING * (values + _TYPICAL_MOVE * sum(spots)) + 1e-100
+        """Numerical pricers are not run for this: their values are at most about their spots."""
+        numerical = {id(holding) for holding in self._numerical}
+        exact = [holding for holding in self.holdings if id(holding) not in numerical]
+        values = float(np.nansum(np.abs(known_today(self.market, exact).values)))
+        values += sum(map(self._exposure, self._numerical))
+        exposures = sum(map(self._exposure, self.holdings))
+        return _ROUNDING * (values + _TYPICAL_MOVE * exposures) + 1e-100
+
+    def _exposure(self, holding: Holding) -> float:
+        return abs(holding.weight) * self.market.assets[holding.claim.assets[0]].spot
 
     def _scenario_model(self, step_halvings: int) -> ScenarioModel:
         claims = self.book.observed
@@ -135,19 +195,39 @@ class Portfolio:
     def _exact(self) -> tuple[list[Group | Ladder], list[Holding]]:
         """The closed-form groups that are worth a table, and the other exact holdings."""
         exact = [holding for holding in self.holdings if not holding.is_simulated(self.horizon)]
-        groups, rest = worth_tabulating(self.scenario_model(0), exact, _TABLE_REACH)
+        groups, rest = worth_tabulating(
+            self.scenario_model(0), exact, _TABLE_REACH, self.first_precision
+        )
         return with_ladders(groups), rest
 
     @property
     def exact_groups(self) -> list[Group | Ladder]:
         return self._exact[0]
 
-    def _direct_book(self, untabulated: tuple[int, ...]) -> ExactBook:
+    def _direct_holdings(self, untabulated: tuple[int, ...]) -> list[Holding]:
         rest = [holding for index in untabulated for holding in self.exact_groups[index].holdings]
-        return ExactBook(self.market, self._exact[1] + rest, self.horizon)
+        return self._exact[1] + rest
+
+    def _direct_book(self, untabulated: tuple[int, ...], refinements: int) -> ExactBook:
+        holdings = self._direct_holdings(untabulated)
+        return ExactBook(self.market, holdings, self.horizon, self.precision(refinements))
+
+    def _direct_cost(self, untabulated: tuple[int, ...], refinements: int) -> ClosedFormCost:
+        """Return the cost of the `direct_book`. Expired options on one price are valued as one."""
+        holdings = self._direct_holdings(untabulated)
+        live = [holding for holding in holdings if takes_a_formula(holding, self.horizon)]
+        cost = self._cost_of(live, self.precision(refinements))
+        return cost._replace(
+            lane=cost.lane + self.direct_book(untabulated, refinements).paid_seconds
+        )
+
+    @cached_property
+    def unpriced(self) -> list[Holding]:
+        """The holdings whose value today only simulation can give."""
+        return unpriced(self.market, self.holdings)
 
     def _unpriced_bundles(self, step_halvings: int) -> list[Bundle]:
-        return bundled(self.market, unpriced(self.holdings, self.today), 0.0, step_halvings)
+        return bundled(self.market, self.unpriced, 0.0, step_halvings)
 
     def _group_sampler(self, group: int, step_halvings: int) -> GroupSampler:
         return GroupSampler(self.groups[group], step_halvings, self.simulated_positions)
@@ -182,8 +262,10 @@ class Portfolio:
         assert sampler is not None
         return sampler
 
-    def precompute(self, precision: int, step_halvings: int) -> Rounds[Precomputed | None]:
-        return precompute(self, precision, step_halvings)
+    def precompute(
+        self, precision: int, step_halvings: int, refinements: int
+    ) -> Rounds[Precomputed | None]:
+        return precompute(self, precision, step_halvings, refinements)
 
     def model(self, setup: Setup) -> PortfolioLosses:
         return PortfolioLosses(self, setup)

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from engine.book.narrow_spreads import narrow_spreads
-from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES, power_of_two
 from engine.core.rounds import Round, Rounds, essential_seconds, gather_items, item_task, pack
 from engine.estimators.problem import Precomputed
+from engine.jobs.values_today import values_today
 from engine.market.factors import Factor
 from engine.market.state import Today
 from engine.measures.loss_sketches import CommonErrors
-from engine.measures.replicates import standard_error
+from engine.measures.replicates import standard_error, step_bias
+from engine.pricers.priced import Precision
 from engine.valuation import revaluation
 from engine.valuation.ladders import Ladder
 from engine.valuation.revaluation import MANY_BUNDLES, BundleEstimate, BundleSums, PathRange
-from engine.valuation.tables import PRECISION_STEP, tabulate, tabulation_seconds
+from engine.valuation.tables import PRECISION_STEP, Table, tabulate, tabulation_seconds
 
 if TYPE_CHECKING:
     from engine.jobs.risk.portfolio import Portfolio
@@ -33,10 +34,11 @@ _TABLE_SHARE = 1e-3
 
 
 @item_task
-def table_block(portfolio: "Portfolio", tolerance: float, group: int) -> tuple[Array | None, float]:
+def table_block(portfolio: "Portfolio", aim: tuple[float, Precision], group: int) -> Table | None:
+    tolerance, precision = aim
     if isinstance(found := portfolio.exact_groups[group], Ladder):
         return found.tabulate(tolerance)
-    return tabulate(found, tolerance, len(portfolio.exact_groups))
+    return tabulate(found, tolerance, len(portfolio.exact_groups), precision)
 
 
 @item_task
@@ -54,20 +56,27 @@ def _large_fx_gain(portfolio: "Portfolio", currency: int) -> float:
     return math.expm1(min((found.high - found.low) / 2, 10))
 
 
-def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[Precomputed | None]:
+def precompute(
+    portfolio: "Portfolio", precision: int, halvings: int, refinements: int
+) -> Rounds[Precomputed | None]:
     """Return what every scenario shares, or None if the time ran out. The first is essential."""
     goal, bundles = portfolio.goal, portfolio.unpriced_bundles(halvings)
-    essential = not precision + halvings
+    essential = not precision + halvings + refinements
+    of_pricers = portfolio.precision(refinements)
+    rows = range(len(portfolio.holdings))
+    if not (today := (yield from values_today(portfolio, rows, of_pricers, essential=essential))):
+        return None
     seconds = essential_seconds(goal.seconds)
     costs = [
-        _LADDER_SECONDS if isinstance(g, Ladder) else tabulation_seconds(g)
+        _LADDER_SECONDS if isinstance(g, Ladder) else tabulation_seconds(g, of_pricers)
         for g in portfolio.exact_groups
     ]
     # Half the nodes each way would take a quarter of the time, for 16 times the error.
     slack = min(max(sum(costs) / seconds, 1.0), PRECISION_STEP) ** 2
     tolerance = goal.relative * _TABLE_SHARE * slack / PRECISION_STEP**precision
     blocks = pack(range(len(costs)), costs)
-    tables = yield from gather_items(Round(table_block, blocks, tolerance, sum(costs), essential))
+    work = Round(table_block, blocks, (tolerance, of_pricers), sum(costs), essential)
+    tables = yield from gather_items(work)
     if tables is None:
         return None
 
@@ -83,7 +92,7 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
     if not in_time:
         return None
 
-    known, home = np.nan_to_num(portfolio.today), portfolio.market.home
+    known, home = np.nan_to_num(today.values), portfolio.market.home
     factors = [*map(portfolio.today_factor, portfolio.holdings)]
     foreign: dict[int, float] = defaultdict(float)
     for holding, amount in zip(portfolio.holdings, known.tolist(), strict=True):
@@ -101,18 +110,20 @@ def precompute(portfolio: "Portfolio", precision: int, halvings: int) -> Rounds[
             foreign[holding.currency] += float(replicates[0].mean())
             at_fx_risk += _large_fx_gain(portfolio, holding.currency) * replicates
     errors = CommonErrors(
-        table_bias=abs(portfolio.loss_per_gain) * sum(error for _, error in tables),
-        step_bias=float(revaluation.step_bias(in_loss) + revaluation.step_bias(at_fx_risk)),
-        pricer_bias=portfolio.pricer_error,
+        table_bias=abs(portfolio.loss_per_gain) * sum(table.error for table in tables if table),
+        step_bias=float(step_bias(in_loss) + step_bias(at_fx_risk)),
         today=math.hypot(standard_error(in_loss[0]) + standard_error(at_fx_risk[0]), *unseen),
         narrow_spreads=narrow_spreads(portfolio.scenario_model(0), portfolio.holdings),
     )
+    in_offset = today.errors.times(np.array(factors)).total()
     return Precomputed(
-        tables=[table for table, _ in tables],
+        tables=tables,
         offset=float(known @ factors + in_loss[0].mean()),
         value=float(known.sum() + value[0].mean()),
-        value_error=math.hypot(standard_error(value[0]), revaluation.step_bias(value)),
+        value_error=math.hypot(standard_error(value[0]), step_bias(value)),
         errors=errors,
         inner_samples=spent / portfolio.simulated_positions,
         foreign_values=dict(foreign),
+        refinements=refinements,
+        errors_today=np.c_[[in_offset.bounds, in_offset.changes, in_offset.squared_scatter]],
     )

@@ -11,7 +11,8 @@ from engine.market.factors import Factor
 from engine.market.state import Today
 from engine.schema.errors import quoted
 from engine.schema.results import Notice
-from engine.valuation.exact import ExactBook, shocked_seconds
+from engine.valuation.costs import shifting_seconds
+from engine.valuation.exact import ExactBook
 
 _TIMES = np.array([0.25, 0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30])
 _TWIST = 0.5 * (1 - 2 * np.exp(-_TIMES / 5))
@@ -45,7 +46,7 @@ def slope_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     modelled = [] if market.fitted_at_horizon else filter(portfolio.setting.moves_curve, curves)
     for curve in sorted(modelled):
         rows = [row for row, h in enumerate(portfolio.holdings) if h.claim.assets[0] == curve]
-        costs = [shocked_seconds(market, portfolio.holdings[row], 5) for row in rows]
+        costs = [shifting_seconds(market, portfolio.holdings[row], 5) for row in rows]
         blocks = [*pack(rows, costs)]
         work = essential_if_quick(
             Round(slope_block, blocks, curve, sum(costs)), portfolio.goal.seconds

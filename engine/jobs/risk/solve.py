@@ -14,7 +14,9 @@ from engine.estimators.auto import choose
 from engine.estimators.fitting import bases
 from engine.estimators.levels import Cost
 from engine.estimators.outer_sampling import Sampling
+from engine.jobs.risk import historical_contributions
 from engine.jobs.risk.contributions import check_size, with_contributions
+from engine.jobs.risk.exercise_warnings import exercise_warnings
 from engine.jobs.risk.fixed_rates import fixed_rates_warnings, shift_losses
 from engine.jobs.risk.fixed_volatility import fixed_volatility_warnings
 from engine.jobs.risk.historical import HistoricalSimulation
@@ -73,6 +75,11 @@ def prepare(request: RiskRequest) -> Portfolio:
     return portfolio
 
 
+def _each_extra(request: RiskRequest) -> float:
+    """Return the seconds that are kept back for each optional part of the result."""
+    return min(essential_seconds(request.budget.seconds), _EXTRA_SECONDS)
+
+
 def _certain(portfolio: Portfolio) -> Findings:
     value, loss = certain_loss(portfolio)
     sample, found = Sample(np.array([loss]), np.ones(1)), []
@@ -111,7 +118,9 @@ def _historical(portfolio: Portfolio, reserve: float) -> Rounds[Findings]:
     run, request = HistoricalSimulation(portfolio), portfolio.request
     yield from amended(run.converge(), reserve=reserve)
     if request.contributions:
-        yield from run.add_contributions()
+        run.results = yield from historical_contributions.with_contributions(
+            run, _each_extra(request)
+        )
     warnings = list(run.warnings())
     if not isinstance(request.method, Auto):
         detail = (
@@ -182,9 +191,11 @@ def measured(portfolio: Portfolio, reserve: float = 0.0) -> Rounds[Findings]:
 def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
     """Return the measures with their bounds, and whatever else the request asks for."""
     request, ruled = portfolio.request, any(map(trained_holder, portfolio.book.representatives))
-    each = min(essential_seconds(request.budget.seconds), _EXTRA_SECONDS)
+    each = _each_extra(request)
     reserve = each * (bool(request.contributions) + bool(request.stress) + ruled)
+    notices = yield from exercise_warnings(portfolio)
     found = yield from measured(portfolio, reserve)
+    found.warnings += notices
     interim = results.Interim(measures=found.measures)
     yield from amended(_add_extras(portfolio, found, each), progress=0.99, interim=interim)
     setting, window = portfolio.setting, portfolio.setting.window

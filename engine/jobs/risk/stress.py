@@ -1,21 +1,27 @@
 """Losses under instantaneous shocks: by closed form where there is one, else on shared paths."""
 
+from functools import reduce
+from itertools import compress
+
 import numpy as np
 
 from engine.core.arrays import Array
-from engine.core.rounds import Round, Rounds, block_task, item_task, pack, require
+from engine.core.rounds import Round, Rounds, block_task, gather, item_task, pack
 from engine.estimators.levels import Cost
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.state import Today
-from engine.measures.replicates import critical_value, standard_error
+from engine.measures.replicates import critical_value, standard_error, step_bias
+from engine.pricers.priced import BookErrors, Precision
 from engine.schema.results import StressLoss
 from engine.valuation import revaluation
 from engine.valuation.bundles import Bundle
-from engine.valuation.exact import ExactBook, shocked_seconds
+from engine.valuation.costs import Moves, closed_form_cost
+from engine.valuation.exact import ExactBook, Valued, priced_today
 from engine.valuation.revaluation import BundleEstimate, BundleSums, PathRange
 
 _MOST_PATHS, _HALVINGS = 2**16, 1
 """The most paths a replicate, and the step halvings to begin with. Both are heuristic."""
+_SMALL_LOSS, _HOLDING_SECONDS = 0.01, 5e-8
 _MINOR_NOISE = 1 / 4
 """Where the noise is under this share of a margin, shorter steps will help and more paths not."""
 
@@ -26,28 +32,60 @@ def _shocked(portfolio: Portfolio) -> tuple[Today, int]:
     ) + 1
 
 
-def exact_ranges(portfolio: Portfolio, lanes: int) -> tuple[list[tuple[int, int]], list[float]]:
+def exact_ranges(
+    portfolio: Portfolio, shocked: Today, lanes: int, precision: Precision
+) -> tuple[list[tuple[int, int]], list[float]]:
     """Return ranges of the holdings, each about a block's work for `exact_losses`, and costs."""
-    costs = [shocked_seconds(portfolio.market, holding, lanes) for holding in portfolio.holdings]
+    moves, market = Moves.of_factors(shocked.shocks, at_horizon=False), portfolio.market
+    costs = [
+        closed_form_cost(market, holding, moves, precision).seconds(lanes)
+        + _HOLDING_SECONDS * lanes
+        for holding in portfolio.holdings
+    ]
     ranges = [(rows[0], rows[-1] + 1) for rows in pack(range(len(costs)), costs)]
     return ranges, [sum(costs[start:stop]) for start, stop in ranges]
 
 
-def exact_losses(portfolio: Portfolio, shocked: Today, lanes: int, rows: tuple[int, int]) -> Array:
-    """Return what those of these holdings with a closed form lose from lane 0 to each other lane.
-
-    The result has a second row, of bounds on the pricers' errors.
-    """
-    priced = rows[0] + np.flatnonzero(~np.isnan(portfolio.today[slice(*rows)]))
-    known, errors = [portfolio.holdings[row] for row in priced], np.zeros(lanes)
-    values = ExactBook(portfolio.market, known, 0.0).total(shocked, lanes, errors)
-    # A stress that leaves the value as it is leaves its error too.
-    return np.array([values[0] - values[1:], (errors[0] + errors[1:]) * (values[1:] != values[0])])
+def exact_losses(
+    portfolio: Portfolio, shocked: Today, lanes: int, precision: Precision, rows: tuple[int, int]
+) -> Valued:
+    """Return what the closed forms in these rows lose from lane 0 to each other lane."""
+    market, holdings = portfolio.market, portfolio.holdings[slice(*rows)]
+    known = [*compress(holdings, priced_today(market, holdings))]
+    book = ExactBook(market, known, 0.0, precision)
+    if book.exact:
+        values = book.total(shocked, lanes)
+        return Valued(values[0] - values[1:], BookErrors.zeros(1))
+    found = book.by_holding(shocked, lanes)
+    losses = found.values[:, :1] - found.values[:, 1:]
+    errors = found.errors.at(slice(1)).plus(found.errors.at(slice(1, None)).times(-1.0))
+    # A stress that leaves a value as it is leaves its error too.
+    return Valued(losses.sum(axis=0), errors.times(losses != 0).total())
 
 
 @block_task
-def exact_stress_block(portfolio: Portfolio, _: None, rows: tuple[int, int]) -> Array:
-    return exact_losses(portfolio, *_shocked(portfolio), rows)
+def exact_stress_block(portfolio: Portfolio, precision: Precision, rows: tuple[int, int]) -> Valued:
+    return exact_losses(portfolio, *_shocked(portfolio), precision, rows)
+
+
+def _closed_form_losses(portfolio: Portfolio) -> Rounds[tuple[Array, Array]]:
+    """Return the closed forms' losses and bounds on their errors, refined as far as is needed."""
+    like, states = _shocked(portfolio)
+    losses, bounds = np.zeros(states - 1), np.full(states - 1, np.inf)
+    precision = portfolio.first_precision
+    while True:
+        ranges, costs = exact_ranges(portfolio, like, states, precision)
+        first = precision == portfolio.first_precision
+        parts = yield from gather(Round(exact_stress_block, ranges, precision, sum(costs), first))
+        if parts is None:
+            return losses, bounds
+        errors = reduce(BookErrors.plus, (part.errors for part in parts), BookErrors.zeros(1)).bound
+        losses = np.where(errors < bounds, sum(part.values for part in parts), losses)
+        bounds, precision = np.minimum(errors, bounds), precision.refined()
+        # A loss of nearly nothing is held to the accuracy of a small share of the largest.
+        sizes = np.maximum(np.abs(losses), _SMALL_LOSS * np.abs(losses).max())
+        if (bounds <= portfolio.goal.relative * sizes).all() or not portfolio.affords(precision):
+            return losses, bounds
 
 
 @item_task
@@ -76,9 +114,7 @@ def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressL
     """Return the losses and the inner samples spent. `room`'s seconds are for a first estimate."""
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
     like, states = _shocked(portfolio)
-    ranges, costs = exact_ranges(portfolio, states)
-    parts = yield from require(Round(exact_stress_block, ranges, None, sum(costs)))
-    exact, pricer_errors = sum(parts, np.zeros((2, len(names))))
+    exact, pricer_errors = yield from _closed_form_losses(portfolio)
     shocked = {factor.asset for factor in portfolio.setting.stresses}
     bundles = enumerate(portfolio.unpriced_bundles(_HALVINGS))
     moved = {i: each for i, each in bundles if shocked & _factors_of(each)}
@@ -100,7 +136,7 @@ def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressL
         by_bundle, variances = map(np.array, zip(*pairs, strict=True))
         total = by_bundle.sum(axis=0)
         noise = critical_value(goal.confidence) * np.sqrt(variances.sum(axis=0))
-        losses, margins = exact + total[0].mean(axis=1), noise + revaluation.step_bias(total)
+        losses, margins = exact + total[0].mean(axis=1), noise + step_bias(total)
         short, noisy = margins > goal.relative * np.abs(losses), noise > _MINOR_NOISE * margins
         for estimate, variance in zip(estimates, variances, strict=True):
             # Paths go to the bundles behind the noise of a loss that is not yet known well enough.

@@ -16,7 +16,7 @@ from engine.estimators.auto import choose
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler
 from engine.estimators.nesting.scheme import Allocation, InnerMeans
 from engine.estimators.pilot import run_pilot
-from engine.estimators.problem import Layer, ModelChoice, Setup
+from engine.estimators.problem import DirectLosses, Layer, ModelChoice, Setup
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.scenarios.scenario_model import ScenarioModel
 from engine.market.state import MarketState
@@ -44,7 +44,7 @@ class Valuation:
             {h.route for h in portfolio.simulated},
         )
         if not routes:
-            precomputed = run_within(portfolio.precompute(0, 0), portfolio, seconds)
+            precomputed = run_within(portfolio.precompute(0, 0, 0), portfolio, seconds)
             assert precomputed
             return cls(Setup(ModelChoice(), precomputed))
         choosing = choose(
@@ -64,7 +64,7 @@ class Part:
     def __init__(self, portfolio: Portfolio, valuation: Valuation, name: str) -> None:
         self.valuation, self._model, self._name = valuation, portfolio.model(valuation.setup), name
         common = valuation.setup.precomputed.errors
-        bias = common.table_bias + common.step_bias + common.pricer_bias + portfolio.rounding
+        bias = common.table_bias + common.step_bias + portfolio.rounding
         self.errors = Errors(bias, common.today)
 
     @property
@@ -95,18 +95,20 @@ class Part:
     ) -> SampledLosses:
         """Return them by replicate. `doubled` is the same scenarios with longer steps, if any."""
         model, fitted = self._model, self.valuation.setup.fit is not None
-        layers = [Layer.FIT, *[Layer.WITH_BIAS] * model.has_layers, *[Layer.PER_REPLICATE] * fitted]
-        direct, *variants = model.direct(states, lanes, layers)
+        layers = [Layer.FIT, Layer.WITH_BIAS, Layer.PER_REPLICATE] if fitted else [Layer.FIT]
+        found = model.direct_with_errors(states, lanes, layers)
+        direct, *variants = found.by_layer
         means, step = self._inner_means(states, lanes, key), None
         losses = direct + means.mean(axis=0)
         if doubled or model.approximate:
             (coarse,) = model.direct(doubled or states, lanes, [Layer.DOUBLED_STEP])
             inner = self._inner_means(doubled or states, lanes, key, doubled_step=True)
             step = coarse + inner.mean(axis=0) - losses
-        bias, noise = (
-            np.abs(variants[0] - direct) if variants else None,
-            variants[1] - direct if fitted else None,
-        )
+        biases = [each for each in (found.table_errors, found.pricer_errors) if each is not None]
+        if fitted:
+            biases.append(np.abs(variants[0] - direct))
+        bias = np.sum(biases, axis=0) if biases else None
+        noise = variants[1] - direct if fitted else None
         half = (means[0] - means[1]) / 2 if model.inner else None
         errors = (
             None if each is None else each.reshape(REPLICATES, -1)
@@ -118,7 +120,7 @@ class Part:
 class SummedLosses:
     """The `LossModel` of some parts' sum, in the scenarios of one model."""
 
-    inner, has_layers = None, False
+    inner = None
 
     def __init__(self, model: ScenarioModel, parts: Sequence[Part], seed: int) -> None:
         self._model, self._parts, self._seed = model, parts, seed
@@ -142,6 +144,11 @@ class SummedLosses:
                 axis=0,
             )
         ]
+
+    def direct_with_errors(
+        self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]
+    ) -> DirectLosses:
+        raise NotImplementedError("each part shows its own errors")
 
     def proposal(self, book: Portfolio) -> Proposal:
         """Return the importance sampling that a pilot finds for this loss and the book's

@@ -24,7 +24,7 @@ def in_the_book_s_scenarios(trial: Trial) -> Findings:
         replace(trade.sizes, bridges=_BRIDGES * trade.sizes.bridges),
     )
     if sizes.bridges and book.sizes.bridges:
-        sizes = replace(book.sizes, replicates=REPLICATES, few_curves=False)
+        sizes = replace(book.sizes, replicates=REPLICATES, precision=sizes.precision)
         if book.sizes.replicates < REPLICATES:
             # The few bridges of a hurried first estimate cannot be drawn again for the trade.
             before = run_within(book.in_one_pass(sizes, _SECONDS), book.portfolio, math.inf)

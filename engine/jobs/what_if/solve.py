@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from engine.book.book import condensed
 from engine.book.trades import MeasureChange, WhatIfResult
 from engine.core.rounds import Round, Rounds, block_task, gather, require, run_within
+from engine.jobs.risk.exercise_warnings import exercise_warnings
 from engine.jobs.risk.fixed_rates import fixed_rates_warnings, shift_losses
 from engine.jobs.risk.history_report import history_warnings
 from engine.jobs.risk.solve import model_warnings
@@ -65,6 +66,7 @@ def _warnings(trial: Trial, converged: list[bool]) -> Iterator[Notice]:
     yield from _of_the_scenarios(trial)
     own = [
         *trial.warnings,
+        *run_within(exercise_warnings(trade), trade, math.inf),
         *run_within(rule_reports(trade.book, goal.seed, goal.confidence, 1.0), trade, math.inf)[1],
     ]
     if not known:

@@ -7,6 +7,7 @@ import numpy as np
 
 from engine.core.arrays import Array, Indices
 from engine.instruments.claim import Claim
+from engine.instruments.exercisable import Exercisable
 from engine.market.dividends import dropped
 from engine.market.factors import Factor, Shocks
 from engine.market.market import Market
@@ -25,15 +26,26 @@ class ScenarioList(NamedTuple):
     """Each asset's variance a year on the way there, which the end points do not show."""
 
 
+def _sees_a_steady_drift(market: Market, claim: Claim) -> bool:
+    """Return whether the claim takes the way to a listed scenario to be a straight line.
+
+    Claims on a curve do. So does an American within a single trading day, where its holder's only
+    decision is the one just before a dividend.
+    """
+    if market.is_curve(claim.assets[0]):
+        return True
+    american = isinstance(claim, Exercisable) and claim.rule is None and claim.right.continuous
+    return american and claim.maturity >= market.horizon.years and market.horizon.trading_days <= 1
+
+
 def needs_path(market: Market, claims: Sequence[Claim]) -> bool:
-    """Return whether any claim looks at the way to the horizon. A listed curve's is a straight
-    line."""
+    """Return whether any claim needs a random path to the horizon."""
     horizon = market.horizon.years
     return any(
         any(0 < time < horizon for time in claim.dates)
         or any(window.start < min(horizon, window.end) for window in claim.barriers)
         for claim in claims
-        if not (market.fitted_at_horizon and market.is_curve(claim.assets[0]))
+        if not (market.fitted_at_horizon and _sees_a_steady_drift(market, claim))
     )
 
 
@@ -42,6 +54,7 @@ class HistoricalScenarios(Simulator):
 
     samples_extremes: ClassVar[bool] = True
     real_world: ClassVar[bool] = True
+    follows_models: ClassVar[bool] = False
 
     def __init__(
         self, market: Market, claims: Sequence[Claim], horizon: float, step_halvings: int
@@ -50,7 +63,9 @@ class HistoricalScenarios(Simulator):
         super().__init__(market, claims, 0.0, horizon, step_halvings)
         self.needs_bridges = needs_path(market, claims)
 
-    def states(self, scenarios: ScenarioList, rows: Indices, bridges: Array) -> MarketState:
+    def states(
+        self, scenarios: ScenarioList, rows: Indices, bridges: Array, *, doubled_step: bool = False
+    ) -> MarketState:
         """Return the scenarios at `rows`, given normals of shape (dimension - factors, rows)."""
         shocks = {factor: values[..., rows] for factor, values in scenarios.shocks.items()}
 
@@ -75,4 +90,5 @@ class HistoricalScenarios(Simulator):
             )
 
         normals = np.vstack([np.zeros((self.factors, len(rows))), bridges])
-        return Continued(Today(self.market), self._leg(normals, pinned), shocks)
+        leg = self._leg(normals, pinned, doubled_step=doubled_step)
+        return Continued(Today(self.market), leg, shocks)

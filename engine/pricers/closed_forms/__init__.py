@@ -6,13 +6,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from engine.core.arrays import Array
 from engine.instruments.asian import AsianClaim
 from engine.instruments.barrier import BarrierClaim
 from engine.instruments.chain import AmericanChain, Chain, ChainExercise
 from engine.instruments.claim import BarrierWindow, Claim
 from engine.instruments.delivery import Delivery
-from engine.instruments.exercisable import Exercisable
+from engine.instruments.exercisable import EarlyExercise, Exercisable, Unexercised
 from engine.instruments.future import FuturesClaim
 from engine.instruments.rates.claims import Payments, RateClaim, SwapRight
 from engine.instruments.rebate import Rebate
@@ -39,16 +38,23 @@ from engine.pricers.exercise.swaption_rule import SimulatedBermudan
 from engine.pricers.exercise.trained import TrainedHolder
 from engine.pricers.heston_grid import has_heston_grid
 from engine.pricers.learner import Learner
+from engine.pricers.priced import Precision, Priced
 
 
 class Formula(NamedTuple):
     """A closed form, and its cost for one claim in one scenario."""
 
-    values: Callable[[Sequence[Any], MarketState], Array | tuple[Array, Array]]
+    values: Callable[..., Any]
     """Returns the values of live claims on the same assets, shape (claims, lanes or 1)."""
     cost_seconds: float
     exact: bool = True
-    """If not, `values` also returns bounds on their errors."""
+    """If not, `values` also takes a `Precision`, and returns them `Priced`."""
+
+    def priced(self, claims: Sequence[Claim], state: MarketState, precision: Precision) -> Priced:
+        if self.exact:
+            return Priced(self.values(claims, state))
+        found: Priced = self.values(claims, state, precision)
+        return found
 
 
 LINEAR = Formula(black_scholes.linear_values, 2e-9)
@@ -63,8 +69,7 @@ _BARRIER = Formula(barrier.values, 5e-8)
 _ASIAN = Formula(asian.geometric_values, 3e-8)
 _REBATE = Formula(rebate.values, 2e-7)
 _HESTON_BARRIER = Formula(heston_barrier.values, 1e-6, exact=False)
-_HESTON_EARLY_EXERCISE = Formula(american.values, 4e-7, exact=False)
-_EARLY_EXERCISE = Formula(american.values, 6e-8, exact=False)
+_AMERICAN_SECONDS, _HESTON_AMERICAN_SECONDS, _EXERCISE_SECONDS = 8e-8, 4e-7, 1.5e-8
 _HESTON = Formula(heston.values, 2e-6, exact=False)
 _HESTON_NEAR_ZERO = Formula(heston.values, 3e-5, exact=False)
 """Where the variance reaches zero, the integrand decays slowly."""
@@ -85,11 +90,16 @@ def _on_a_curve(claim: RateClaim) -> Formula:
     )
 
 
+def _under_optimal_exercise(claim: Exercisable, cost: float) -> Formula:
+    if isinstance(claim, EarlyExercise):
+        return _formula(american.exercise_values, _EXERCISE_SECONDS, False)
+    held = isinstance(claim, Unexercised)
+    return _formula(american.held_values if held else american.values, cost, False)
+
+
 def _of_a_chain(claim: Chain) -> Formula:
     if isinstance(claim, AmericanChain):
-        return _formula(
-            american_chain.held_values, _EARLY_EXERCISE.cost_seconds * claim.count, False
-        )
+        return _formula(american_chain.held_values, _AMERICAN_SECONDS * claim.count, False)
     if isinstance(claim, ChainExercise):
         return _formula(american_chain.exercise_values, 4e-9 * claim.count, False)
     return _formula(chain.values, _BLACK_SCHOLES.cost_seconds * claim.count)
@@ -115,13 +125,13 @@ def formula_for(market: Market, claim: Claim) -> Formula | None:
             return _BLACK_SCHOLES
         case Terminal(), Heston() as model, 0:
             return _HESTON if 2 * model.kappa * model.theta >= model.xi**2 else _HESTON_NEAR_ZERO
-        case Exercisable(rule=None), Heston(), _:
-            return _HESTON_EARLY_EXERCISE
+        case Exercisable(rule=None) as option, Heston(), _:
+            return _under_optimal_exercise(option, _HESTON_AMERICAN_SECONDS)
         case BarrierClaim(rebate=None, window=BarrierWindow(start=0, dates=None)), Heston(), _:
             plain = market.grows_in_proportion([asset], claim.maturity)
             return _HESTON_BARRIER if plain and has_heston_grid(market, asset) else None
-        case Exercisable(rule=None), _, _:
-            return _EARLY_EXERCISE
+        case Exercisable(rule=None) as option, _, _:
+            return _under_optimal_exercise(option, _AMERICAN_SECONDS)
         case Delivery(), _, _:
             return _NOTHING
     if not (
@@ -143,13 +153,9 @@ def learner_for(market: Market, claim: Claim) -> Learner | None:
     """Return the claim's pricer, if that has costly work to do before it can value anything."""
     if isinstance(claim, Exercisable):
         holder = claim.holder
-        return (
-            holder.grid
-            if isinstance(holder, HestonHolder)
-            else holder
-            if isinstance(holder, TrainedHolder)
-            else None
-        )
+        if isinstance(holder, HestonHolder):
+            return holder.grid
+        return holder if isinstance(holder, TrainedHolder) else None
     on_grid = (
         isinstance(claim, BarrierClaim)
         and claim.maturity

@@ -1,8 +1,7 @@
 """A chain of Americans: their value if held, and what exercise on the way changes in that.
 
-The first depends on the last price alone, so it can be tabulated. The second is zero for most
-options in most scenarios, and is worked out only where it is not. It also carries the whole value
-of any option that has no boundary, and so takes a grid.
+Options that have a boundary are valued together, by one kernel. Any other is valued as it would be
+outside a chain, and so is every option under a shifted curve or at a refined precision.
 """
 
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.elementary import flat
+from engine.core.rounds import batches
 from engine.instruments.basket import Index
 from engine.instruments.chain import Chain, Options
 from engine.instruments.exercisable import Exercisable, Right
@@ -20,12 +20,16 @@ from engine.market.state import MarketState
 from engine.pricers.closed_forms import american
 from engine.pricers.closed_forms.chain import volatility_shocks
 from engine.pricers.exercise.boundary import add_held
-from engine.pricers.exercise.one_asset import OneAssetOption, Valued
-from engine.pricers.exercise.optimal import OptimalHolder, is_exercised_today
+from engine.pricers.exercise.one_asset import OneAssetOption
+from engine.pricers.exercise.optimal import OptimalHolder, daily_looks, exercised_unit
+from engine.pricers.priced import BookErrors, Precision, Priced
+
+_AT_ONCE = 16
+"""So many of the options that the kernel leaves out are held in memory together."""
 
 
 class SolvedChain:
-    """The options that have a boundary, as arrays, and any `others` as claims of their own."""
+    """A chain's options, with arrays for those that have a boundary."""
 
     def __init__(self, market: Market, asset: int, options: Options) -> None:
         self._market, self._asset, self._every = market, asset, options
@@ -37,7 +41,7 @@ class SolvedChain:
             found.append(alike[maturity, sign].boundary(volatility))
         self._places = np.flatnonzero([each is not None for each in found])
         self._boundaries, self._options = [*filter(None, found)], options.take(self._places)
-        self.others = {row: self._claim(row) for row, each in enumerate(found) if each is None}
+        self._others = [row for row, each in enumerate(found) if each is None]
         own = self._options
         facts = np.reshape(
             [(b.lowest, *b.errors) for b in self._boundaries],
@@ -47,6 +51,7 @@ class SolvedChain:
             [own.weights, own.volatilities, own.signs, own.strikes, facts]
         )
         self._rows = dict[float, Array]()
+        self._holders = dict[int, OptimalHolder]()
 
     def _right(self, row: int) -> Right:
         every = self._every
@@ -55,92 +60,90 @@ class SolvedChain:
         index, continuous, physical = Index((self._asset,), (1.0,), "sum"), True, True
         return Right(index, strike, sign, volatility, (0.0, maturity), continuous, physical)
 
+    def _holder(self, row: int) -> OptimalHolder:
+        if row not in self._holders:
+            market = self._market
+            self._holders[row] = OptimalHolder(market, self._right(row), market.horizon.years)
+        return self._holders[row]
+
     def _claim(self, row: int) -> Exercisable:
-        holder = OptimalHolder(self._market, right := self._right(row), self._market.horizon.years)
+        holder = self._holder(row)
+        right = holder.right
         return Exercisable((self._asset,), right.maturity, right.volatility, right, None, holder)
 
     @cached_property
-    def _looks(self) -> tuple[tuple[float, ...], Array]:
-        """The dates, and for each the growth of cash to the horizon and its `delivered_unit`."""
-        market, horizon = self._market, self._market.horizon.years
-        holder = OptimalHolder(market, self._right(0), horizon)
-        grown = [
-            (market.discount.factor(horizon, holder.earning_since(t)), *holder.delivered_unit(t))
-            for t in holder.looks
-        ]
-        return holder.looks, np.array(grown)
+    def _grown(self) -> Array:
+        """For each look, the growth of the strike to the horizon, and the shares sold and kept."""
+        market, looks = self._market, self._market.once(daily_looks)
+        late = physical = True
+        units = (market.once(exercised_unit, self._asset, t, late, physical) for t in looks)
+        return np.array([(unit.strike, unit.sold, unit.kept) for unit in units])
 
     @cached_property
     def _levels(self) -> Array:
         """The price at or beyond which each option is exercised on each look."""
-        own, looks = self._options, np.array(self._looks[0])
+        own, looks = self._options, np.array(self._market.once(daily_looks))
         pairs = zip(self._boundaries, own.volatilities.tolist(), strict=True)
         puts = np.reshape(
             [each.spots(looks, volatility) for each, volatility in pairs], (-1, len(looks))
         )
         return np.asarray(own.strikes[:, np.newaxis] * puts ** -own.signs[:, np.newaxis])
 
-    @property
-    def exercised_today(self) -> list[int]:
-        """The positions for which that is best."""
+    def exercised_today(self, refinements: int) -> list[int]:
+        """Return the positions for which that is best."""
         own, spot = self._options, self._market.assets[self._asset].spot
         now = (own.signs * (spot - self._levels[:, 0]) >= 0) & (
             own.signs * (spot - own.strikes) > 0
         )
-        others = [row for row, c in self.others.items() if is_exercised_today(c)]
+        others = [row for row in self._others if self._holder(row).is_exercised_today(refinements)]
         return sorted([*own.positions[now].tolist(), *self._every.positions[others].tolist()])
 
-    def added(self, state: MarketState, *, exercise: bool) -> Array:
-        """Return the value and its error if all are held or, with `exercise`, what that adds."""
+    def _by_boundaries(self, state: MarketState, *, exercise: bool) -> tuple[Priced, list[int]]:
+        """Return the sum over the options that their boundaries serve, and the other rows."""
         asset, now = self._asset, state.time
+        if not self._boundaries or "rate" in state.shocked:
+            return Priced(np.zeros(1)), [*range(len(self._every.weights))]
         inputs = state.spot(asset, now), *volatility_shocks(state, asset)
         lanes = max(map(len, inputs))
         spots, scale, shift = (flat(each, (lanes,)) for each in inputs)
         out, prices, levels, grown = np.zeros((2, lanes)), *np.zeros((3, 0, 0))
-        if exercise and self.others:
-            found = np.array(american.values([*self.others.values()], state))
-            weights = self._every.weights[[*self.others]]
-            out += weights @ found[0], np.abs(weights) @ found[1]
-        if not self._boundaries or (exercise and not now):
-            return out
         if exercise:
             # A shock moves the exercise region at the horizon, which the values already allow for.
-            (looks, grown), levels = self._looks, self._levels
+            looks, grown, levels = self._market.once(daily_looks), self._grown, self._levels
             looks = looks[:-1] if state.shocks_volatility(asset) else looks
             prices = np.array([flat(state.spot(asset, time), (lanes,)) for time in looks])
         if now not in self._rows:
             self._rows[now] = np.array([each.rows(now) for each in self._boundaries])
         market, path = (spots, scale, shift), (prices, levels, grown)
-        for row in add_held(self._rows[now], self._terms, market, path, out).tolist():
-            self._add_beyond_boundary(row, state, exercise, out)
-        return out
+        left_out = self._places[add_held(self._rows[now], self._terms, market, path, out)]
+        return Priced(out[0], out[1]), [*self._others, *left_out.tolist()]
 
-    def _add_beyond_boundary(
-        self, row: int, state: MarketState, exercise: bool, out: Array
-    ) -> None:
-        """Add an option whose volatility leaves its boundary's range in some lane."""
-        claim, weight = self._claim(int(self._places[row])), self._options.weights[row]
-        assert isinstance(claim.holder, OptimalHolder)
-        volatility = state.implied_volatility(
-            self._asset, self._options.volatilities[row : row + 1]
-        )
-        value, error = claim.holder.value(state, volatility)
-        if exercise:
-            change = american.values([claim], state)[0][0] - value
-            value, error = change, error * (change != 0)
-        out[0] += weight * value
-        out[1] += abs(weight) * error
+    def added(self, state: MarketState, precision: Precision, *, exercise: bool) -> Priced:
+        """Return the value if all are held or, with `exercise`, what that adds."""
+        if exercise and not state.time:
+            return Priced(np.zeros(1))
+        found, rows = Priced(np.zeros(1)), [*range(len(self._every.weights))]
+        if precision.refinements <= 0:
+            found, rows = self._by_boundaries(state, exercise=exercise)
+        formula = american.exercise_values if exercise else american.held_values
+        values, errors = found.values, BookErrors(found.bounds, np.zeros(1), np.zeros(1))
+        for part in batches(len(rows), _AT_ONCE):
+            more = formula([*map(self._claim, rows[part])], state, precision)
+            weights = self._every.weights[rows[part]]
+            values = values + weights @ more.values
+            errors = errors.plus(BookErrors.of(weights, more))
+        return Priced(values, errors.bounds, errors.changes, np.sqrt(errors.squared_scatter))
 
 
 def solved(market: Market, chain: Chain) -> SolvedChain:
     return market.once(SolvedChain, chain.assets[0], chain.options)
 
 
-def held_values(claims: Sequence[Chain], state: MarketState) -> Valued:
-    found = np.array([solved(state.market, c).added(state, exercise=False) for c in claims])
-    return found[:, 0], found[:, 1]
+def held_values(claims: Sequence[Chain], state: MarketState, precision: Precision) -> Priced:
+    chains = (solved(state.market, claim) for claim in claims)
+    return Priced.stacked([each.added(state, precision, exercise=False) for each in chains])
 
 
-def exercise_values(claims: Sequence[Chain], state: MarketState) -> Valued:
-    found = np.array([solved(state.market, c).added(state, exercise=True) for c in claims])
-    return found[:, 0], found[:, 1]
+def exercise_values(claims: Sequence[Chain], state: MarketState, precision: Precision) -> Priced:
+    chains = (solved(state.market, claim) for claim in claims)
+    return Priced.stacked([each.added(state, precision, exercise=True) for each in chains])

@@ -18,6 +18,7 @@ from engine.market.state import MarketState
 from engine.pricers.black import black
 from engine.pricers.closed_forms import black_scholes
 from engine.pricers.closed_forms.black_scholes import discounts, forwards, option_terms
+from engine.pricers.priced import Precision, Priced
 
 Complex = NDArray[np.complex128]
 # These sizes and tolerances are heuristic choices.
@@ -150,8 +151,8 @@ class _Integral:
         return value, change + cut_off
 
 
-def values(claims: Sequence[Terminal], state: MarketState) -> tuple[Array, Array]:
-    """Return the values and bounds on their errors, each of shape (claims, lanes or 1)."""
+def values(claims: Sequence[Terminal], state: MarketState, precision: Precision) -> Priced:
+    """Return the values, shape (claims, lanes or 1). The integral refines itself."""
     asset, now = claims[0].assets[0], state.time
     model = state.market.assets[asset].model
     assert isinstance(model, Heston)
@@ -179,4 +180,4 @@ def values(claims: Sequence[Terminal], state: MarketState) -> tuple[Array, Array
         out[rows] += ratio * (hinge * strike * hinges + step * sign * steps)
         errors[rows] = ratio * (np.abs(hinge) * strike * hinge_error + np.abs(step) * step_error)
     factors = discounts(claims, state)
-    return factors * out, factors * errors
+    return Priced(out, errors).times(factors)

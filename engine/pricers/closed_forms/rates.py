@@ -12,6 +12,7 @@ from engine.market.state import MarketState
 from engine.pricers.black import bachelier
 from engine.pricers.exercise.swaption_grid import holding_value
 from engine.pricers.exercise.swaption_rule import SimulatedBermudan
+from engine.pricers.priced import Precision, Priced
 
 _NEWTON_STEPS, _FURTHEST = 60, 40.0
 """Jamshidian's critical state is looked for within so many deviations."""
@@ -75,30 +76,32 @@ def _jamshidian(claim: SwapRight, state: MarketState) -> Array:
     )
 
 
-def _held(claim: SwapRight, state: MarketState, time: float) -> tuple[Array, Array | float]:
-    """Return the value then of the exercise dates after that time, and a bound on its error."""
+def _held(claim: SwapRight, state: MarketState, time: float, refinements: int) -> Priced:
+    """Return the value then of the exercise dates after that time."""
     if claim.exercises[-1] <= time:
-        return np.zeros(1), 0.0
+        return Priced(np.zeros(1))
     if len(claim.exercises) > 1:
-        return holding_value(claim, state, time)
+        return holding_value(claim, state, time, refinements)
     if claim.volatility is None:
-        return _jamshidian(claim, state), 0.0
+        return Priced(_jamshidian(claim, state))
     deviation = _normal_deviation(claim, state, np.array(claim.exercises))[0]
     swap, annuity = (each.value(state, time) for each in (claim.swaps[0], claim.annuity))
-    return bachelier(swap, annuity * deviation), 0.0
+    return Priced(bachelier(swap, annuity * deviation))
 
 
-def _swaption(claim: SwapRight, state: MarketState) -> tuple[Array, Array | float]:
-    value, error = _held(claim, state, state.time)
+def _swaption(claim: SwapRight, state: MarketState, refinements: int = 0) -> Priced:
+    found = _held(claim, state, state.time, refinements)
     early = [place for place, time in enumerate(claim.exercises) if time <= state.time]
     for place in reversed(early):
-        held, held_error = _held(claim, state, claim.exercises[place])
-        gain = claim.intrinsic(state, place) - held
+        held = _held(claim, state, claim.exercises[place], refinements)
+        gain = claim.intrinsic(state, place) - held.values
         entered = claim.exercised(state, place, state.time)
         # Within the grid's error of the boundary, the holder may have decided the other way.
-        undecided = np.abs(entered - value) * (np.abs(gain) < held_error)
-        value, error = np.where(gain > 0, entered, value), error * (gain <= 0) + undecided
-    return value, error
+        undecided = np.abs(entered - found.values) * (np.abs(gain) < held.errors)
+        found = found.times(np.where(gain > 0, 0.0, 1.0)).plus(
+            Priced(entered * (gain > 0), undecided)
+        )
+    return found
 
 
 def _stacked(rows: Sequence[Array | float]) -> Array:
@@ -114,17 +117,20 @@ def caplet_values(claims: Sequence[Caplets], state: MarketState) -> Array:
 
 
 def european_values(claims: Sequence[SwapRight], state: MarketState) -> Array:
-    return _stacked([_swaption(claim, state)[0] for claim in claims])
+    return _stacked([_swaption(claim, state).values for claim in claims])
 
 
-def bermudan_values(claims: Sequence[SwapRight], state: MarketState) -> tuple[Array, Array]:
-    values, errors = zip(*(_swaption(claim, state) for claim in claims), strict=True)
-    return _stacked(values), _stacked(errors)
+def bermudan_values(
+    claims: Sequence[SwapRight], state: MarketState, precision: Precision
+) -> Priced:
+    return Priced.stacked([_swaption(claim, state, precision.refinements) for claim in claims])
 
 
-def ruled_values(claims: Sequence[SimulatedBermudan], state: MarketState) -> tuple[Array, Array]:
+def ruled_values(
+    claims: Sequence[SimulatedBermudan], state: MarketState, precision: Precision
+) -> Priced:
     """Return the values under optimal exercise, which serve today and in stresses."""
-    return bermudan_values([claim.swaption for claim in claims], state)
+    return bermudan_values([claim.swaption for claim in claims], state, precision)
 
 
 def cost_seconds(claim: RateClaim) -> float:

@@ -1,6 +1,7 @@
 """The rates that an exercise decision weighs against each other, as functions of time."""
 
 import operator
+from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -44,15 +45,26 @@ class Rates(NamedTuple):
         interest, yields = (np.asarray(np.interp(times, self.times, each)) for each in self[1:])
         return interest, yields
 
+    def _up_to(self, time: float) -> tuple[float, float]:
+        after = min(max(bisect_left(self.times, time), 1), len(self.times) - 1)
+        share = (time - self.times[after - 1]) / (self.times[after] - self.times[after - 1])
+        interest = (1 - share) * self.interest[after - 1] + share * self.interest[after]
+        return interest, (1 - share) * self.yields[after - 1] + share * self.yields[after]
+
+    def between(self, start: float, end: float) -> tuple[float, float]:
+        """Return both integrals from one time to another."""
+        first, last = self._up_to(start), self._up_to(end)
+        return last[0] - first[0], last[1] - first[1]
+
+    def carry(self, time: float) -> float:
+        """Return the integral of the interest rate less the yield, up to that time."""
+        interest, yields = self._up_to(time)
+        return interest - yields
+
     def after(self, now: float) -> "Rates":
         """Return the rest of them, with time counted from `now`."""
         times = np.array([now, *(time for time in self.times if time > now)])
         return Rates.of_arrays(*(each - each[0] for each in (times, *self.at(times))))
-
-    def raised(self, rate: float, dividend_yield: float) -> "Rates":
-        """Return them with both rates higher by these amounts."""
-        times, interest, yields = np.array(self)
-        return Rates.of_arrays(times, interest + rate * times, yields + dividend_yield * times)
 
     @classmethod
     def of_arrays(cls, times: Array, interest: Array, yields: Array) -> "Rates":

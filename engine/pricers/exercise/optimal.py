@@ -8,39 +8,102 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.compile import kernel
-from engine.core.kernels.elementary import flat
 from engine.instruments.claim import Cashflow, Claim, Path, Shares
 from engine.instruments.exercisable import Exercisable, Right
 from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
 from engine.market.state import MarketState
 from engine.pricers.exercise.boundary import Boundary
-from engine.pricers.exercise.one_asset import OneAssetOption, Valued
-from engine.pricers.exercise.shifted_rates import held_under_shifts
+from engine.pricers.exercise.on_grids import NOWHERE, Regions
+from engine.pricers.exercise.one_asset import OneAssetOption
+from engine.pricers.exercise.shifted_rates import UnderShifts
+from engine.pricers.priced import Precision, Priced
 
 _LATENESS = 0.589
 """The mean time that a Brownian motion has spent past a level when first seen there, in monitoring
 intervals: 1/4 + zeta(1/2)^2 / (2 pi)."""
 
 
+class Decisions(NamedTuple):
+    """The dates up to the horizon on which an option may be exercised, and where."""
+
+    dates: tuple[float, ...]
+    regions: Array
+    """The least and the greatest price on each date, shape (fine and coarse solution, dates, 2)."""
+    lowest: float
+    highest: float
+    """No price outside these two is in any region."""
+
+
+class Unit(NamedTuple):
+    """What exercise on one date has come to by the horizon, for each unit of strike and asset."""
+
+    strike: float
+    """The strike's growth at interest."""
+    dividends: float
+    """The cash that a delivered share has been paid, with its interest."""
+    sold: float
+    kept: float
+    """So many times the price on that date, and so many times the price at the horizon."""
+
+
 @kernel
-def _settle(spots: Array, last: Array, terms: Array, out: Array) -> None:
-    """Put in `out` the proceeds of the first exercise, given `_settlements` as `terms`."""
-    for date in range(len(terms) - 1, -1, -1):
-        low, high, cash, sold, kept = terms[date]
-        spot = spots[date]
+def _proceeds(prices: Array, last: Array, regions: Array, terms: Array) -> Array:
+    """Return the proceeds of the first exercise, or NaN, given a `_settlement` as `terms`."""
+    out = np.full(len(last), np.nan)
+    for date in range(len(prices) - 1, -1, -1):
+        (low, high), (cash, sold, kept), price = regions[date], terms[date], prices[date]
         for i in range(len(out)):
-            proceeds = cash + sold * spot[i] + kept * last[i]
-            out[i] = proceeds if (spot[i] >= low) & (spot[i] <= high) else out[i]
+            proceeds = cash + sold * price[i] + kept * last[i]
+            out[i] = proceeds if (price[i] >= low) & (price[i] <= high) else out[i]
+    return out
 
 
 def daily_looks(market: Market) -> tuple[float, ...]:
     return market.horizon.daily_times()
+
+
+def _american_looks(market: Market, asset: int) -> tuple[float, ...]:
+    paid = market.dividends(asset, JUST_BEFORE, market.horizon.years)
+    before_drops = (snap(time - JUST_BEFORE) for time, _ in paid)
+    return tuple(sorted({*market.once(daily_looks), *before_drops}))
+
+
+def _earning_since(market: Market, asset: int, time: float) -> float:
+    """Return when an American that is found exercised on that look was exercised, on average."""
+    looks = market.once(_american_looks, asset)
+    place = bisect_right(looks, time) - 1
+    if place <= 0 or market.dividends(asset, time, time + 2 * JUST_BEFORE):
+        return time
+    before, seen = market.horizon.variance_years(np.array([looks[place - 1], time]))
+    return float(market.horizon.times_at(seen - _LATENESS * (seen - before)))
+
+
+def exercised_unit(market: Market, asset: int, time: float, late: bool, physical: bool) -> Unit:
+    """Return the `Unit` for exercise that is seen at that time, and if `late` took place earlier.
+
+    A delivered share's yield is reinvested. A delivered future is worth the price at which it was
+    entered, paid in cash and with its interest, and the change in price since.
+    """
+    underlying, discount, horizon = market.assets[asset], market.discount, market.horizon.years
+    since = _earning_since(market, asset, time) if late else time
+    interest, yields = discount.factor(horizon, since), underlying.yields
+    if not physical:
+        return Unit(interest, 0.0, yields.factor(time, since) * discount.factor(horizon, time), 0.0)
+    dividends = sum(
+        amount * yields.factor(paid, since) * discount.factor(horizon, paid)
+        for paid, amount in market.dividends(asset, time, horizon)
+    )
+    growth = yields.factor(horizon, since)
+    if underlying.futures:
+        return Unit(interest, dividends, growth - 1, 1.0)
+    return Unit(interest, dividends, 0.0, growth)
 
 
 class OptimalHolder:
@@ -56,169 +119,139 @@ class OptimalHolder:
         self.volatility = market.volatility(self.asset, right.volatility)
         times = right.exercises
         if right.continuous and horizon:
-            times = market.once(daily_looks)
-            if paid := market.dividends(self.asset, JUST_BEFORE, horizon):
-                times = tuple(sorted({*times, *(snap(time - JUST_BEFORE) for time, _ in paid)}))
+            times = market.once(_american_looks, self.asset)
         self.looks = tuple(t for t in times if t <= horizon and t < right.maturity)
         upcoming = right.exercises[bisect_right(right.exercises, horizon) :][:1]
         self.dates = tuple(sorted({*self.looks, *upcoming, right.maturity}))
         self.cost_seconds = 1e-9 * (10 + len(self.looks))
+        self._decisions: dict[int, Decisions] = {}
+        self._settlements: dict[tuple[float, ...], Array] = {}
 
     @cached_property
     def option(self) -> OneAssetOption:
-        return OneAssetOption.of(self._market, self.right)
+        return OneAssetOption.of(self._market, self.right, self.looks)
+
+    @cached_property
+    def _under_shifts(self) -> UnderShifts:
+        return UnderShifts(self.option, self.asset)
 
     @cached_property
     def boundary(self) -> tuple[Boundary, float, float] | None:
         """The boundary at its own volatility, with its sign and strike, unless it takes a grid."""
         found = self.option.boundary(self.volatility)
-        return (found, self.option.sign, self.option.strike) if found else None
+        return (found, self.option.terms.sign, self.option.terms.strike) if found else None
 
-    @property
-    def solving_seconds(self) -> float:
-        has_boundary = self.right.continuous and not self._market.assets[self.asset].dividends
-        return 2e-5 if has_boundary else 2e-3 + 3e-5 * len(self.right.exercises)
+    def _regions(self, refinements: int) -> tuple[Regions, Regions]:
+        """Return where to exercise on each look, by the fine solution and by the coarse one."""
+        return self.option.regions(refinements)
 
-    def _early_regions(self) -> list[tuple[float, float]]:
-        return self.option.regions(self.looks, self.volatility)
+    def _watched(
+        self, state: MarketState, dates: tuple[float, ...], prices: Array, refinements: int
+    ) -> tuple[Array, Array]:
+        """Return the `prices` for each solution, with NaN where the variance rules exercise out."""
+        return prices, prices
 
-    def watched(self, path: Path, dates: tuple[float, ...], prices: Array) -> Array:
-        """Return the `prices` on these dates, with NaN where the variance rules exercise out."""
-        return prices
-
-    @cached_property
-    def _regions(self) -> dict[float, tuple[float, float]]:
-        """The prices at which to exercise on each look, and at any maturity by the horizon."""
-        found = self._early_regions() if self.looks else []
-        regions, (_, strike, sign, *_) = dict(zip(self.looks, found, strict=True)), self.right
-        if self.right.maturity <= self._horizon:
-            paying = (
-                (math.nextafter(strike, math.inf), math.inf)
-                if sign > 0
-                else (0.0, math.nextafter(strike, 0))
-            )
-            regions[self.right.maturity] = paying
-        if 0.0 in regions:
+    def _decide(self, refinements: int) -> Decisions:
+        right, spot = self.right, self._market.assets[self.asset].spot
+        fine, coarse = self._regions(refinements) if self.looks else ([], [])
+        found = dict(zip(self.looks, zip(fine, coarse, strict=True), strict=True))
+        if right.maturity <= self._horizon:
+            edge = math.nextafter(right.strike, math.inf if right.sign > 0 else 0.0)
+            paying = (edge, math.inf) if right.sign > 0 else (0.0, edge)
+            found[right.maturity] = paying, paying
+        if 0.0 in found:
             # Today's price is known, so this look needs no scenario to decide it.
-            (low, high), spot = regions[0.0], self._market.assets[self.asset].spot
-            if not (low <= spot <= high and sign * (spot - strike) > 0):
-                del regions[0.0]
-        return regions
-
-    @cached_property
-    def exercised_today(self) -> bool:
-        """Whether that is best, which takes no solving if it is out of the money."""
-        spot = self._market.assets[self.asset].spot
-        return self.right.sign * (spot - self.right.strike) > 0 and 0.0 in self.decisions
-
-    @cached_property
-    def decisions(self) -> tuple[float, ...]:
-        """The dates up to the horizon on which it may turn out to be exercised."""
-        return tuple(self._regions)
-
-    @property
-    def boundary_today(self) -> list[float]:
-        """The prices at which an American's exercise begins today."""
-        return [end for end in self._early_regions()[0] if 0 < end < math.inf]
-
-    def earning_since(self, time: float) -> float:
-        """Return when an exercise that is seen then took place: an American's is between looks."""
-        place = bisect_right(self.looks, time) - 1
-        drops = self._market.dividends(self.asset, time, time + 2 * JUST_BEFORE)
-        between = self.right.continuous and place > 0 and time != self.right.maturity and not drops
-        if not between:
-            return time
-        clock = self._market.horizon
-        before, seen = clock.variance_years(np.array([self.looks[place - 1], time]))
-        return float(clock.times_at(seen - _LATENESS * (seen - before)))
-
-    def delivered_unit(self, time: float) -> tuple[float, float]:
-        """Return what one unit, delivered on that look, has come to by the horizon.
-
-        That is so many times the price on the look, and so many times the price at the horizon.
-        A share's yield is reinvested. A future is worth the price at which it was entered, paid
-        in cash and with its interest, and the change in price since.
-        """
-        underlying = self._market.assets[self.asset]
-        growth = underlying.yields.factor(self._horizon, self.earning_since(time))
-        return (growth - 1, 1.0) if underlying.futures else (0.0, growth)
-
-    @cached_property
-    def _settlements(self) -> Array:
-        """Return a row (least price, greatest, cash, shares sold, shares kept) for each decision.
-
-        Cash, and what shares sold on that date fetch, include their interest up to the horizon.
-        """
-        (_, strike, sign, *_), market, horizon = self.right, self._market, self._horizon
-        discount, yields, rows = market.discount, market.assets[self.asset].yields, []
-        for time, ends in self._regions.items():
-            since = self.earning_since(time)
-            cash, shares = (
-                -sign * strike * discount.factor(horizon, since),
-                sign * yields.factor(time, since),
+            in_the_money = right.sign * (spot - right.strike) > 0
+            first, second = (
+                (0.0, math.inf) if in_the_money and low <= spot <= high else NOWHERE
+                for low, high in found[0.0]
             )
-            if not self.right.physical:
-                rows.append((*ends, cash, shares * discount.factor(horizon, time), 0.0))
-                continue
-            for paid, amount in market.dividends(self.asset, time, horizon):
-                cash += shares * amount * yields.factor(paid, time) * discount.factor(horizon, paid)
-            sold, kept = self.delivered_unit(time)
-            rows.append((*ends, cash, sign * sold, sign * kept))
-        return np.array(rows)
+            found[0.0] = first, second
+        found = {time: ends for time, ends in found.items() if ends != (NOWHERE, NOWHERE)}
+        regions = np.array([*found.values()]).reshape(-1, 2, 2).swapaxes(0, 1).copy()
+        lowest, highest = regions[..., 0].min(initial=math.inf), regions[..., 1].max(initial=0.0)
+        return Decisions(tuple(found), regions, float(lowest), float(highest))
 
-    def settled(self, spots: Array, last: Array, held: Array) -> Array:
-        """Return `held`, or where the option was exercised what that has come to by the horizon.
+    def decisions(self, refinements: int = 0) -> Decisions:
+        if refinements not in self._decisions:
+            self._decisions[refinements] = self._decide(refinements)
+        return self._decisions[refinements]
 
-        `spots`, (dates, lanes), are the prices on the first few `decisions`, and `last` those then.
+    def is_exercised_today(self, refinements: int = 0) -> bool:
+        """Return whether that is best, which takes no solving if it is out of the money."""
+        spot = self._market.assets[self.asset].spot
+        if self.right.sign * (spot - self.right.strike) <= 0 or 0.0 not in self.looks:
+            return False
+        found = self.decisions(refinements)
+        return 0.0 in found.dates and bool(found.regions[0, 0, 0] < math.inf)
+
+    def boundary_today(self, refinements: int) -> list[float]:
+        """Return the prices at which an American's exercise begins today."""
+        return [end for end in self._regions(refinements)[0][0] if 0 < end < math.inf]
+
+    def _settlement(self, dates: tuple[float, ...]) -> Array:
+        """Return a row (cash, shares sold, shares kept) for exercise on each of these dates."""
+        if dates not in self._settlements:
+            right, rows = self.right, []
+            for time in dates:
+                late = right.continuous and time != right.maturity
+                unit = self._market.once(exercised_unit, self.asset, time, late, right.physical)
+                rows.append((unit.dividends - right.strike * unit.strike, unit.sold, unit.kept))
+            self._settlements[dates] = right.sign * np.array(rows)
+        return self._settlements[dates]
+
+    def proceeds(
+        self, state: MarketState, prices: Array, last: Array, refinements: int
+    ) -> tuple[Array, Array]:
+        """Return what exercise has come to by the horizon, or NaN: by each of the two solutions.
+
+        `prices`, (dates, lanes), are those on the first few `decisions`, and `last` those then.
         """
-        shape = np.broadcast_shapes(spots.shape[1:], last.shape, held.shape)
-        if spots.shape[1:] != shape:
-            spots = np.array([np.broadcast_to(row, shape) for row in spots])
-        out = flat(held, shape).copy()
-        _settle(
-            spots.reshape(len(spots), -1), flat(last, shape), self._settlements[: len(spots)], out
+        found = self.decisions(refinements)
+        terms = self._settlement(found.dates)
+        fine, coarse = self._watched(state, found.dates[: len(prices)], prices, refinements)
+        return (
+            _proceeds(fine, last, found.regions[0], terms),
+            _proceeds(coarse, last, found.regions[1], terms),
         )
-        return out.reshape(shape)
 
     def intrinsic(self, spot: Array) -> Array:
         return np.maximum(self.right.sign * (spot - self.right.strike), 0.0)
 
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
-        """Yield what the proceeds have come to at the horizon, by which it must have matured."""
-        spots, last = (
-            path.spots(self.asset, self.decisions),
-            path.spot(self.asset, self._horizon),
-        )
-        yield Cashflow(
-            self._horizon,
-            self.settled(self.watched(path, self.decisions, spots), last, np.zeros(1)),
-        )
+        raise NotImplementedError("it is never simulated")
 
     def deliveries(self, path: Path, before: float) -> Iterator[Shares]:
         raise NotImplementedError("its value already holds any shares that it delivers")
 
-    def value(self, state: MarketState, volatilities: Array) -> Valued:
-        """Return the value today or at the horizon, if it was not exercised before."""
-        now, spots = state.time, state.spot(self.asset, state.time)
+    def _held(self, state: MarketState, volatilities: Array, precision: Precision) -> Priced:
         if "rate" in state.shocked:
-            values, errors = held_under_shifts(self.option, self.asset, state, volatilities)
-        else:
-            values, errors = self.option.held(now, spots, volatilities)
-        return np.maximum(values, self.intrinsic(spots) if now in self.looks else 0.0), errors
+            return self._under_shifts.held(state, volatilities, precision)
+        spots = state.spot(self.asset, state.time)
+        return self.option.held(state.time, spots, volatilities, precision)
 
-    def within_reach(self, deviations: float) -> bool:
+    def value(self, state: MarketState, volatilities: Array, precision: Precision) -> Priced:
+        """Return the value today or at the horizon, if it was not exercised before."""
+        if self.right.maturity <= state.time:
+            return Priced(np.zeros(1))
+        found = self._held(state, volatilities, precision)
+        least: Array | float = 0.0
+        if self.right.continuous or state.time in self.looks:
+            least = self.intrinsic(state.spot(self.asset, state.time))
+        return found._replace(values=np.maximum(found.values, least))
+
+    def within_reach(self, deviations: float, refinements: int) -> bool:
         """Return whether so large a move would bring exercise on a look after today."""
-        spot = self._market.assets[self.asset].spot
-        for time, (low, high) in self._regions.items():
-            move = math.exp(
-                deviations * self._market.volatility(self.asset, None) * math.sqrt(time)
-            )
+        spot, found = self._market.assets[self.asset].spot, self.decisions(refinements)
+        volatility = self._market.volatility(self.asset, None)
+        for time, (low, high) in zip(found.dates, found.regions[0].tolist(), strict=True):
+            move = math.exp(deviations * volatility * math.sqrt(time))
             if 0 < time < self.right.maturity and low <= spot * move and spot / move <= high:
                 return True
         return False
 
 
-def is_exercised_today(claim: Claim) -> bool:
-    """Return whether it is an option under optimal exercise, for which that is best."""
+def optimal_holder(claim: Claim) -> OptimalHolder | None:
+    """Return the claim's holder, if it is an option under optimal exercise."""
     holder = claim.holder if isinstance(claim, Exercisable) else None
-    return isinstance(holder, OptimalHolder) and holder.exercised_today
+    return holder if isinstance(holder, OptimalHolder) else None

@@ -18,6 +18,7 @@ from engine.core.rounds import batches
 from engine.instruments.rates.claims import SwapRight
 from engine.market.market import Market
 from engine.market.state import MarketState, Today
+from engine.pricers.priced import Priced
 
 _USUAL, _FINE = ((193, 7.5), (97, 6.5)), ((321, 7.5), (161, 6.5))
 """The nodes, and the deviations that they cover each way: for the value, and for its error. Today's
@@ -25,7 +26,7 @@ curve is solved only once, so it has the fine pair."""
 _ERROR_SHARE, _LEAST_ERROR = 1 / 2, {_USUAL: 4e-6, _FINE: 3e-7}
 """The error is this share of the two grids' gap, and this share of the swap's largest typical move.
 Over 150 random swaptions, a grid four times as fine always stayed within that."""
-_LANES = 2**10
+_MOST_REFINEMENTS, _LANES = 2, 2**10
 _REACH = 7.5  # So many deviations from its strike, a call is worth what it would pay.
 _Grid = tuple[int, float]
 
@@ -162,8 +163,18 @@ def _extra_variance(state: MarketState, curve: int, time: float) -> float:
     return float(extra) / state.market.rate_model(curve).variance_today
 
 
-def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Array, Array]:
-    """Return the value then of the exercise dates after that time, and a bound on its error."""
+def solves_each_lane(state: MarketState) -> bool:
+    """Return whether a state's curves or volatilities need grids of their own."""
+    return bool(state.fitted.time or state.fitted.shocked)
+
+
+def grid_density(refinements: int) -> float:
+    """Return the factor on a grid's nodes."""
+    return float(2 ** min(refinements, _MOST_REFINEMENTS))
+
+
+def holding_value(claim: SwapRight, state: MarketState, time: float, refinements: int) -> Priced:
+    """Return the value then of the exercise dates after that time."""
     curve, market, fitted = claim.assets[0], state.market, state.fitted
     model, origin = market.rate_model(curve), min(time, fitted.time)
     following, variance = (
@@ -177,7 +188,9 @@ def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Ar
         drift = loading * (variance + extra_variance) * model.volatility
         starts = state.short_rate(curve, time) / model.volatility + drift
     values, grids = [], _USUAL if origin or fitted.shocked else _FINE
-    for grid in grids:
+    density = grid_density(refinements)
+    for count, reach in grids:
+        grid = round((count - 1) * density) + 1, reach
         if grids is _USUAL:
             layer = _layers(claim, state, origin, grid, extra_variance)[following]
         else:
@@ -190,5 +203,6 @@ def holding_value(claim: SwapRight, state: MarketState, time: float) -> tuple[Ar
     times = np.array([each for each in claim.exercises if each > time])
     loadings = model.loading(0.0, claim.end) - model.loading(0.0, times)
     move = model.volatility * (loadings * np.sqrt(model.unit_variance(origin, times))).max()
-    error = _ERROR_SHARE * np.abs(values[0] - values[1]) + _LEAST_ERROR[grids] * move
-    return bond * np.maximum(values[0], 0.0), bond * error
+    changes = _ERROR_SHARE * (values[0] - values[1])
+    scatter = np.abs(changes) + _LEAST_ERROR[grids] * move / min(density, density**2) ** 2
+    return Priced(np.maximum(values[0], 0.0), changes=changes, scatter=scatter).times(bond)

@@ -88,8 +88,6 @@ def checked_spec(problem: StoppingProblem, terms: RuleTerms, fault: Fault) -> Ru
 class TrainedHolder:
     """A holder who follows `spec`. The rule `dual_spec` gives the hedge and the upper bound."""
 
-    solving_seconds = 0.0
-
     def __init__(
         self, problem: StoppingProblem, spec: RuleSpec, seed: int, horizon: float = 0.0
     ) -> None:

@@ -26,8 +26,8 @@ def _premiums(problem: StoppingProblem, volatility: float, spots: Array) -> tupl
         for continuous in (True, False)
     )
     intrinsic = problem.payoff(spots[np.newaxis])
-    premiums = np.maximum(american[0], intrinsic) - np.maximum(bermudan[0], intrinsic)
-    return np.maximum(premiums, 0.0), float(american[1][0] + bermudan[1][0])
+    premiums = np.maximum(american.values, intrinsic) - np.maximum(bermudan.values, intrinsic)
+    return np.maximum(premiums, 0.0), float(american.errors[0] + bermudan.errors[0])
 
 
 def continuous_premium(problem: StoppingProblem) -> tuple[float, float]:

@@ -1,17 +1,13 @@
-"""What a risk result says about early exercise: what rests on a rule, and how good that is."""
+"""What a risk result says about positions under a trained rule: how good that rule is."""
 
 import math
-from collections.abc import Iterator
 
 from engine.book.book import Book
 from engine.book.holdings import Holding
 from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, require
-from engine.instruments.chain import AmericanChain
 from engine.instruments.claim import Claim
 from engine.instruments.exercisable import Exercisable
 from engine.measures.replicates import critical_value
-from engine.pricers.closed_forms.american_chain import solved
-from engine.pricers.exercise.optimal import OptimalHolder
 from engine.schema.results import ExerciseRuleReport, Notice
 from engine.valuation.exercise.allocation import INNER_COST, PILOT_REPLICATIONS, Summand, total
 from engine.valuation.exercise.bracket import SCALES, BoundPart, bound_block, trained_holder
@@ -21,7 +17,6 @@ from engine.valuation.exercise.continuous import continuous_premium
 _MOST_COST_SECONDS = 2.0  # What all the positions share.
 _LEAST_PATHS, _LEAST_INNER, _MOST_INNER = 48, 4, 128
 _INNER_SHARE = 1 / 2  # Inner paths are about this share of the root of all that can be afforded.
-_LIKELY = 3.0  # Standard deviations of the price.
 
 
 def _summands(
@@ -68,42 +63,17 @@ def _duality_gaps(
     return gaps
 
 
-def _exercised_today(position: int, *, physical: bool) -> Notice:
-    becomes = "the shares and the strike" if physical else "cash, and adds no risk"
-    detail = f"Exercise today is optimal, so from today it is taken to be {becomes}."
-    return Notice(code="exercised_today", detail=detail, pointer=f"/portfolio/{position}")
-
-
-def _early_notices(book: Book) -> Iterator[Notice]:
-    for holding in book.chained_holdings:
-        if isinstance(holding.claim, AmericanChain):
-            chain = solved(book.market.in_currency(holding.currency), holding.claim)
-            yield from (_exercised_today(place, physical=True) for place in chain.exercised_today)
-        claim, where = holding.claim, f"/portfolio/{holding.position}"
-        holder = claim.holder if isinstance(claim, Exercisable) else None
-        if not isinstance(holder, OptimalHolder):
-            continue
-        if holder.exercised_today:
-            yield _exercised_today(holding.position, physical=holder.right.physical)
-        elif holder.right.continuous and not holder.right.physical and holder.within_reach(_LIKELY):
-            detail = (
-                "It may well be exercised by the horizon. That is decided once a trading day, "
-                "and it is then cash; exercise within the day would give other figures."
-            )
-            yield Notice(code="daily_exercise", detail=detail, pointer=where)
-
-
 def rule_reports(
     book: Book, seed: int, confidence: float, seconds: float
 ) -> Rounds[tuple[list[ExerciseRuleReport], list[Notice]]]:
-    """Return a report on each position under a rule, and all warnings about early exercise.
+    """Return a report on each position under a rule, and a warning for each.
 
     `book` must be that of the prepared request. The rounds aim to cost no more than `seconds`.
     """
     ruled = [(h, holder) for h in book.representatives if (holder := trained_holder(h))]
-    reports, notices = [], list(_early_notices(book))
     if not ruled:
-        return [], notices
+        return [], []
+    reports, notices = [], []
     gaps = yield from _duality_gaps([holding for holding, _ in ruled], seed, confidence, seconds)
     for holding, holder in ruled:
         claim, where = holding.claim, f"/portfolio/{holding.position}"
