@@ -21,8 +21,9 @@ _COST_RATIO, _LEAST_SECONDS, _PATHS = 2.5, 0.05, (16, 2**20)
 _FEWEST_PATHS, _CAP_SHARE = 2, 1 / 2
 """Under a short time cap they have fewer paths, so as to take no more than this share of it."""
 _TARGETS, _NEGLIGIBLE, _REFINING_SHARE = 2, 0.02, 1 / 6
-"""A grid is refined while its error in a Greek is over so many times the accuracy that was asked,
-unless it is this share of the first grid's. Each refinement may take this share of the time cap."""
+"""A grid is refined while its error in a Greek is over so many times the accuracy that was asked.
+For a Greek that may be zero, this share of the first grid's error will do. Each refinement may take
+this share of the time cap."""
 _ORDER = ("delta", "gamma", "vega", "theta", "rho", "dv01")
 _Name = tuple[str, str | None, float | None]
 
@@ -85,9 +86,9 @@ def _refined(greeks: Sensitivities, first: _Findings, precision: Precision) -> R
 
     def is_rough(key: tuple[int, int, _Name]) -> bool:
         work, found = works[key[0]], best[key]
-        aim = max(
-            _TARGETS * request.relative * abs(found.estimate), _NEGLIGIBLE * first[key].of_pricer
-        )
+        if abs(found.estimate) <= found.of_pricer <= _NEGLIGIBLE * first[key].of_pricer:
+            return False
+        aim = _TARGETS * request.relative * abs(found.estimate)
         plain = not (work.bundle or work.variants)
         return found.of_pricer > aim and plain and is_refinable(work.market, work.holdings[key[1]])
 
