@@ -64,10 +64,11 @@ class _Noise:
     def cost_seconds(self, controls):
         return np.full(1, 3e-9)
 
-    call_seconds = 0.0
-
     def controls(self, wanted):
         return np.zeros(1, dtype=np.intp)
+
+    def call_seconds(self, controls):
+        return np.zeros(len(controls))
 
     def inner_samples(self, controls):
         return np.ones(1)

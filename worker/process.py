@@ -72,9 +72,10 @@ class WorkerProcess:
             self._leased = None
 
     def prepare(self, snapshot_id: str) -> None:
-        """Try an empty trade on a book, unless a later version has replaced it."""
+        """Prepare a book and try an empty trade on it, unless a later version has replaced it."""
         with contextlib.suppress(redis.RedisError, Refused):
             book = self._book(snapshot_id)
+            book.prepare_here()
             run(tried_on(Trade(), book.request), threads=1, book=book)
 
     def _book(self, snapshot_id: str) -> PreparedBook:

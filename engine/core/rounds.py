@@ -27,6 +27,8 @@ BLOCK_SECONDS = 0.2
 _LEAST_BLOCK_SECONDS = 0.005
 _ESSENTIAL_ROUNDS = 6
 """About the most that a job has. Each may take an equal share of the time cap."""
+_SLOW_CORE = 3
+"""Work that no cap can stop is sized for a core so many times slower than the model's."""
 
 _TASKS: dict[str, Callable[[Any, Any, Any], Any]] = {}
 
@@ -107,11 +109,9 @@ def require(work: Round[Shared, Block, Summary]) -> Rounds[list[Summary]]:
     return list((yield replace(work, essential=True)))
 
 
-def essential_if_quick(
-    work: Round[Shared, Block, Summary], cap: float
-) -> Round[Shared, Block, Summary]:
+def essential_if_quick(work: Round[Shared, Block, Summary]) -> Round[Shared, Block, Summary]:
     """Return a round that a result could do without, as essential only if it hardly overruns."""
-    return replace(work, essential=work.cost_seconds <= max(essential_seconds(cap), BLOCK_SECONDS))
+    return replace(work, essential=work.cost_seconds <= 2 * BLOCK_SECONDS)
 
 
 def amended(rounds: Rounds[T], **changes: Any) -> Rounds[T]:
@@ -125,23 +125,19 @@ def amended(rounds: Rounds[T], **changes: Any) -> Rounds[T]:
         return result
 
 
-def run_within(rounds: Rounds[T], prepared: Any, cost_seconds: float) -> T:
-    """Run a small algorithm inside a block, with its modelled cost in place of the clock."""
-    try:
-        work, spent = next(rounds), 0.0
-        while True:
-            spent += work.cost_seconds
-            skipped = spent > cost_seconds and not work.essential
-            done = [None if skipped else work.task(prepared, work.shared, b) for b in work.blocks]
-            work = rounds.send(done)
-    except StopIteration as finished:
-        result: T = finished.value
-        return result
+def surely_within(seconds: float) -> float:
+    """Return the cost that fits in so many seconds of the clock, even on a slow or busy core."""
+    return seconds / _SLOW_CORE
+
+
+def at_worst(cost_seconds: float) -> float:
+    """Return the seconds of the clock that a cost may take on a slow or busy core."""
+    return _SLOW_CORE * cost_seconds
 
 
 def essential_seconds(cap: float) -> float:
     """Return the cost that an essential round should keep within, as far as it can."""
-    return cap / _ESSENTIAL_ROUNDS
+    return surely_within(cap / _ESSENTIAL_ROUNDS)
 
 
 def block_seconds(total: float) -> float:

@@ -19,9 +19,9 @@ _MULTILEVEL_DRAWS = 400
 """What a multilevel scenario costs in draws, for each unit of inner noise over the loss's."""
 _NESTED_SAMPLES = 2.5
 """What a nested scenario costs at the least, in samples of each unit."""
-_PILOT_CALLS = 12
+_PILOT_CALLS = 4
 """About how often a scheme's pilots call on every unit."""
-_FIT_SHARE, _QUICK_FIT = 1 / 2, 0.5
+_FIT_SHARE, _QUICK_FIT = 1 / 4, 0.5
 """There is no fit if the smallest takes over this share of the time cap, and over these seconds."""
 _SIGNAL_TO_NOISE = 28
 """More than `nested` asks for, so that the bias bound is a small part of the width."""
@@ -78,9 +78,10 @@ def _named(problem: NestedProblem, method: AnyMethod, *, discretised: bool) -> R
 
 
 def _affords_two_pilots(problem: NestedProblem, inner: InnerSampler | None) -> bool:
-    return bool(
-        inner and _PILOT_CALLS * inner.call_seconds <= essential_seconds(problem.goal.seconds)
-    )
+    if inner is None:
+        return False
+    seconds = _PILOT_CALLS * inner.call_seconds(inner.controls(0)).sum()
+    return bool(seconds <= essential_seconds(problem.goal.seconds))
 
 
 def _quickest(problem: NestedProblem, *, tilt: bool, discretised: bool) -> Rounds[Choice]:

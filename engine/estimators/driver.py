@@ -29,7 +29,6 @@ from engine.estimators.importance_sampling import QUARTERS, batch_size
 from engine.estimators.levels import Cost, LevelSamples, level_statistics, merged
 from engine.estimators.nesting.scheme import Scheme
 from engine.estimators.outer_sampling import (
-    CHECK_EVERY,
     PackedSums,
     Sampling,
     ScenarioRange,
@@ -37,7 +36,7 @@ from engine.estimators.outer_sampling import (
     scenario_block,
 )
 from engine.estimators.pilot import Pilot, run_pilot
-from engine.estimators.problem import ModelChoice, NestedProblem, Precomputed, Setup
+from engine.estimators.problem import LossModel, ModelChoice, NestedProblem, Precomputed, Setup
 from engine.measures import figures, sketch
 from engine.schema.results import Checkpoint, Interim
 from engine.valuation.revaluation import MOST_STEP_HALVINGS
@@ -69,7 +68,7 @@ class Driver:
         self.checkpoints: list[Checkpoint] = []
         self.pilot: Pilot
         self._edges: Array
-        self._sampling: Sampling
+        self.sampling: Sampling
         self._precision = self._refinements = self._regrids = self._epoch = 0
         self._levels: list[LevelSamples] = []
         self._best: Assessment | None = None
@@ -175,15 +174,24 @@ class Driver:
         plan, basis = scheme.plan if scheme else None, self.fitter.basis if self.fitter else None
         proposal, edges = self.pilot.proposal, self._edges
         control = None if scheme or basis else self.pilot.control
-        self._sampling = Sampling(self.setup, proposal, edges, plan, basis, self._epoch, control)
-        self._levels = []
-        for level in scheme.levels if scheme else [0]:
-            cost = plan.cost(model.inner, level) if plan and model.inner else Cost()
-            if plan and model.inner and model.approximate and not self._levels:
-                check = plan.allocation.cost(model.inner, plan.allocation.samples)
-                seconds = cost.seconds + 2 * check.seconds / CHECK_EVERY
-                cost = Cost(seconds, cost.inner_samples + 2 * check.inner_samples)
-            self._levels.append(kept.get(level) or LevelSamples(level, model.cost_seconds, cost))
+        self.sampling = Sampling(self.setup, proposal, edges, plan, basis, self._epoch, control)
+        levels = scheme.levels if scheme else [0]
+        self._levels = [
+            kept.get(level) or self._new_level(model, level, first=level == levels[0])
+            for level in levels
+        ]
+
+    def _new_level(self, model: LossModel, level: int, *, first: bool) -> LevelSamples:
+        if not (self.scheme and model.inner):
+            return LevelSamples(level, model.cost_seconds, Cost())
+        plan = self.scheme.plan
+        cost, calls = plan.cost(model.inner, level), plan.calls(level)
+        if first and model.approximate:
+            # Its first scenarios are all checked, by one more mean with each length of step.
+            check = plan.allocation.cost(model.inner, plan.allocation.samples)
+            cost, calls = Cost(*np.add(cost, np.multiply(2, check))), calls + 2
+        setup = calls * plan.allocation.call_seconds(model.inner)
+        return LevelSamples(level, model.cost_seconds, cost, setup)
 
     def _wanted_counts(self, found: Assessment | None) -> Array:
         """Return the scenarios that each replicate of each level should have after this round."""
@@ -215,8 +223,9 @@ class Driver:
             level.requested += count
         if not blocks:
             return False
+        total += sum(levels[block.level - levels[0].level].setup_seconds for block in blocks)
         task: Any = packed_scenario_block if total > _LONG_ROUND else scenario_block
-        rounds = attempt(Round(task, blocks, self._sampling, total, self._best is None))
+        rounds = attempt(Round(task, blocks, self.sampling, total, self._best is None))
         summaries = yield from self._showing_progress(rounds)
         pairs = list(zip(blocks, summaries, strict=True))
         unfinished = {(block.level, block.start) for block, sums in pairs if sums is None}
@@ -230,7 +239,7 @@ class Driver:
 
     def _assess(self) -> Assessment | None:
         """Return the intervals so far, or None if time ran out before every level had scenarios."""
-        levels, scheme, sampling = self._levels, self.scheme, self._sampling
+        levels, scheme, sampling = self._levels, self.scheme, self.sampling
         if not all(level.sums.count for level in levels):
             return None
         ratio, window = scheme.bias_ratio if scheme else None, (self.fitter or Fitter).window

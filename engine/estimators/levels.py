@@ -88,8 +88,12 @@ class ScenarioSums:
 class LevelSamples:
     """The scenarios drawn for one level."""
 
-    def __init__(self, level: int, outer_seconds: float, planned: Cost) -> None:
+    def __init__(
+        self, level: int, outer_seconds: float, planned: Cost, setup_seconds: float = 0.0
+    ) -> None:
         self.level, self.outer_seconds, self.planned = level, outer_seconds, planned
+        self.setup_seconds = setup_seconds
+        """What a batch of its scenarios costs, however few they are."""
         self.sums = ScenarioSums()
         self.requested = 0
         """The scenarios in each replicate that blocks were sent for, some of which may not run."""

@@ -160,7 +160,7 @@ def pilot_block(
     if model.inner and stage.allocation:
         given, stream = model.inner.given(states, lanes), Stream(*key, "inner", scenarios[0])
         inner = InnerMeans(model.inner, given, stage.allocation, stream)
-        first, second = (inner.mean(np.arange(lanes), stage.half) for _ in range(2))
+        first, second = np.split(inner.mean(np.tile(np.arange(lanes), 2), stage.half), 2)
         losses, noise = losses + (first + second) / 2, (first - second) ** 2 * stage.half / 2
         spent = inner.inner_samples
     return np.vstack([losses, weights, noise, model.directions.along(normals)]), spent
@@ -212,11 +212,11 @@ def run_pilot(
         REPLICATES * count * each,
         np.zeros(model.factors),
     )
-    size = power_of_two(
-        np.clip(count * BLOCK_SECONDS / cost, QUARTERS, min(count, batch_size(model)))
-    )
-    cost += 2 * model.inner.call_seconds if model.inner and allocation else 0.0
+    call = allocation.call_seconds(model.inner) if model.inner and allocation else 0.0
+    fitting = count * max(BLOCK_SECONDS, call) / cost
+    size = power_of_two(np.clip(fitting, QUARTERS, min(count, batch_size(model))))
     blocks, prior = [(start, size) for start in range(0, count, size)], None
+    cost += call * len(blocks)
     if tilt:
         probed = yield from _probed(problem, setup)
         prior, slopes = _odds(model, probed), np.subtract(*probed[: model.factors, :, 0].T)

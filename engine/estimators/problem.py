@@ -127,14 +127,15 @@ class InnerSampler(Protocol):
 
     sizes: Array
     """A guess at each unit's noise that needs no sampling, or NaN."""
-    call_seconds: float
-    """What it costs to sample every unit at all, however few the samples."""
 
     def controls(self, wanted: int) -> Indices:
         """Return the wanted variance reductions that each unit allows, and any that it needs."""
 
     def cost_seconds(self, controls: Indices) -> Array:
         """Return the cost of one sample of each unit."""
+
+    def call_seconds(self, controls: Indices) -> Array:
+        """Return what it costs to sample each unit at all, however few the samples."""
 
     def inner_samples(self, controls: Indices) -> Array:
         """Return what one sample of each unit counts for in the budget."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import BLOCK_SECONDS, batches
+from engine.core.rounds import BLOCK_SECONDS, batches, surely_within
 from engine.estimators.importance_sampling import QUARTERS
 from engine.estimators.levels import LevelSamples, LevelStatistics
 from engine.estimators.outer_sampling import ScenarioRange
@@ -35,7 +35,7 @@ def first_counts(levels: Sequence[LevelSamples], cap_seconds: float) -> Array:
     """Return the counts for a first estimate, which no time cap can cut short."""
     seconds = REPLICATES * np.array([level.cost_seconds for level in levels])
     least = np.clip(BLOCK_SECONDS / seconds, _LEAST_FIRST, _USUAL_FIRST / min(len(levels), 2))
-    least = np.clip(_CAP_SHARE * cap_seconds / seconds.sum(), QUARTERS, least)
+    least = np.clip(surely_within(_CAP_SHARE * cap_seconds) / seconds.sum(), QUARTERS, least)
     return np.array([*map(power_of_two, np.clip(_FIRST_SECONDS / seconds, least, _MOST_FIRST))])
 
 
@@ -82,12 +82,14 @@ def cut_into_blocks(
     level: LevelSamples, count: int, aim: float, batch: int, *, first: bool
 ) -> Iterator[ScenarioRange]:
     """Yield a level's next `count` scenarios, in whole batches that cost about `aim` seconds."""
+    # Scenarios are not cut so fine that setting up would take most of each block.
+    aim = max(aim, min(level.setup_seconds, 2 * BLOCK_SECONDS))
     fitting = aim / (REPLICATES * level.cost_seconds)
     step = batch * math.ceil(fitting / batch - 1e-9)
     if fitting <= batch:
         step = power_of_two(max(fitting, QUARTERS))
     inner_seconds = REPLICATES * step * (level.cost_seconds - level.outer_seconds)
-    parts = power_of_two(min(inner_seconds / BLOCK_SECONDS, REPLICATES * QUARTERS))
+    parts = power_of_two(min(inner_seconds / max(aim, BLOCK_SECONDS), REPLICATES * QUARTERS))
     for part in batches(count, step, level.requested):
         for share in range(parts):
             yield ScenarioRange(

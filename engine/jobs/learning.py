@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from engine.core.rounds import AnyRound, Round, item_task, pack
+from engine.core.rounds import AnyRound, Round, Rounds, item_task, pack
 from engine.pricers.learner import Learner
 
 
@@ -29,3 +29,9 @@ def adopt(prepared: Any, summaries: Sequence[Any]) -> None:
     for equal, learned in zip(_learners(prepared), results, strict=True):
         for learner in equal:
             learner.adopt(learned)
+
+
+def learn(prepared: Any) -> Rounds[None]:
+    """Run that round within a job, and adopt it here. Any other process learns what it needs."""
+    if work := learning_round(prepared):
+        adopt(prepared, (yield work))

@@ -49,6 +49,8 @@ class Bundle:
         self.path_seconds = work * self._model.cost_seconds
         self.is_compiled = not self._milstein and all(claim.is_compiled for claim in claims)
         self.payoff_seconds = work * (sum(claim.cost_seconds for claim in claims) + 8e-9 * watched)
+        self.call_seconds = 1e-4 + 2e-4 * len(claims[0].assets) + 5e-5 * len(claims)
+        """What its paths from one start cost, however few they are."""
 
     def shares_paths(self, state: MarketState) -> bool:
         """Return whether one path serves all the state's lanes."""

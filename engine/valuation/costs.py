@@ -82,6 +82,9 @@ def _by_boundary(moves: Moves, precision: Precision, solving: float) -> ClosedFo
     """Return what its boundaries add to an option's cost, given that of `solving` one."""
     if precision.refinements > 0 or (precision.in_each_scenario and moves.curves):
         return _on_grids(0, 0, moves, precision)
+    if moves.volatilities and moves.at_horizon and not moves.curves:
+        # Far volatilities take the boundaries on either side, and a call for each option.
+        return ClosedFormCost(3 * solving, 3e-4)
     if not moves.curves:
         return ClosedFormCost(solving)
     if moves.at_horizon:

@@ -19,7 +19,7 @@ from engine.core.kernels.elementary import fill_quantiles, flat
 from engine.core.kernels.random import Stream
 from engine.core.rounds import batches
 from engine.market.market import Market
-from engine.market.state import ONE, MarketState
+from engine.market.state import ONE, MarketState, Today
 from engine.valuation import fused_gbm
 from engine.valuation.alias_table import AliasTable
 from engine.valuation.bundles import Bundle, bundled
@@ -59,7 +59,9 @@ class BookSampler:
         loss_per_gain: float,
         positions: int,
         independent: bool,
+        shocked: bool = False,
     ) -> None:
+        """If scenarios are `shocked` in volatility or rates, a control shares no path with them."""
         self.horizon, self.loss_per_gain = horizon, loss_per_gain
         rows = [h for h in holdings if fused_gbm.is_fused(market, h)]
         others = [h for h in holdings if not fused_gbm.is_fused(market, h)]
@@ -82,14 +84,14 @@ class BookSampler:
         """Each bundle's value today, accrued to the horizon, or NaN."""
         self.centres /= [bundle.market.discount.factor(0, horizon) for bundle in self.bundles]
         self.sizes = np.append(self._by_run(fused_gbm.sizes(self.terms)), [np.nan] * len(counts))
-        self.call_seconds = 5e-4 * len(self.bundles)
         self._jumps = self._by_run(fused_gbm.jumps(self.terms)) > 0
         self._shares = np.append(self.run_lengths, counts) / positions
         steps = self._by_run([4 * milstein.WORK if h.route == "discretised" else 1 for h in rows])
         costs = [(2.2e-9 + 1.8e-9 * work, 1e-9 * work, 3.5e-9) for work in steps]
         for b in self.bundles:
-            further = b.payoff_seconds + b.path_seconds * b.approximate
-            plain = b.path_seconds + b.payoff_seconds + 4e-4 / _LANES
+            shared = b.shares_paths(Today(market)) and not shocked
+            further = b.payoff_seconds + (0.0 if shared else b.path_seconds)
+            plain = b.path_seconds + b.payoff_seconds + b.call_seconds / _LANES
             costs.append((plain, further, b.control_path.cost_seconds))
         self._costs = np.array(costs).T
         """Each unit's cost of a plain sample, of each further payoff, and of a control path."""
@@ -108,6 +110,10 @@ class BookSampler:
         plain, payoff, control_path = self._costs
         each = plain + _control_paths(controls) * (payoff + control_path)
         return np.asarray(each * np.where(controls & MIRRORED, 1.7, 1))
+
+    def call_seconds(self, controls: Indices) -> Array:
+        each_start = np.append(np.zeros(self.runs), [each.call_seconds for each in self.bundles])
+        return np.asarray(each_start * (1 + _control_paths(controls)))
 
     def inner_samples(self, controls: Indices) -> Array:
         return self._shares * (1 + _control_paths(controls)) * (1 + controls // MIRRORED)
@@ -141,6 +147,7 @@ class ScenarioSampler:
         bundle, centre = self._book.bundles[place], self._book.centres[place]
         gains = np.zeros(len(rows))
         size = max(min(_NORMALS // bundle.dimension, _LANES // 2), _LEAST_LANES)
+        size //= 2 if controls & MIRRORED else 1
         for part in batches(len(rows), size):
             starts, count = [self._scenarios.take(rows[part])], part.stop - part.start
             if controls & SHARED_PATH:
@@ -152,12 +159,17 @@ class ScenarioSampler:
             future = stream.normals(bundle.dimension, count)
             if leading is not None:
                 future[0] = leading[1, part]
-            futures = [future, -future] if controls & MIRRORED else [future]
-            for normals in futures:
-                value, *from_today = bundle.values(starts, normals, stream, doubled_step=doubled)
-                value -= sum(from_today) / len(from_today) if from_today else centre
-                gains[part] += value / len(futures)
-            gains[part] *= starts[0].fx_growth(bundle.market.currency)
+            exchange = starts[0].fx_growth(bundle.market.currency)
+            if controls & MIRRORED:
+                # Both sides go in one call, since a call has a cost of its own.
+                twice = np.tile(np.arange(count), 2)
+                starts, future = (
+                    [start.take(twice) for start in starts],
+                    np.hstack([future, -future]),
+                )
+            value, *from_today = bundle.values(starts, future, stream, doubled_step=doubled)
+            value -= sum(from_today) / len(from_today) if from_today else centre
+            gains[part] = exchange * value.reshape(-1, count).mean(axis=0)
         return gains
 
     def _bundle_mean(

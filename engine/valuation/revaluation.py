@@ -30,8 +30,6 @@ MANY_BUNDLES = 64
 """The errors of so many bundles average out, so each can do with fewer paths."""
 PATH_GROWTH = 4
 """The factor on the paths from one round to the next, which keeps them whole Sobol nets."""
-CALL_SECONDS = 1.5e-3
-"""What it costs to revalue a bundle at all, however few the paths."""
 _STRETCH = 2.5
 """Widening by this makes a move of 5 deviations a 1 in 40 event."""
 _FIRST_PATHS, _LEAST_PATHS = 256, 16
@@ -54,6 +52,11 @@ def stretch_first(
     normals[0] *= stretch if widen else 1.0
     ratio = exp_of(normals[0] ** 2 * ((1 - stretch**-2) / 2)) / stretch
     return 1 / (1 - widened_share + widened_share * ratio)
+
+
+def call_seconds(bundle: Bundle) -> float:
+    """Return what it costs to revalue a bundle at all, however few the paths."""
+    return 5e-4 + 2 * (1 + bundle.approximate) * bundle.call_seconds
 
 
 def path_seconds(bundle: Bundle, states: int = 1, like: MarketState | None = None) -> float:
@@ -198,7 +201,7 @@ def draw(
         size = max(power_of_two(rounds.BLOCK_SECONDS / seconds), 2)
         for part in rounds.batches(each.wanted - each.drawn, size, each.drawn):
             items.append(PathRange(each.place, each.step_halvings, part.start, part.stop))
-            costs.append((part.stop - part.start) * seconds + CALL_SECONDS)
+            costs.append((part.stop - part.start) * seconds + call_seconds(each.bundle))
         each.drawn = each.wanted
     blocks, spent = rounds.pack(items, costs), 0
     work = rounds.Round(task, blocks, None, sum(costs), essential)

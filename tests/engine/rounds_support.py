@@ -4,7 +4,7 @@ from threadpoolctl import threadpool_limits
 
 from engine import RiskRequest
 from engine.core import codec
-from engine.core.rounds import task_name
+from engine.core.rounds import BLOCK_SECONDS, task_name
 from engine.jobs.job import Job
 from engine.jobs.reader import dump_request, read_request
 from tests.ordinary_inputs import FELLER_BROKEN, PUT, asset, request
@@ -47,3 +47,10 @@ def remotely(request, in_time=lambda rounds, block: True):
             work = rounds.send(summaries[::-1])
     except StopIteration as finished:
         return finished.value, seen
+
+
+def assert_in_short_blocks(rounds, cap):
+    """By the model of costs, no round's blocks are long, and the essential rounds fit the cap."""
+    for work in rounds:
+        assert work.cost_seconds <= 3 * BLOCK_SECONDS * len(work.blocks), task_name(work.task)
+    assert sum(work.cost_seconds for work in rounds if work.essential) <= cap

@@ -122,6 +122,9 @@ class MultilevelPlan(Plan):
         coarse_apart = 0.0 if self.antithetic else 1 / 4
         return Cost(most.seconds * typical * work, most.inner_samples * (work + coarse_apart))
 
+    def calls(self, level: int) -> int:
+        return 1 + 2 * self.adaptive * max(level - 1, 0)
+
     def entries(self, inner: InnerMeans, direct: Array, level: int) -> tuple[Array, list[Entry]]:
         first = level == self.starting_level
         fine = self.adaptive_samples(inner, direct, level)

@@ -25,7 +25,7 @@ import numpy as np
 from engine.core.arrays import Array, Indices, Mask
 from engine.core.codec import record
 from engine.core.kernels.random import Stream
-from engine.core.rounds import Rounds
+from engine.core.rounds import BLOCK_SECONDS, Rounds, surely_within
 from engine.estimators.levels import Cost, LevelStatistics, Sketch
 from engine.estimators.nesting import diagnostics
 from engine.estimators.nesting.diagnostics import Terms
@@ -134,6 +134,10 @@ class NestedPlan(Plan):
         costs = [self.allocation.cost(inner, end - start) for start, end in pairwise(self._cuts)]
         return Cost(*np.sum(costs, axis=0))
 
+    def calls(self, level: int) -> int:
+        sizes = groupby(np.diff(self._cuts).tolist())
+        return max(len(list(sizes)), 2 if self.early_stop else 1)
+
     def _draw(self, inner: InnerMeans, rows: Indices, cuts: list[int], sums: Array) -> None:
         """Add the samples between these cuts to `sums`, shape (parts, scenarios)."""
         # Runs of one size are drawn together, since a call has a cost of its own.
@@ -222,7 +226,10 @@ class NestedScheme(Scheme):
         losses = [pilot.true_quantile(_WIDER_TAIL * tail) for tail in figures.tails(goal.measures)]
         losses += figures.thresholds(goal.measures)
         whole_range = any(isinstance(measure, Mean | SecondMoment) for measure in goal.measures)
-        if options.dynamic_allocation and losses and (options.margin or not whole_range):
+        # Stopping early takes a second call on every unit, which a block may have no time for.
+        in_time = self.allocation.call_seconds(inner) <= BLOCK_SECONDS / 2
+        stops = options.dynamic_allocation and (in_time or options.first_samples or options.margin)
+        if stops and losses and (options.margin or not whole_range):
             self._threshold = min(losses), pilot.noise_near(min(losses))
         self._set_samples(options.inner_samples or self._best_samples(goal, inner, pilot, budget))
 
@@ -237,7 +244,8 @@ class NestedScheme(Scheme):
         scenarios = np.minimum(budget / (sizes * each.inner_samples), in_time)
         scenarios = np.minimum(scenarios, options.scenarios or np.inf)
         usable = scenarios >= min(_LEAST_SCENARIOS, scenarios[0])
-        usable &= _LEAST_SCENARIOS * (sizes - step) * each.seconds <= goal.seconds / 2
+        first_round = _LEAST_SCENARIOS * (sizes - step) * each.seconds
+        usable &= first_round <= surely_within(goal.seconds / 2)
         return sizes[usable], scenarios[usable]
 
     def _best_samples(self, goal: Goal, inner: InnerSampler, pilot: Pilot, budget: float) -> int:

@@ -57,6 +57,10 @@ class Allocation:
         seconds = float(inner.cost_seconds(self.controls) @ counts) + drawing
         return Cost(seconds, float(inner.inner_samples(self.controls) @ counts))
 
+    def call_seconds(self, inner: InnerSampler) -> float:
+        """Return what a mean costs at all, however few its scenarios and samples."""
+        return float(inner.call_seconds(self.controls).sum())
+
     def marginal_cost(self, inner: InnerSampler) -> Cost:
         """Return the cost of one sample among many."""
         return Cost(*(total / _MANY_SAMPLES for total in self.cost(inner, _MANY_SAMPLES)))
@@ -103,6 +107,10 @@ class Plan(ABC):
     @abstractmethod
     def cost(self, inner: InnerSampler, level: int) -> Cost:
         """Return the cost of one scenario's inner samples on that level."""
+
+    @abstractmethod
+    def calls(self, level: int) -> int:
+        """Return about how many times a batch of scenarios on that level asks for means."""
 
 
 class Scheme(ABC):

@@ -50,10 +50,12 @@ def variance_pilot_block(problem: NestedProblem, trial: ControlTrial, units: lis
     model, key = problem.model(trial.setup), (problem.goal.seed, "survey")
     assert model.inner is not None
     normals = Sobol(model.dimension, key).normals(0, trial.lanes // REPLICATES)
-    losses = model.inner.given(model.scenarios(_WIDENING * normals), trial.lanes)
+    # Each scenario comes twice, so that one call gives both of its samples.
+    scenarios = model.scenarios(_WIDENING * np.tile(normals, 2))
+    losses = model.inner.given(scenarios, 2 * trial.lanes)
     stream, moments = Stream(*key, units[0]), []
     for controls in trial.choices:
-        first, second = (losses.by_unit(np.array(units), controls, stream) for _ in range(2))
+        first, second = np.hsplit(losses.by_unit(np.array(units), controls, stream), 2)
         moments.append([(first - second) ** 2 / 2, (first**2 + second**2) / 2])
     return np.asarray(np.mean(moments, axis=-1))
 
@@ -75,9 +77,9 @@ def variance_pilot(
     most = min(_MOST_SECONDS, max(essential_seconds(problem.goal.seconds), BLOCK_SECONDS))
     affordable = min(allowance / counted.sum(), most / seconds.sum()) / 2
     lanes = power_of_two(min(_MOST_SCENARIOS, affordable))
-    if lanes < _LEAST_SCENARIOS or 2 * len(choices) * inner.call_seconds > most:
+    calls = sum(inner.call_seconds(controls)[units] for controls in choices)
+    if lanes < _LEAST_SCENARIOS or 2 * np.sum(calls) > most:
         return None
-    calls = 1e-3 * len(choices) * np.isnan(inner.sizes[units])
     work = (2 * _MOST_SCENARIOS * seconds.sum(axis=0) + calls).tolist()
     blocks, trial = pack(units.tolist(), work), ControlTrial(setup, choices, lanes)
     parts = yield from require(Round(variance_pilot_block, blocks, trial, sum(work)))

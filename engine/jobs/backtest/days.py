@@ -16,7 +16,8 @@ from engine.book.windows import Window
 from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.sobol import REPLICATES, Sobol, power_of_two
-from engine.core.rounds import batches, run_within
+from engine.core.rounds import batches
+from engine.core.subjobs import run_here, within
 from engine.jobs.backtest.tabulated import TabulatedLosses, scenario_seconds
 from engine.jobs.risk.historical import HistoricalSimulation
 from engine.jobs.risk.historical_blocks import scenario_model
@@ -174,11 +175,14 @@ class BookBacktest:
         )
         portfolio = Portfolio(replace(setting, request=request, scenario_list=listed, window=None))
         run = HistoricalSimulation(portfolio)
-        run_within(run.converge(), portfolio, math.inf)
+        run_here(run.converge(), portfolio)
         return run
 
     def _by_risk_jobs(self, days: range) -> Days:
-        jobs = [run_within(measured(each), each, self._allowed) for each in map(self._on_day, days)]
+        jobs = [
+            run_here(within(measured(each), self._allowed), each)
+            for each in map(self._on_day, days)
+        ]
         var = [(m.lower, m.estimate, m.upper) for job in jobs for m in job.measures]
         run, critical = self._realised(days), critical_value(self.portfolio.goal.confidence)
         losses, margins = map(

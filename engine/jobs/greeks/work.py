@@ -25,7 +25,7 @@ from engine.valuation.bumps import Bump, Bumps
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.costs import Moves, closed_form_cost, learning_seconds
 from engine.valuation.exact import formula_of
-from engine.valuation.revaluation import CALL_SECONDS, path_seconds
+from engine.valuation.revaluation import call_seconds, path_seconds
 
 _EXACT_AGEING, _LEAST_AGEING = 1e-7, 2.0**-29
 """The years by which an exact formula's claim is aged for its theta, and the least for any."""
@@ -61,7 +61,7 @@ class Work(NamedTuple):
         if self.bundle:
             like = Today(self.market, Bumps(self.market, self.steps).shocks)
             aged = len(self.ages) * path_seconds(self.bundle)
-            calls = CALL_SECONDS * (1 + len(self.ages))
+            calls = call_seconds(self.bundle) * (1 + len(self.ages))
             return learning + calls + paths * (path_seconds(self.bundle, self.lanes, like) + aged)
         if self.restated:
             return self.lanes * learning

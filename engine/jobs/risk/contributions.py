@@ -15,7 +15,16 @@ from engine.core.arrays import Array, Indices
 from engine.core.codec import record
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task, gather, pack
+from engine.core.rounds import (
+    BLOCK_SECONDS,
+    Round,
+    Rounds,
+    batches,
+    block_task,
+    gather,
+    gather_items,
+    pack,
+)
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
 from engine.estimators.levels import Cost
 from engine.estimators.nesting.scheme import InnerMeans
@@ -35,9 +44,9 @@ from engine.valuation.exact import unpriced
 from engine.valuation.fused_gbm import FROM_TODAY
 from engine.valuation.revaluation import path_payoffs
 
-_BATCHES, _LEAST_BATCHES = 16, 4
-"""The independent batches whose spread gives the bounds, and those that run whatever the time."""
-_ROUNDS = range(_LEAST_BATCHES), range(_LEAST_BATCHES, 8), range(8, _BATCHES)
+_BATCHES, _IN_A_ROUND = 16, 4
+"""The independent batches whose spread gives the bounds, and how many are revalued together. The
+first so many run whatever the time."""
 _WINDOW, _LEAST_KEPT = 1.25, 0.25
 """VaR's scenarios are within this factor of its tail probability; this share always stays."""
 _STAGE_SECONDS = 0.1
@@ -46,7 +55,7 @@ _COUNTS, _SAMPLES, _REVALUED, _TODAY_PATHS = (16, 1024), (2, 32), (32, 2048), (4
 """The least and the most of each size in `ContributionSizes`, as time allows. All are heuristic."""
 _USUAL_REVALUED = 256
 _CONTRIBUTION_BYTES = 95  # A contribution's JSON, without its key.
-_ELEMENTS, _ROWS_AT_ONCE = 2**22, 2**11
+_ELEMENTS, _ROWS_AT_ONCE = 2**22, 2**9
 """The most normals, or holdings times scenarios, that a block holds, and the most holdings."""
 _NORMAL_SECONDS = 1e-8
 
@@ -75,11 +84,16 @@ class ContributionPlan:
     riskless: bool
 
 
+def _tails(portfolio: Portfolio) -> dict[int, AtLevel]:
+    """Return the measures that have contributions, by their places."""
+    return {at: m for at, m in enumerate(portfolio.request.measures) if isinstance(m, AtLevel)}
+
+
 def check_size(portfolio: Portfolio) -> None:
     """Refuse contributions that would make the result too large to store and to send."""
     if portfolio.request.contributions:
         names = distinct_part_names(portfolio)
-        tails = sum(isinstance(measure, AtLevel) for measure in portfolio.request.measures)
+        tails = len(_tails(portfolio))
         size = tails * (len(to_json(names)) + _CONTRIBUTION_BYTES * len(names))
         if size > MAX_CONTRIBUTION_BYTES:
             raise refuse(
@@ -141,54 +155,74 @@ def _drawn(
     return (source.draw(start, size) for start in range(0, plan.sizes.count, size))
 
 
+def _total_losses(
+    portfolio: Portfolio, plan: ContributionPlan, normals: Array, stream: Stream
+) -> Array:
+    """Return the book's loss in each scenario, by the method that estimated the total."""
+    sampling, lanes = plan.sampling, normals.shape[1]
+    if plan.riskless:
+        return np.zeros(lanes)
+    model = portfolio.model(sampling.setup)
+    scenarios = model.scenarios(normals)
+    (total,) = model.direct(scenarios, lanes, [Layer.FIT])
+    if model.inner and sampling.plan:
+        given = model.inner.given(scenarios, lanes)
+        inner = InnerMeans(model.inner, given, sampling.plan.allocation, stream)
+        total += inner.mean(np.arange(lanes), plan.sizes.picking_samples)
+    return total
+
+
 @block_task
-def picking_block(portfolio: Portfolio, plan: ContributionPlan, batch: int) -> Picked:
-    """Return the scenarios in each measure's tail, by the method that estimated the total."""
-    sampling, sizes, stream = plan.sampling, plan.sizes, Stream(*_key(portfolio, batch))
-    model, drawn = portfolio.model(sampling.setup), []
-    for normals, weights in _drawn(portfolio, plan, batch):
-        lanes, total = len(weights), np.zeros(len(weights))
-        if not plan.riskless:
-            scenarios = model.scenarios(normals)
-            (total,) = model.direct(scenarios, lanes, [Layer.FIT])
-            if model.inner and sampling.plan:
-                given = model.inner.given(scenarios, lanes)
-                inner = InnerMeans(model.inner, given, sampling.plan.allocation, stream)
-                total += inner.mean(np.arange(lanes), sizes.picking_samples)
-        drawn.append([total, weights])
-    (totals, weights), offset = np.concatenate(drawn, axis=1), float(stream.uniforms(1)[0])
+def picking_block(portfolio: Portfolio, plan: ContributionPlan, numbers: list[int]) -> list[Picked]:
+    """Return each of these batches' scenarios in the tails. They are valued side by side."""
+    stream, drawn = Stream(*_key(portfolio, numbers[0])), []
+    for parts in zip(*(_drawn(portfolio, plan, batch) for batch in numbers), strict=True):
+        normals, weights = map(np.hstack, zip(*parts, strict=True))
+        totals = _total_losses(portfolio, plan, normals, stream)
+        drawn.append(np.reshape([totals, weights], (2, len(numbers), -1)))
+    by_batch = zip(
+        numbers, *np.concatenate(drawn, axis=2), stream.uniforms(len(numbers)), strict=True
+    )
+    return [_picked(plan, *each) for each in by_batch]
+
+
+def _picked(
+    plan: ContributionPlan, batch: int, totals: Array, weights: Array, offset: float
+) -> Picked:
+    """Return a batch's scenarios in each measure's tail. The `offset` is for thinning them."""
     gaps = totals - np.array(plan.figures)[:, np.newaxis]
     shares = np.empty((len(plan.figures), len(totals)))
     for share, gap, (beyond, within) in zip(shares, gaps, plan.windows, strict=True):
         tail = tail_weights(totals, weights, beyond, within)
-        share[:] = thinned(_centred(tail, gap) if beyond else tail, sizes.revalued, offset)
+        share[:] = thinned(_centred(tail, gap) if beyond else tail, plan.sizes.revalued, offset)
     moments, picked = np.array([shares, shares * gaps]), np.flatnonzero(shares.any(axis=0))
     return Picked(batch, picked, moments.take(picked, axis=2), (moments * gaps).sum(axis=2).T)
 
 
+def _picked_normals(
+    portfolio: Portfolio, plan: ContributionPlan, picked: Picked
+) -> Iterator[Array]:
+    """Draw a batch again, and yield the normals of the scenarios that it picked."""
+    first = 0
+    for normals, weights in _drawn(portfolio, plan, picked.batch):
+        among = picked.lanes[(first <= picked.lanes) & (picked.lanes < first + len(weights))]
+        yield normals.take(among - first, axis=1)
+        first += len(weights)
+
+
 @block_task
 def contribution_block(
-    portfolio: Portfolio,
-    shared: tuple[ContributionPlan, list[Picked]],
-    block: tuple[Indices, Indices],
+    portfolio: Portfolio, shared: tuple[ContributionPlan, list[Picked]], rows: Indices
 ) -> list[PartSums]:
-    """Return a subbook's parts in some batches. The block has its rows and their places."""
-    (plan, batches_picked), (rows, places), found = shared, block, []
+    """Return the parts of the subbook in those `rows`, for each batch."""
+    plan, picked = shared
     setup, sizes = plan.sampling.setup, plan.sizes
     precision = portfolio.precision(setup.precomputed.refinements)
     valuer = PartValuer(portfolio, rows, setup.choice.step_halvings, precision, by_part=True)
-    for picked in map(batches_picked.__getitem__, places.tolist()):
-        chosen, first = [], 0
-        for normals, weights in _drawn(portfolio, plan, picked.batch):
-            among = picked.lanes[(first <= picked.lanes) & (picked.lanes < first + len(weights))]
-            chosen.append(normals.take(among - first, axis=1))
-            first += len(weights)
-        scenarios = portfolio.model(setup).scenarios(np.hstack(chosen))
-        key = _key(portfolio, picked.batch)
-        found.append(
-            valuer.nested_losses(scenarios, picked.moments, sizes.samples, key, sizes.today_paths)
-        )
-    return found
+    normals = [part for batch in picked for part in _picked_normals(portfolio, plan, batch)]
+    scenarios = portfolio.model(setup).scenarios(np.hstack(normals))
+    moments, key = [batch.moments for batch in picked], _key(portfolio, picked[0].batch)
+    return valuer.nested_losses(scenarios, moments, sizes.samples, key, sizes.today_paths)
 
 
 def reconciled(
@@ -203,18 +237,29 @@ def reconciled(
 
 
 class _Work(NamedTuple):
-    """The sizes of a batch, with what it costs to pick its scenarios and to revalue them."""
+    """The sizes of a batch, with what a round of batches costs to pick and to revalue."""
 
     sizes: ContributionSizes
     picking: Cost
     revaluing: Cost
-    blocks: list[tuple[Subbook, int]]
-    """Each subbook, with the number of batches that a block of it should take."""
+    picked_together: int
+    """The batches in a block that picks. There are several if the call costs more than one does."""
+    blocks: list[Indices]
+    """The rows of each subbook."""
+
+    @property
+    def seconds(self) -> float:
+        return self.picking.seconds + self.revaluing.seconds
 
 
-def _work(portfolio: Portfolio, sampling: Sampling, outer: float, tails: int, room: Cost) -> _Work:
-    """Return how much a batch should draw, given the `room` for each of its three stages."""
-    setup = sampling.setup
+def _work(portfolio: Portfolio, sampling: Sampling, outer: float, whole_room: Cost) -> _Work:
+    """Return how much a batch should draw, for a first round that fits in `whole_room`."""
+    setup, tails = sampling.setup, len(_tails(portfolio))
+    # A batch has three stages.
+    room = Cost(
+        min(whole_room.seconds / (3 * _IN_A_ROUND), _STAGE_SECONDS),
+        whole_room.inner_samples / (3 * _BATCHES),
+    )
     precision = portfolio.precision(setup.precomputed.refinements)
     parts = smallest_subbooks(portfolio, setup.choice.step_halvings, precision, by_part=True)
     whole, inner = whole_book(parts).cost, portfolio.inner_sampler(setup.choice)
@@ -224,13 +269,13 @@ def _work(portfolio: Portfolio, sampling: Sampling, outer: float, tails: int, ro
         in_time = np.clip(room.seconds / max(cost.seconds, 1e-12), *limits)
         return min(float(in_time), room.inner_samples / max(cost.inner_samples, 1e-9))
 
-    picking, picking_samples = Cost(), 0
+    picking, picking_samples, call = Cost(), 0, 0.0
     if inner and sampling.plan:
         allocation, most = sampling.plan.allocation, room.inner_samples / (REPLICATES * _COUNTS[0])
         picking_samples = allocation.samples
         while allocation.cost(inner, picking_samples).inner_samples > most and picking_samples > 1:
             picking_samples //= 2
-        picking = allocation.cost(inner, picking_samples)
+        picking, call = allocation.cost(inner, picking_samples), allocation.call_seconds(inner)
     # Each subbook draws the normals again.
     redrawing = portfolio.model(setup).dimension * _NORMAL_SECONDS
     redrawing *= 1 + whole.setup_seconds(_TODAY_PATHS[0]) / BLOCK_SECONDS
@@ -241,19 +286,23 @@ def _work(portfolio: Portfolio, sampling: Sampling, outer: float, tails: int, ro
     sample = Cost(_REVALUED[0] * each.seconds, _USUAL_REVALUED * tails * each.inner_samples)
     samples = max(int(affordable(sample, _SAMPLES)), 1)
     lane = Cost(whole.lane + samples * each.seconds, samples * each.inner_samples)
-    most_held = _ELEMENTS / max(portfolio.model(setup).dimension, _ROWS_AT_ONCE)
+    most_held = _ELEMENTS / (_IN_A_ROUND * max(portfolio.model(setup).dimension, _ROWS_AT_ONCE))
     revalued = max(int(min(affordable(lane, _REVALUED), most_held) / tails), 4)
     bundles = bundled(portfolio.market, unpriced(portfolio.market, portfolio.book.holdings), 0.0)
     path = Cost(whole.path, sum(map(path_payoffs, bundles)) / portfolio.simulated_positions)
     paths = max(power_of_two(affordable(path, _TODAY_PATHS)), 2)
     sizes = ContributionSizes(count, picking_samples, revalued, samples, paths)
     seconds, spent = np.array([tails * revalued, paths]) @ np.array([lane, path])
-    revaluing = Cost(seconds + whole.setup + count * REPLICATES * redrawing, spent)
+    seconds += count * REPLICATES * redrawing
+    points = _IN_A_ROUND * count
+    together = power_of_two(np.clip(call / (count * point.seconds), 1, _IN_A_ROUND))
+    calls = call * _IN_A_ROUND / together
     return _Work(
         sizes,
-        Cost(count * point.seconds, count * point.inner_samples),
-        revaluing,
-        [*_blocks(parts, tails * revalued, sizes)],
+        picking=Cost(points * point.seconds + calls, points * point.inner_samples),
+        revaluing=Cost(_IN_A_ROUND * seconds + whole.setup, _IN_A_ROUND * spent),
+        picked_together=together,
+        blocks=[*_blocks(parts, _IN_A_ROUND * tails * revalued, sizes)],
     )
 
 
@@ -267,19 +316,15 @@ def _sample_cost(portfolio: Portfolio, step_halvings: int) -> Cost:
     return Cost(sampler.cost_seconds(controls).sum(), sampler.inner_samples(controls).sum())
 
 
-def _blocks(
-    parts: Sequence[Subbook], lanes: int, sizes: ContributionSizes
-) -> Iterator[tuple[Subbook, int]]:
-    """Yield the subbooks, each with as many batches as one block has the time for."""
+def _blocks(parts: Sequence[Subbook], lanes: int, sizes: ContributionSizes) -> Iterator[Indices]:
+    """Yield the rows of subbooks that each take about a block's time in so many lanes."""
     # An inner sample with its controls costs about three paths, of which `lane_path` has 32.
-    per_lane = 3 * sizes.samples / REPLICATES
+    per_lane, paths = 3 * sizes.samples / REPLICATES, _IN_A_ROUND * sizes.today_paths
     costs = (part.cost for part in parts)
-    seconds = [c.setup_seconds(sizes.today_paths) + lanes * c.lane_seconds(per_lane) for c in costs]
+    seconds = [cost.setup_seconds(paths) + lanes * cost.lane_seconds(per_lane) for cost in costs]
     seconds = [max(each, BLOCK_SECONDS / _ROWS_AT_ONCE) for each in seconds]
-    for places in pack(range(len(parts)), seconds, BLOCK_SECONDS):
-        each = sum(seconds[place] for place in places)
-        together = int(np.clip(BLOCK_SECONDS / each, 1, _LEAST_BATCHES))
-        yield whole_book([parts[place] for place in places]), together
+    for some in pack(parts, seconds, BLOCK_SECONDS):
+        yield rows_of(whole_book(some))
 
 
 def _batch_means(
@@ -290,24 +335,18 @@ def _batch_means(
     The means have shape (2, measures, 1 + parts). The last axis has the total's gap from the
     figure, and then each part's loss. The first has those, and then their products with that gap.
     """
-    seconds = len(numbers) * work.picking.seconds
-    if not (picked := (yield from gather(Round(picking_block, numbers, plan, seconds, essential)))):
+    blocks = [[*numbers[some]] for some in batches(len(numbers), work.picked_together)]
+    picking = Round(picking_block, blocks, plan, work.picking.seconds, essential)
+    if not (picked := (yield from gather_items(picking))):
         return []
-    blocks = [
-        (rows_of(subbook), np.arange(some.start, some.stop))
-        for subbook, together in work.blocks
-        for some in batches(len(picked), together)
-    ]
-    seconds = len(numbers) * work.revaluing.seconds
-    summaries = yield from gather(
-        Round(contribution_block, blocks, (plan, picked), seconds, essential)
-    )
-    if summaries is None:
+    seconds = work.revaluing.seconds
+    revaluing = Round(contribution_block, work.blocks, (plan, picked), seconds, essential)
+    if (summaries := (yield from gather(revaluing))) is None:
         return []
     shape = len(picked), len(plan.figures), len(distinct_part_names(portfolio))
     sums, errors = np.zeros((*shape, 2)), np.zeros(shape)
-    for (_, places), summary in zip(blocks, summaries, strict=True):
-        for place, found in zip(places.tolist(), summary, strict=True):
+    for summary in summaries:
+        for place, found in enumerate(summary):
             sums[place][:, found.parts] += found.sums
             errors[place][:, found.parts] += found.pricer_errors
     means = (np.hstack([p.gaps[:, np.newaxis], s]) for p, s in zip(picked, sums, strict=True))
@@ -327,6 +366,13 @@ def _regressed(sums: Array, rounding: float) -> tuple[Array, Array, Array]:
     return parts[0], jackknife_error(parts[1:]), slopes[0]
 
 
+def first_round_seconds(portfolio: Portfolio, sampling: Sampling, room: Cost) -> float:
+    """Return the cost of the batches that run whatever the time, which may be more than `room`."""
+    if not (portfolio.request.contributions and _tails(portfolio)):
+        return 0.0
+    return _work(portfolio, sampling, portfolio.model(sampling.setup).cost_seconds, room).seconds
+
+
 def with_contributions(
     portfolio: Portfolio, sampling: Sampling | None, results: list[MeasureResult], room: Cost
 ) -> Rounds[tuple[list[MeasureResult], float]]:
@@ -335,21 +381,20 @@ def with_contributions(
     `sampling` is the one behind the results, or None for a riskless book.
     """
     goal, riskless = portfolio.goal, sampling is None
-    if not (tails := {place: m for place, m in enumerate(goal.measures) if isinstance(m, AtLevel)}):
+    if not (tails := _tails(portfolio)):
         return results, 0.0
     if sampling is None:
         setup = Setup(ModelChoice(), Precomputed())
         sampling = Sampling(setup, Proposal.plain(portfolio.model(setup)), np.zeros(0))
     outer = 1e-5 if riskless else portfolio.model(sampling.setup).cost_seconds
-    seconds = min(room.seconds / (3 * _LEAST_BATCHES), _STAGE_SECONDS)
-    stage = Cost(seconds, room.inner_samples / (3 * _BATCHES))
-    work = _work(portfolio, sampling, outer, len(tails), stage)
+    work = _work(portfolio, sampling, outer, room)
     spans = [(1 - m.level, isinstance(m, ValueAtRisk)) for m in tails.values()]
     windows = [(tail / _WINDOW, tail * _WINDOW) if at else (0.0, tail) for tail, at in spans]
     totals = [results[place].estimate for place in tails]
     plan = ContributionPlan(sampling, work.sizes, totals, windows, riskless)
     done = list[tuple[Array, Array]]()
-    for numbers in _ROUNDS:
+    for first in range(0, _BATCHES, _IN_A_ROUND):
+        numbers = range(first, first + _IN_A_ROUND)
         more = yield from _batch_means(portfolio, plan, work, numbers, essential=not done)
         if not more:
             break
@@ -363,4 +408,5 @@ def with_contributions(
         margins = np.hypot(critical * errors, slopes * (total.upper - total.lower) / 2) + biases
         contributions = reconciled(names, parts, margins, total.estimate)
         results[place] = total.model_copy(update={"contributions": contributions})
-    return results, len(done) * (work.picking.inner_samples + work.revaluing.inner_samples)
+    spent = work.picking.inner_samples + work.revaluing.inner_samples
+    return results, spent * len(done) / _IN_A_ROUND

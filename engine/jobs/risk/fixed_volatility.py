@@ -11,7 +11,7 @@ from engine.market.factors import IMPLIED_VOLATILITY, Factor
 from engine.market.state import Today
 from engine.schema.errors import quoted
 from engine.schema.results import Notice
-from engine.valuation.revaluation import CALL_SECONDS, MANY_BUNDLES, path_seconds, revalue
+from engine.valuation.revaluation import MANY_BUNDLES, call_seconds, path_seconds, revalue
 
 _SCALES = np.array([1.0, 1.1, 0.9])
 _PATHS, _FEW_PATHS = 16, 4
@@ -72,13 +72,13 @@ def fixed_volatility_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     shocked, precision = _shocked(portfolio, assets), portfolio.first_precision
     ranges, costs = exact_ranges(portfolio, shocked, len(_SCALES), precision)
     costs += [
-        _paths(portfolio) * len(_SCALES) * path_seconds(bundle) + CALL_SECONDS
+        _paths(portfolio) * len(_SCALES) * path_seconds(bundle) + call_seconds(bundle)
         for bundle in moved.values()
     ]
     items: list[int | tuple[int, int]] = [*ranges, *moved]
     blocks = pack(items, costs)
     work = Round(fixed_volatility_block, blocks, assets, sum(costs))
-    parts = yield from gather(essential_if_quick(work, portfolio.goal.seconds))
+    parts = yield from gather(essential_if_quick(work))
     effect = ""
     if parts:
         losses = np.sum([part for block in parts for part in block], axis=0)

@@ -34,7 +34,7 @@ _MOST_IN_A_PASS = 2**12
 _LEAST_PATHS, _MOST_PATHS = 16, 2**22
 """The paths behind the losses that matter, unless the budget ends first."""
 _MOST_LOSSES = 2**22
-_FEW_REPLICATES, _CAP_SHARE = 4, 1 / 3
+_FEW_REPLICATES, _CAP_SHARE = 4, 1 / 5
 """The first pass has so few bridges if all of them would take more than this share of the cap."""
 _FEW_IN_TAIL = 10
 _FEW_TO_SOLVE = 4 * LANES_AT_ONCE

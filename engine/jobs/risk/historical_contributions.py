@@ -7,13 +7,13 @@ import numpy as np
 
 from engine.core.arrays import Array
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, gather
+from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, gather, surely_within
 from engine.jobs.risk.contributions import reconciled, tail_weights, thinned
 from engine.jobs.risk.historical import HistoricalSimulation
 from engine.jobs.risk.historical_blocks import HistoricalSizes, historical_parts_block
 from engine.jobs.risk.historical_passes import Pass
 from engine.jobs.risk.parts import distinct_part_names
-from engine.jobs.risk.subbooks import smallest_subbooks
+from engine.jobs.risk.subbooks import smallest_subbooks, whole_book
 from engine.measures import figures
 from engine.measures.replicates import critical_value, standard_error
 from engine.schema.measures import ValueAtRisk
@@ -111,6 +111,14 @@ def _hurried(
     return work, sampled
 
 
+def least_seconds(run: HistoricalSimulation) -> float:
+    """Return about the least that contributions can cost: that of setting every part up."""
+    if not run.portfolio.request.contributions:
+        return 0.0
+    parts = smallest_subbooks(run.portfolio, 0, run.sizes.precision, by_part=True)
+    return whole_book(parts).cost.seconds(_LEAST_LANES, paths=2)
+
+
 def with_contributions(run: HistoricalSimulation, seconds: float) -> Rounds[list[MeasureResult]]:
     """Return the run's results with contributions, which have those `seconds` kept for them."""
     results, by_measure = list(run.results), _tail_shares(run)
@@ -119,9 +127,10 @@ def with_contributions(run: HistoricalSimulation, seconds: float) -> Rounds[list
     shares = sampled = np.array(list(by_measure.values()))
     sizes = _usual_sizes(run)
     work = _pass(run, sizes, shares)
-    found = yield from _parts(run, work, shares, essential=work.seconds <= seconds, reserve=seconds)
+    room = surely_within(seconds)
+    found = yield from _parts(run, work, shares, essential=work.seconds <= room, reserve=seconds)
     if found is None:
-        work, sampled = _hurried(run, sizes, shares, seconds)
+        work, sampled = _hurried(run, sizes, shares, room)
         found = yield from _parts(run, work, sampled, essential=True)
     assert found
     names, critical = distinct_part_names(run.portfolio), critical_value(run.goal.confidence)

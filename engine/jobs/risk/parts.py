@@ -184,10 +184,6 @@ class PartValuer:
         found = Values(losses, np.hypot(today.unseen, later.unseen))
         return found, self._errors_in_losses(exact.errors, _whole)
 
-    def _summed(self, sums: Array, shares: Array, errors: BookErrors) -> PartSums:
-        bounds = np.broadcast_to(errors.bound, (self._count, shares.shape[1]))
-        return PartSums(self.parts, sums, shares @ bounds.T)
-
     def weighted_losses(
         self, scenarios: MarketState, shares: Array, key: Key, paths: int
     ) -> PartSums:
@@ -208,24 +204,39 @@ class PartValuer:
                 sums[:, part] += shares @ losses
                 means[part] += losses.mean(axis=-1)
         sums = np.dstack([sums, shares @ (means.T + today.mean(axis=-1)) ** 2])
-        return self._summed(sums, shares, self._errors_in_losses(exact.errors, _whole))
+        bounds = np.broadcast_to(self._errors_in_losses(exact.errors, _whole).bound, means.shape)
+        return PartSums(self.parts, sums, shares @ bounds.T)
 
     def nested_losses(
-        self, scenarios: MarketState, moments: Array, samples: int, key: Key, today_paths: int
-    ) -> PartSums:
-        """Return the losses from fresh inner samples, summed by each of two `moments`.
+        self,
+        scenarios: MarketState,
+        moments: Sequence[Array],
+        samples: int,
+        key: Key,
+        today_paths: int,
+    ) -> list[PartSums]:
+        """Return, for each batch of scenarios, its losses summed by each of its two `moments`.
 
-        Those have shape (2, measures, lanes), and the first are the scenarios' shares. The sums
-        have shape (measures, parts, 2).
+        The batches lie end to end in `scenarios`, and their inner samples are independent. A
+        batch's moments have shape (2, measures, lanes), and the first are its scenarios' shares.
+        Its sums have shape (measures, parts, 2).
         """
-        portfolio, lanes = self._portfolio, moments.shape[-1]
+        portfolio, counts = self._portfolio, [each.shape[-1] for each in moments]
+        lanes, paths = sum(counts), today_paths * len(counts)
+
+        def by_lane(today: Values) -> Array:
+            """Return the values from replicates that each batch has to itself."""
+            replicates = np.broadcast_to(today.replicates[0, :, 0], (self._count, REPLICATES))
+            means = replicates.reshape(self._count, len(counts), -1).mean(axis=-1)
+            return np.asarray(means.repeat(counts, axis=1))
+
         exact = self._exact_values(scenarios, lanes)
         gains = exact.values
         for currency in sorted({h.currency for h in self._simulated} - {portfolio.market.home}):
-            values = self.today(key, today_paths, currency=currency).replicates[0].mean(axis=-1)
+            values = by_lane(self.today(key, paths, currency=currency))
             gains += values * portfolio.currency_gain(scenarios, currency)
         losses = portfolio.loss_per_gain * gains
-        losses += self.today(key, today_paths, beside_gains=True).replicates[0].mean(axis=-1)
+        losses += by_lane(self.today(key, paths, beside_gains=True))
         if self._simulated:
             inner, stream = self._sampler.given(scenarios, lanes), Stream(*key, self._first_row)
             controls = self._sampler.controls(FROM_TODAY)
@@ -233,7 +244,12 @@ class PartValuer:
             for part, unit in zip(self._parts(self._sampler.first_holdings), by_unit, strict=True):
                 losses[part] += unit
         errors = self._errors_in_losses(exact.errors, portfolio.today_factor)
-        return self._summed(np.moveaxis(moments @ losses.T, 0, -1), moments[0], errors)
+        bounds, ends = np.broadcast_to(errors.bound, losses.shape), np.cumsum(counts)[:-1]
+        by_batch = zip(moments, np.hsplit(losses, ends), np.hsplit(bounds, ends), strict=True)
+        return [
+            PartSums(self.parts, np.moveaxis(weights @ own.T, 0, -1), weights[0] @ bound.T)
+            for weights, own, bound in by_batch
+        ]
 
 
 def _whole(holding: Holding) -> float:

@@ -50,7 +50,7 @@ EXTRA_SHARE = 0.2
 """The share of a budget of inner samples that is kept for contributions, and again for stresses."""
 _FITTED_REACH, _TABLE_REACH = 6.0, 8.0
 """The deviations that a fit and a table cover; 1e-9 and 1e-15 of the scenarios lie beyond."""
-_SOLVING_SHARE = 1 / 3
+_SOLVING_SHARE = 1 / 4
 """The share of the time cap that the pricers' grids may take at first."""
 _ROUNDING, _TYPICAL_MOVE = 1e-13, 0.01
 """The formulas' relative precision, applied to the values and to this share of the exposures."""
@@ -244,6 +244,7 @@ class Portfolio:
             loss_per_gain=self.loss_per_gain,
             positions=self.simulated_positions,
             independent=choice.independent,
+            shocked=self.moves.volatilities or self.moves.curves,
         )
 
     def _sampler(self, choice: ModelChoice, *, fitted: bool) -> BookSampler | None:

@@ -48,9 +48,7 @@ def slope_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
         rows = [row for row, h in enumerate(portfolio.holdings) if h.claim.assets[0] == curve]
         costs = [shifting_seconds(market, portfolio.holdings[row], 5) for row in rows]
         blocks = [*pack(rows, costs)]
-        work = essential_if_quick(
-            Round(slope_block, blocks, curve, sum(costs)), portfolio.goal.seconds
-        )
+        work = essential_if_quick(Round(slope_block, blocks, curve, sum(costs)))
         if (parts := (yield from gather(work))) is None:
             detail = (
                 "The figures leave out any twist of the curve, and there was no time to size it."

@@ -9,13 +9,13 @@ import numpy as np
 from engine.book.book import condensed
 from engine.book.requests import RiskRequest
 from engine.core.arrays import Array
-from engine.core.rounds import Rounds, amended, essential_seconds
+from engine.core.rounds import Rounds, amended, at_worst, surely_within
 from engine.estimators.auto import choose
 from engine.estimators.fitting import bases
 from engine.estimators.levels import Cost
 from engine.estimators.outer_sampling import Sampling
 from engine.jobs.risk import historical_contributions
-from engine.jobs.risk.contributions import check_size, with_contributions
+from engine.jobs.risk.contributions import check_size, first_round_seconds, with_contributions
 from engine.jobs.risk.exercise_warnings import exercise_warnings
 from engine.jobs.risk.fixed_rates import fixed_rates_warnings, shift_losses
 from engine.jobs.risk.fixed_volatility import fixed_volatility_warnings
@@ -36,8 +36,8 @@ from engine.schema.results import MeasureResult, MethodReport, Notice, RiskResul
 from engine.valuation.exercise.bracket import trained_holder
 from engine.valuation.exercise.gaps import rule_reports
 
-_EXTRA_SECONDS = 5.0
-"""The most of the cap that is kept back for each optional part of the result."""
+_EXTRA_SHARE, _EXTRA_SECONDS = 1 / 6, 5.0
+"""The share of the cap that is kept back for each optional part of the result, and the most."""
 
 
 @dataclass
@@ -77,7 +77,17 @@ def prepare(request: RiskRequest) -> Portfolio:
 
 def _each_extra(request: RiskRequest) -> float:
     """Return the seconds that are kept back for each optional part of the result."""
-    return min(essential_seconds(request.budget.seconds), _EXTRA_SECONDS)
+    return min(_EXTRA_SHARE * request.budget.seconds, _EXTRA_SECONDS)
+
+
+def _room_for_an_extra(request: RiskRequest) -> Cost:
+    samples = EXTRA_SHARE * (request.budget.inner_samples or math.inf)
+    return Cost(surely_within(_each_extra(request)), samples)
+
+
+def _beyond_its_share(request: RiskRequest, cost_seconds: float) -> float:
+    """Return the further time to keep back for an optional part that cannot cost less."""
+    return max(at_worst(cost_seconds) - _each_extra(request), 0.0)
 
 
 def _certain(portfolio: Portfolio) -> Findings:
@@ -92,11 +102,15 @@ def _certain(portfolio: Portfolio) -> Findings:
     return Findings(value, 0.0, found, method, histogram.of_sample(sample, portfolio.rounding), 1)
 
 
-def _simulated(portfolio: Portfolio) -> Rounds[Findings]:
+def _simulated(portfolio: Portfolio, reserve: float) -> Rounds[Findings]:
     routes, asked = {holding.route for holding in portfolio.simulated}, portfolio.request.method
     choosing = choose(portfolio, asked, simulated=bool(routes), discretised="discretised" in routes)
-    driver, name, reason = yield from choosing
-    last = yield from driver.converge()
+    driver, name, reason = yield from amended(choosing, reserve=reserve)
+    request = portfolio.request
+    least = first_round_seconds(portfolio, driver.sampling, _room_for_an_extra(request))
+    last = yield from amended(
+        driver.converge(), reserve=reserve + _beyond_its_share(request, least)
+    )
     detail = (
         "Most of this interval is the gap between the chosen basis and a spline fit. "
         "The spline basis would close it."
@@ -116,11 +130,11 @@ def _simulated(portfolio: Portfolio) -> Rounds[Findings]:
 
 def _historical(portfolio: Portfolio, reserve: float) -> Rounds[Findings]:
     run, request = HistoricalSimulation(portfolio), portfolio.request
-    yield from amended(run.converge(), reserve=reserve)
+    further = _beyond_its_share(request, historical_contributions.least_seconds(run))
+    yield from amended(run.converge(), reserve=reserve + further)
     if request.contributions:
-        run.results = yield from historical_contributions.with_contributions(
-            run, _each_extra(request)
-        )
+        seconds = _each_extra(request) + further
+        run.results = yield from historical_contributions.with_contributions(run, seconds)
     warnings = list(run.warnings())
     if not isinstance(request.method, Auto):
         detail = (
@@ -165,10 +179,9 @@ def model_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
 def _add_extras(portfolio: Portfolio, found: Findings, seconds: float) -> Rounds[None]:
     """Add the result's optional parts. Each has those `seconds`, and a share of the samples."""
     request, goal = portfolio.request, portfolio.goal
-    room = Cost(seconds, EXTRA_SHARE * (request.budget.inner_samples or math.inf))
+    room = _room_for_an_extra(request)
     rules, notices = yield from rule_reports(portfolio.book, goal.seed, goal.confidence, seconds)
     found.exercise_rules, found.warnings = rules or None, found.warnings + notices
-    found.warnings += yield from model_warnings(portfolio)
     found.warnings += fixed_rates_warnings(portfolio, (yield from shift_losses(portfolio)))
     if request.contributions and portfolio.setting.scenario_list is None:
         rounds = with_contributions(portfolio, found.sampling, found.measures, room)
@@ -177,6 +190,8 @@ def _add_extras(portfolio: Portfolio, found: Findings, seconds: float) -> Rounds
     if request.stress:
         found.stress, spent = yield from stress_losses(portfolio, room)
         found.inner_samples += spent
+    # These only size what is left out, so they come last, in whatever time remains.
+    found.warnings += yield from model_warnings(portfolio)
 
 
 def measured(portfolio: Portfolio, reserve: float = 0.0) -> Rounds[Findings]:
@@ -185,7 +200,7 @@ def measured(portfolio: Portfolio, reserve: float = 0.0) -> Rounds[Findings]:
         return (yield from _historical(portfolio, reserve))
     if is_riskless(portfolio):
         return _certain(portfolio)
-    return (yield from amended(_simulated(portfolio), reserve=reserve))
+    return (yield from _simulated(portfolio, reserve))
 
 
 def solve(portfolio: Portfolio) -> Rounds[RiskResult]:

@@ -19,7 +19,7 @@ from engine.pricers.priced import Precision
 from engine.valuation.bundles import Bundle, bundled
 from engine.valuation.costs import closed_form_cost
 from engine.valuation.exact import priced_today
-from engine.valuation.revaluation import CALL_SECONDS, path_payoffs, path_seconds
+from engine.valuation.revaluation import call_seconds, path_payoffs, path_seconds
 
 _PART_SECONDS = 5e-9
 """What it costs in each lane to keep a holding's value apart."""
@@ -69,12 +69,12 @@ def _simulation_cost(
     portfolio: Portfolio, today: Sequence[Bundle], later: Bundle | None
 ) -> ValuingCost:
     paths, payoffs = sum(map(path_seconds, today)), sum(map(path_payoffs, today))
-    cost = ValuingCost(CALL_SECONDS * len(today), path=paths)
+    cost = ValuingCost(sum(map(call_seconds, today)), path=paths)
     if later:
         listed = portfolio.setting.scenario_list
         like = Jumped(portfolio.market, portfolio.horizon, listed.shocks) if listed else None
         first, second = (path_seconds(later, lanes, like) for lanes in (1, 2))
-        cost = cost.plus(ValuingCost(CALL_SECONDS, 0.0, 2 * first - second, second - first))
+        cost = cost.plus(ValuingCost(call_seconds(later), 0.0, 2 * first - second, second - first))
         payoffs += path_payoffs(later)
     return cost._replace(payoffs=payoffs / portfolio.simulated_positions)
 

@@ -1,7 +1,5 @@
 """What is kept of a book between trades. It follows from the request and its seed alone."""
 
-import math
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -9,102 +7,104 @@ import numpy as np
 from engine.book.needs import needs
 from engine.book.requests import RiskRequest
 from engine.core.arrays import Array
+from engine.core.codec import record
 from engine.core.collector import collector_paused
-from engine.core.kernels.elementary import flat
-from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import batches, run_within
-from engine.estimators.importance_sampling import QUARTERS, batch_size
-from engine.jobs.risk.fixed_rates import ShiftLosses, shift_losses
+from engine.core.rounds import Rounds
+from engine.core.subjobs import noting_the_cap, run_here, within
+from engine.jobs import learning
+from engine.jobs.risk.fixed_rates import shift_losses
 from engine.jobs.risk.historical import HistoricalSimulation
+from engine.jobs.risk.historical_blocks import HistoricalSizes
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.setting import resolve
 from engine.jobs.risk.solve import model_warnings
-from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation
-from engine.market.state import AtHorizon, MarketState
-from engine.measures.changes import Figures, SampledLosses
-from engine.schema.results import Notice
+from engine.jobs.what_if.baseline import Baseline, BaselineScenarios, sampled_baseline
+from engine.measures.scenario_losses import LossEstimates, ScenarioLosses
+from engine.schema.results import MeasureResult, Notice
 
-_FIRST_COUNT, _MOST_COUNT, _LEAST_COUNT = 512, 4096, 32
-"""Scenarios in each replicate."""
-_NOISE_SHARE = 0.6
-"""The book's noise is brought under this share of its target, to leave room for a trade's."""
-_MOST_KEPT, _CAP_SHARE = 2**23, 1 / 4
-"""The numbers that are kept of the scenarios, and the share of the time cap that they may cost."""
+_CAP_SHARE = 1 / 2
+"""The share of the time cap that a book's losses in a list of scenarios may cost."""
 
 
-def _by_replicate(parts: Iterable[Array], lanes: list[int]) -> Array:
-    """Return batches of lanes as one, in which each replicate's lanes are together."""
-    pairs = zip(parts, lanes, strict=True)
-    split = [flat(a, (*a.shape[:-1], n)).reshape(*a.shape[:-1], REPLICATES, -1) for a, n in pairs]
-    return np.concatenate(split, axis=-1).reshape(*split[0].shape[:-2], -1)
+@record
+class ListedLosses:
+    """A book's losses in a list of scenarios: the fields of `LossEstimates`, stacked."""
+
+    sizes: HistoricalSizes
+    estimates: Array
 
 
-class Baseline:
-    """A book's simulated scenarios, with its loss in each."""
+@record
+class Preparation:
+    """The work on a book that no trade changes."""
 
-    def __init__(self, portfolio: Portfolio) -> None:
-        self._portfolio, goal = portfolio, portfolio.goal
-        self.part = Part(portfolio, Valuation.of(portfolio), "book")
-        self.model = portfolio.scenario_model(self.part.valuation.setup.choice.step_halvings)
-        together = SummedLosses(self.model, [self.part], goal.seed)
-        proposal, drawn, wanted = together.proposal(portfolio), 0, _FIRST_COUNT
-        in_time = _CAP_SHARE * goal.seconds / (REPLICATES * together.cost_seconds)
-        most = power_of_two(np.clip(in_time, _LEAST_COUNT, _MOST_COUNT))
-        self._assets = sorted(
-            {asset for claim in portfolio.book.observed for asset in claim.assets}
-        )
-        weights, losses, ends = list[Array](), list[SampledLosses](), list[AtHorizon]()
-        while drawn < (wanted := min(wanted, most)):
-            for batch in batches(wanted - drawn, max(batch_size(together), QUARTERS), drawn):
-                normals, batch_weights = together.draw(
-                    [proposal], batch.start, batch.stop - batch.start
-                )
-                states, found = together.losses(normals, batch.start)
-                weights, losses = [*weights, batch_weights], losses + found
-                fits = REPLICATES * wanted * (len(self._assets) + len(states.shocks)) <= _MOST_KEPT
-                ends = [*ends, self._ends(states)] if fits else []
-            self.weights, self.losses, drawn = (
-                np.hstack(weights),
-                SampledLosses.joined(losses),
-                wanted,
-            )
-            self.figures = [
-                *map(Figures(self.losses, self.weights, goal.confidence).of, goal.measures)
-            ]
-            pairs = zip(goal.measures, self.figures, strict=True)
-            if any(
-                f.above > _NOISE_SHARE * goal.target(m, f.estimate, portfolio.rounding)
-                for m, f in pairs
-            ):
-                wanted *= 2
-        self.states = self._joined(ends, [each.size for each in weights]) if ends else None
-        """The scenarios without their paths, unless they are too large to keep."""
+    losses: Baseline | ListedLosses
+    shift_losses: dict[int, Array]
+    """What its rate products would lose on the curves that its scenarios hold fixed."""
+    warnings: list[str]
+    """Those about risks that its scenarios leave out, as JSON."""
+    cut_short: bool
+    """Whether the time cap stopped some of it, so that another job might do better."""
 
-    def _ends(self, states: MarketState) -> AtHorizon:
-        market = self._portfolio.market
-        stochastic = (a for a in self._assets if market.assets[a].model.stochastic_variance)
-        variances = {asset: states.variance(asset, states.time).copy() for asset in stochastic}
-        return AtHorizon(
-            market, {a: states.log_spot(a) for a in self._assets}, variances, states.shocks
-        )
 
-    def _joined(self, ends: list[AtHorizon], lanes: list[int]) -> AtHorizon:
-        logs = {a: _by_replicate((each.logs[a] for each in ends), lanes) for a in ends[0].logs}
-        variances = {
-            a: _by_replicate((each.variances[a] for each in ends), lanes) for a in ends[0].variances
-        }
-        shocks = {
-            f: _by_replicate((each.shocks[f] for each in ends), lanes) for f in ends[0].shocks
-        }
-        return AtHorizon(self._portfolio.market, logs, variances, shocks)
+def _listed_losses(portfolio: Portfolio) -> Rounds[ListedLosses]:
+    run = HistoricalSimulation(portfolio)
+    yield from within(run.converge(), _CAP_SHARE * portfolio.goal.seconds)
+    return ListedLosses(run.sizes, np.array(run.losses.estimates))
+
+
+def prepare(portfolio: Portfolio) -> Rounds[Preparation]:
+    """Return a book's preparation. The blocks take its portfolio."""
+
+    def parts() -> Rounds[tuple[Baseline | ListedLosses, dict[int, Array], list[Notice]]]:
+        yield from learning.learn(portfolio)
+        sample = _listed_losses if portfolio.setting.scenario_list else sampled_baseline
+        losses: Baseline | ListedLosses = yield from sample(portfolio)
+        shifts = yield from shift_losses(portfolio)
+        return losses, dict(shifts), (yield from model_warnings(portfolio))
+
+    (losses, shifts, warnings), cut_short = yield from noting_the_cap(parts())
+    return Preparation(losses, shifts, [each.model_dump_json() for each in warnings], cut_short)
+
+
+class BookBeforeTrades:
+    """A `Preparation`, with what a process makes from it."""
+
+    def __init__(self, portfolio: Portfolio, preparation: Preparation) -> None:
+        self.portfolio, self.preparation = portfolio, preparation
+        self.warnings = [*map(Notice.model_validate_json, preparation.warnings)]
+
+    @cached_property
+    def simulated(self) -> BaselineScenarios:
+        assert isinstance(self.preparation.losses, Baseline)
+        return BaselineScenarios(self.portfolio, self.preparation.losses)
+
+    @property
+    def listed(self) -> ListedLosses:
+        assert isinstance(self.preparation.losses, ListedLosses)
+        return self.preparation.losses
+
+    @cached_property
+    def scenario_losses(self) -> ScenarioLosses:
+        listed, confidence = self.portfolio.setting.scenario_list, self.portfolio.goal.confidence
+        assert listed
+        estimates = LossEstimates(*self.listed.estimates)
+        return ScenarioLosses(estimates, listed.probabilities, confidence)
+
+    @cached_property
+    def results(self) -> list[MeasureResult]:
+        """The measures of the `scenario_losses`."""
+        goal, rounding = self.portfolio.goal, self.portfolio.rounding
+        return [self.scenario_losses.result(each, goal, rounding) for each in goal.measures]
 
 
 class PreparedBook:
-    """A seeded risk request, with whatever trades on it have needed so far."""
+    """A seeded risk request, with its preparation once this process has one to keep."""
 
     def __init__(self, request: RiskRequest) -> None:
         self.request = request.model_copy(update={"contributions": None, "stress": None})
         self.places = {terms.id: place for place, terms in enumerate(request.portfolio) if terms.id}
+        self.kept: BookBeforeTrades | None = None
 
     @cached_property
     def portfolio(self) -> Portfolio:
@@ -115,22 +115,14 @@ class PreparedBook:
     def needs(self) -> tuple[set[str], set[str], set[str]]:
         return needs(self.request.market, self.request.portfolio, fitted=True)
 
-    @cached_property
-    def baseline(self) -> Baseline:
-        return Baseline(self.portfolio)
+    def adopt(self, preparation: Preparation) -> BookBeforeTrades:
+        """Return the book with that preparation, which is kept unless it was cut short."""
+        if preparation.cut_short:
+            return BookBeforeTrades(self.portfolio, preparation)
+        self.kept = self.kept or BookBeforeTrades(self.portfolio, preparation)
+        return self.kept
 
-    @cached_property
-    def historical(self) -> HistoricalSimulation:
-        run = HistoricalSimulation(self.portfolio)
-        run_within(run.converge(), self.portfolio, self.portfolio.goal.seconds / 2)
-        return run
-
-    @cached_property
-    def shift_losses(self) -> ShiftLosses:
-        """What its rate products would lose on the curves that its scenarios hold fixed."""
-        return run_within(shift_losses(self.portfolio), self.portfolio, math.inf)
-
-    @cached_property
-    def warnings(self) -> list[Notice]:
-        """Those about risks that its scenarios leave out."""
-        return run_within(model_warnings(self.portfolio), self.portfolio, math.inf)
+    def prepare_here(self) -> None:
+        """Prepare it on this thread, however long that takes."""
+        if self.kept is None:
+            self.adopt(run_here(prepare(self.portfolio), self.portfolio))

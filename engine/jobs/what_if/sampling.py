@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,11 @@ import numpy as np
 from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.random import Key, Stream
-from engine.core.kernels.sobol import REPLICATES
-from engine.core.rounds import run_within
+from engine.core.kernels.sobol import REPLICATES, power_of_two
+from engine.core.rounds import BLOCK_SECONDS, Rounds
+from engine.core.subjobs import if_in_time, within
 from engine.estimators.auto import choose
-from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler
+from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
 from engine.estimators.nesting.scheme import Allocation, InnerMeans
 from engine.estimators.pilot import run_pilot
 from engine.estimators.problem import DirectLosses, Layer, ModelChoice, Setup
@@ -24,9 +24,8 @@ from engine.measures.changes import Errors, SampledLosses
 
 _SUBSAMPLED_DRAWS = 16
 """Multilevel sampling starts with few draws, so a plain mean takes so many times more."""
-_STAGE_SHARE, _MOST_STAGE_SECONDS = 1 / 6, 60
-"""What each of four stages may cost: fitting and checking, for the book and for the trade. They run
-in one block, which must end within the time cap and within a worker's limit on a step."""
+_STAGE_SHARE = 1 / 6
+"""The share of the time cap for each of four stages: fitting and checking, for book and trade."""
 
 
 @record
@@ -36,26 +35,23 @@ class Valuation:
     setup: Setup
     allocation: Allocation | None = None
 
-    @classmethod
-    def of(cls, portfolio: Portfolio) -> "Valuation":
-        """Return the one that a short risk job on it arrives at."""
-        seconds, routes = (
-            min(_STAGE_SHARE * portfolio.goal.seconds, _MOST_STAGE_SECONDS),
-            {h.route for h in portfolio.simulated},
-        )
-        if not routes:
-            precomputed = run_within(portfolio.precompute(0, 0, 0), portfolio, seconds)
-            assert precomputed
-            return cls(Setup(ModelChoice(), precomputed))
-        choosing = choose(
-            portfolio, portfolio.request.method, simulated=True, discretised="discretised" in routes
-        )
-        driver = run_within(choosing, portfolio, seconds).driver
-        sampling = run_within(driver.converge(), portfolio, seconds).sampling
-        if allocation := sampling.plan.allocation if sampling.plan else None:
-            samples = allocation.samples * (_SUBSAMPLED_DRAWS if allocation.alias else 1)
-            allocation = replace(allocation, samples=samples)
-        return cls(sampling.setup, allocation)
+
+def valuation_of(portfolio: Portfolio) -> Rounds[Valuation]:
+    """Return the one that a short risk job on the portfolio arrives at."""
+    routes = {holding.route for holding in portfolio.simulated}
+    if not routes:
+        precomputed = yield from portfolio.precompute(0, 0, 0)
+        assert precomputed
+        return Valuation(Setup(ModelChoice(), precomputed))
+    seconds, method = _STAGE_SHARE * portfolio.goal.seconds, portfolio.request.method
+    choosing = choose(portfolio, method, simulated=True, discretised="discretised" in routes)
+    driver = (yield from within(choosing, seconds)).driver
+    assessment = yield from if_in_time(within(driver.converge(), seconds))
+    sampling = assessment.sampling if assessment else driver.sampling
+    if allocation := sampling.plan.allocation if sampling.plan else None:
+        samples = allocation.samples * (_SUBSAMPLED_DRAWS if allocation.alias else 1)
+        allocation = replace(allocation, samples=samples)
+    return Valuation(sampling.setup, allocation)
 
 
 class Part:
@@ -75,6 +71,13 @@ class Part:
         )
         return (self._model.cost_seconds + 2 * sampling) * (1 + self._model.approximate)
 
+    @property
+    def call_seconds(self) -> float:
+        """What its losses cost at all, however few the scenarios."""
+        inner, allocation = self._model.inner, self.valuation.allocation
+        call = allocation.call_seconds(inner) if inner and allocation else 0.0
+        return call * (1 + self._model.approximate)
+
     def _inner_means(
         self, states: MarketState, lanes: int, key: Key, *, doubled_step: bool = False
     ) -> Array:
@@ -84,7 +87,7 @@ class Part:
             return np.zeros((2, 1))
         given = inner.given(states, lanes, doubled_step=doubled_step)
         means = InnerMeans(inner, given, allocation, Stream(*key, self._name))
-        return np.array([means.mean(np.arange(lanes), allocation.samples) for _ in range(2)])
+        return means.mean(np.tile(np.arange(lanes), 2), allocation.samples).reshape(2, lanes)
 
     def plain(self, states: MarketState, lanes: int, key: Key) -> Array:
         (direct,) = self._model.direct(states, lanes, [Layer.FIT])
@@ -118,12 +121,17 @@ class Part:
 
 
 class SummedLosses:
-    """The `LossModel` of some parts' sum, in the scenarios of one model."""
+    """The `LossModel` of some parts' sum, in the scenarios of one model.
+
+    For a pilot it is also the problem, with the goal of the `book`.
+    """
 
     inner = None
 
-    def __init__(self, model: ScenarioModel, parts: Sequence[Part], seed: int) -> None:
-        self._model, self._parts, self._seed = model, parts, seed
+    def __init__(self, model: ScenarioModel, parts: Sequence[Part], book: Portfolio) -> None:
+        self._model, self.parts, self._seed = model, parts, book.goal.seed
+        self.goal, self._tilt = book.goal, book.request.method.importance_sampling
+        self._call_seconds = sum(part.call_seconds for part in parts)
         self.dimension, self.factors, self.approximate = (
             model.dimension,
             model.factors,
@@ -134,13 +142,25 @@ class SummedLosses:
             sum(part.cost_seconds for part in parts),
         )
 
+    def model(self, setup: Setup) -> "SummedLosses":
+        return self
+
+    def scenarios_at_once(self, proposals: int = 1) -> int:
+        """Return each replicate's scenarios in one batch, from each of so many proposals."""
+        in_a_block = max(BLOCK_SECONDS, self._call_seconds) / (REPLICATES * self.cost_seconds)
+        return power_of_two(max(min(in_a_block, batch_size(self)) / proposals, QUARTERS))
+
+    def batch_seconds(self, count: int) -> float:
+        """Return the cost of a batch with so many scenarios in each replicate."""
+        return self._call_seconds + count * REPLICATES * self.cost_seconds
+
     def scenarios(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
         return self._model.states(normals, doubled_step=doubled_step)
 
     def direct(self, scenarios: MarketState, lanes: int, layers: Sequence[Layer]) -> list[Array]:
         return [
             np.sum(
-                [part.plain(scenarios, lanes, (self._seed, "pilot")) for part in self._parts],
+                [part.plain(scenarios, lanes, (self._seed, "pilot")) for part in self.parts],
                 axis=0,
             )
         ]
@@ -150,12 +170,11 @@ class SummedLosses:
     ) -> DirectLosses:
         raise NotImplementedError("each part shows its own errors")
 
-    def proposal(self, book: Portfolio) -> Proposal:
-        """Return the importance sampling that a pilot finds for this loss and the book's
-        measures."""
-        problem: Any = SimpleNamespace(goal=book.goal, model=lambda setup: self)
-        tilt, setup = book.request.method.importance_sampling, self._parts[0].valuation.setup
-        return run_within(run_pilot(problem, setup, None, 0.0, tilt), problem, np.inf).proposal
+    def proposal(self) -> Rounds[Proposal]:
+        """Return the importance sampling that a pilot finds. Its blocks take this object."""
+        problem: Any = self
+        setup = self.parts[0].valuation.setup
+        return (yield from run_pilot(problem, setup, None, 0.0, self._tilt)).proposal
 
     def draw(self, proposals: Sequence[Proposal], start: int, count: int) -> tuple[Array, Array]:
         """Return so many scenarios of each replicate from each proposal, weighted as one
@@ -169,8 +188,8 @@ class SummedLosses:
         density = sum(np.array(p.quarters) @ p.ratios(along, p.quarters) for p in proposals)
         return normals, np.reshape(QUARTERS * len(proposals) / density, (REPLICATES, -1))
 
-    def losses(self, normals: Array, start: int) -> tuple[MarketState, list[SampledLosses]]:
-        """Return the scenarios, and each part's losses in them."""
+    def losses(self, normals: Array, start: int) -> list[SampledLosses]:
+        """Return each part's losses in the scenarios that begin at that `start`."""
         states, key = self.scenarios(normals), (self._seed, "inner", start)
         doubled = self.scenarios(normals, doubled_step=True) if self.approximate else None
-        return states, [part.losses(states, doubled, normals.shape[1], key) for part in self._parts]
+        return [part.losses(states, doubled, normals.shape[1], key) for part in self.parts]

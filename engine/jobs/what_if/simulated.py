@@ -10,12 +10,25 @@ from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.random import Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import BLOCK_SECONDS, Round, Rounds, batches, block_task, gather, require
-from engine.estimators.importance_sampling import QUARTERS, Proposal, batch_size
+from engine.core.rounds import (
+    BLOCK_SECONDS,
+    Round,
+    Rounds,
+    batches,
+    block_task,
+    essential_seconds,
+    gather_items,
+    item_task,
+    pack,
+    require,
+)
+from engine.core.subjobs import delegated, if_in_time
+from engine.estimators.importance_sampling import QUARTERS, Proposal
 from engine.instruments.claim import with_options
-from engine.jobs.what_if.prepared import Baseline
-from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation
-from engine.jobs.what_if.trial import Findings, Trial, ends
+from engine.jobs.what_if.baseline import BaselineScenarios
+from engine.jobs.what_if.prepared import BookBeforeTrades, Preparation
+from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation, valuation_of
+from engine.jobs.what_if.trial import Findings, Trial, ends, run_on
 from engine.market.factors import Factor
 from engine.market.scenarios.diffusion import DiffusionScenarios
 from engine.market.scenarios.historical import HistoricalScenarios, ScenarioList, needs_path
@@ -30,6 +43,8 @@ _MINOR_NOISE = 0.3
 _PROBES, _UNSEEN_SHARE, _MOST_PROBED = np.array([4.0, 5.0, 6.0]), 0.2, 64
 """The deviations at which a trade is probed for losses beyond the book's scenarios, the share of
 the target that those may add, and the most directions that it is worth probing."""
+_MOST_IN_OWN_SCENARIOS = 2 * BLOCK_SECONDS
+"""A trade is valued in the book's scenarios by one block, so a dearer one takes fresh scenarios."""
 _WELL_SEEN = 64
 """A loss is well seen if so many scenarios have one as large."""
 
@@ -41,7 +56,6 @@ class FreshScenarios:
     book: Valuation
     trade: Valuation
     proposals: list[Proposal]
-    cost_seconds: float
 
 
 def _findings(
@@ -62,10 +76,10 @@ def _findings(
     return Findings(rows, weights.size, value_change, noisy)
 
 
-def _own_scenarios(trial: Trial, baseline: Baseline) -> MarketState | None:
+def _own_scenarios(trial: Trial, book: BaselineScenarios) -> MarketState | None:
     """Return the book's scenarios as the trade must see them, or None if they do not show
     enough."""
-    trade, states, market = trial.trade, baseline.states, trial.trade.market
+    trade, states, market = trial.trade, book.states, trial.trade.market
     claims, law = trade.book.observed, trade.setting.law
     assets = {asset for claim in claims for asset in claim.assets} - {market.home}
     moving = filter(
@@ -74,7 +88,7 @@ def _own_scenarios(trial: Trial, baseline: Baseline) -> MarketState | None:
     if not (
         states
         and assets <= states.logs.keys()
-        and all(map(baseline.model.moves_implied_volatility, moving))
+        and all(map(book.model.moves_implied_volatility, moving))
     ):
         return None
     if not needs_path(market, claims):
@@ -87,7 +101,7 @@ def _own_scenarios(trial: Trial, baseline: Baseline) -> MarketState | None:
     stated = len(assets) == 1 or law.correlation is market.correlation
     if not (plain and stated) or bridges.approximate or law.degrees_of_freedom:
         return None
-    if baseline.model.dimension > baseline.model.factors:
+    if book.model.dimension > book.model.factors:
         return None
     growth = {Factor("price", a): np.exp(states.logs[a]) / market.assets[a].spot for a in assets}
     kept = {
@@ -95,7 +109,7 @@ def _own_scenarios(trial: Trial, baseline: Baseline) -> MarketState | None:
         for f, shock in states.shocks.items()
         if f.asset in assets or f.kind != "volatility_scale"
     }
-    variances, lanes = {a: law.models[a].variance_today for a in assets}, baseline.weights.size
+    variances, lanes = {a: law.models[a].variance_today for a in assets}, book.baseline.weights.size
     normals = Stream(trade.goal.seed, "what if", "bridges").normals(
         bridges.dimension - bridges.factors, lanes
     )
@@ -127,16 +141,17 @@ def _hides_losses(trial: Trial, part: Part, seen: Array, found: Findings) -> boo
     )
 
 
-def _summed_losses(
-    trial: Trial, book: Valuation, trade: Valuation
-) -> tuple[SummedLosses, SummedLosses, list[Part]]:
-    """Return the models of the losses before and after, in scenarios that show what both
-    observe."""
-    portfolio, seed = trial.prepared.portfolio, trial.trade.goal.seed
+@block_task
+def summed_losses(trial: Trial, key: tuple[Valuation, Valuation, int], _: None) -> SummedLosses:
+    """Return the model of the book's loss alone or, with a count of 2, of that and the trade's.
+
+    Its scenarios show what both observe. The `key` has their valuations, and that count.
+    """
+    portfolio, (book, trade, count) = trial.prepared.portfolio, key
     halvings = max(each.setup.choice.step_halvings for each in (book, trade))
     model = trial.trade.built(_joint_model, trial, halvings)
     parts = [Part(portfolio, book, "book"), Part(trial.trade, trade, "trade")]
-    return SummedLosses(model, parts[:1], seed), SummedLosses(model, parts, seed), parts
+    return SummedLosses(model, parts[:count], portfolio)
 
 
 def _joint_model(_: object, trial: Trial, halvings: int) -> DiffusionScenarios:
@@ -145,65 +160,82 @@ def _joint_model(_: object, trial: Trial, halvings: int) -> DiffusionScenarios:
     return DiffusionScenarios(book.market, book.setting.law, claims, book.horizon, halvings)
 
 
-def first_look(trial: Trial) -> tuple[Findings | None, FreshScenarios | None]:
-    """Return what the book's own scenarios show if they can be trusted, and a plan if more is
-    needed."""
-    baseline, valuation, found = trial.prepared.baseline, Valuation.of(trial.trade), None
-    if states := _own_scenarios(trial, baseline):
-        part, key = Part(trial.trade, valuation, "trade"), (trial.trade.goal.seed, "inner")
-        losses, value = (
-            part.losses(states, None, baseline.weights.size, key),
-            valuation.setup.precomputed.value,
-        )
-        parts = [(baseline.losses, baseline.part.errors), (losses, part.errors)]
-        found = _findings(trial, baseline.figures, baseline.weights, parts, value)
-        if _hides_losses(trial, part, losses.losses, found):
-            found = None
-        elif trial.settled(found) or not found.noisy:
-            return found, None
-    before, after, _ = _summed_losses(trial, baseline.part.valuation, valuation)
-    proposals = [each.proposal(trial.prepared.portfolio) for each in (before, after)]
-    return found, FreshScenarios(baseline.part.valuation, valuation, proposals, after.cost_seconds)
-
-
 @block_task
+def own_scenarios_block(
+    trial: Trial, shared: tuple[Preparation, Valuation], _: int
+) -> Findings | None:
+    """Return what the book's own scenarios show, if they can be trusted with this trade."""
+    preparation, valuation = shared
+    book = trial.prepared.adopt(preparation).simulated
+    if not (states := _own_scenarios(trial, book)):
+        return None
+    part, weights = Part(trial.trade, valuation, "trade"), book.baseline.weights
+    losses = part.losses(states, None, weights.size, (trial.trade.goal.seed, "inner"))
+    parts = [(book.baseline.losses, book.part.errors), (losses, part.errors)]
+    found = _findings(trial, book.figures, weights, parts, valuation.setup.precomputed.value)
+    return None if _hides_losses(trial, part, losses.losses, found) else found
+
+
+@item_task
 def what_if_block(
-    trial: Trial, plan: FreshScenarios, scenarios: tuple[int, int]
+    trial: Trial, plan: FreshScenarios, batch: tuple[int, int]
 ) -> list[SampledLosses]:
     """Return the weights, the book's losses and the trade's, in a (start, count) of scenarios."""
-    (start, count), model, rows = scenarios, _summed_losses(trial, plan.book, plan.trade)[1], []
-    for batch in batches(count, max(batch_size(model) // 2, QUARTERS), start):
-        normals, weights = model.draw(plan.proposals, batch.start, batch.stop - batch.start)
-        rows.append([SampledLosses(weights), *model.losses(normals, batch.start)[1]])
-    return [SampledLosses.joined(each) for each in zip(*rows, strict=True)]
+    model = summed_losses(trial, (plan.book, plan.trade, 2), None)
+    normals, weights = model.draw(plan.proposals, *batch)
+    return [SampledLosses(weights), *model.losses(normals, batch[0])]
 
 
-def with_fresh_scenarios(
-    trial: Trial, plan: FreshScenarios, found: Findings | None
-) -> Rounds[Findings]:
+def _in_fresh_scenarios(trial: Trial, book: Valuation, trade: Valuation) -> Rounds[Findings]:
     """Return the findings, from as many scenarios as their accuracy takes and the time allows."""
-    goal, each = trial.trade.goal, 2 * REPLICATES * plan.cost_seconds
-    errors = [part.errors for part in _summed_losses(trial, plan.book, plan.trade)[2]]
-    size = power_of_two(np.clip(BLOCK_SECONDS / each, QUARTERS, _FIRST_COUNT))
-    wanted = power_of_two(np.clip(goal.seconds / (2 * _GROWTH * each), 4 * QUARTERS, _FIRST_COUNT))
-    drawn, rows = 0, list[list[SampledLosses]]()
+    proposals = []
+    for key in ((book, trade, 1), (book, trade, 2)):
+        model = summed_losses(trial, key, None)
+        proposals.append((yield from delegated(model.proposal(), summed_losses, key)))
+    goal, plan = trial.trade.goal, FreshScenarios(book, trade, proposals)
+    errors = [part.errors for part in model.parts]
+    in_time = essential_seconds(goal.seconds) / (len(proposals) * REPLICATES * model.cost_seconds)
+    drawn, wanted = 0, power_of_two(np.clip(in_time, 2 * QUARTERS, _FIRST_COUNT))
+    rows = list[list[SampledLosses]]()
     while True:
-        blocks = [
-            (part.start, part.stop - part.start) for part in batches(wanted - drawn, size, drawn)
-        ]
-        work = Round(what_if_block, blocks, plan, (wanted - drawn) * each)
-        if (more := (yield from gather(work) if found else require(work))) is None:
+        parts = batches(wanted - drawn, model.scenarios_at_once(len(proposals)), drawn)
+        spans = [(part.start, part.stop - part.start) for part in parts]
+        costs = [model.batch_seconds(len(proposals) * count) for _, count in spans]
+        work = Round(what_if_block, pack(spans, costs), plan, sum(costs), essential=not drawn)
+        if (more := (yield from gather_items(work))) is None:
             break
         rows, drawn = rows + more, wanted
-        weights, book, trade = (SampledLosses.joined(each) for each in zip(*rows, strict=True))
-        before = [*map(Figures(book, weights.losses, goal.confidence).of, goal.measures)]
-        parts, value = (
-            [*zip((book, trade), errors, strict=True)],
-            plan.trade.setup.precomputed.value,
-        )
-        found = _findings(trial, before, weights.losses, parts, value)
+        weights, *losses = (SampledLosses.joined(each) for each in zip(*rows, strict=True))
+        before = [*map(Figures(losses[0], weights.losses, goal.confidence).of, goal.measures)]
+        with_errors, value = [*zip(losses, errors, strict=True)], trade.setup.precomputed.value
+        found = _findings(trial, before, weights.losses, with_errors, value)
         if trial.settled(found) or not found.noisy or drawn >= _MOST_COUNT:
             break
         wanted *= _GROWTH
-    assert found
     return found
+
+
+def _widest(found: Findings) -> float:
+    """Return the widest bounds after the trade, as a share of that measure's size."""
+    return max(
+        (after[2] - after[1]) / max(abs(before[0]), abs(after[0]), 1e-300)
+        for before, after, _ in found.figures
+    )
+
+
+def findings(trial: Trial, book: BookBeforeTrades) -> Rounds[Findings]:
+    """Return what the book's own scenarios show or, if that is not enough, what fresh ones do."""
+    baseline = book.simulated.baseline
+    valuation = yield from run_on("trade", valuation_of(trial.trade))
+    part, own = Part(trial.trade, valuation, "trade"), None
+    seconds = 2 * part.call_seconds + baseline.weights.size * part.cost_seconds
+    if seconds <= _MOST_IN_OWN_SCENARIOS:
+        work = Round(own_scenarios_block, [0], (book.preparation, valuation), seconds)
+        (own,) = yield from require(work)
+    if own and (trial.settled(own) or not own.noisy):
+        return own
+    fresh = _in_fresh_scenarios(trial, baseline.valuation, valuation)
+    if not own:
+        return (yield from fresh)
+    found = yield from if_in_time(fresh)
+    return found if found and (trial.settled(found) or _widest(found) < _widest(own)) else own

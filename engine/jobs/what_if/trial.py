@@ -3,6 +3,7 @@ scenarios."""
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Literal
 
 from engine.book.book import Book
 from engine.book.needs import needs
@@ -10,9 +11,12 @@ from engine.book.rate_shifts import moving_curves
 from engine.book.requests import RiskRequest
 from engine.book.trades import WhatIfRequest
 from engine.core.codec import record
+from engine.core.rounds import Rounds, T, block_task
+from engine.core.subjobs import delegated
 from engine.instruments.cash import Cash
+from engine.jobs.risk.historical_blocks import scenario_model
 from engine.jobs.risk.portfolio import Portfolio
-from engine.jobs.risk.setting import check_factors_move
+from engine.jobs.risk.setting import check_factors_move, resolve
 from engine.jobs.what_if.prepared import PreparedBook
 from engine.market.scenarios.historical import needs_path
 from engine.measures.goal import Goal
@@ -20,6 +24,7 @@ from engine.schema.measures import AnyMeasure
 from engine.schema.results import Bounded, MeasureResult, Notice
 
 EstimateAndBounds = tuple[float, float, float]
+Side = Literal["book", "trade", "after"]
 _LEAST_AFTER = 0.05
 """A figure that a hedge takes under this share of what it was is held to the accuracy of that."""
 
@@ -72,9 +77,10 @@ class Trial:
         ]
         return whole.model_copy(update={"market": market, "portfolio": whole.portfolio + changed})
 
-    @property
-    def after(self) -> RiskRequest:
-        return self._with(factor=1.0)
+    @cached_property
+    def after(self) -> Portfolio:
+        """The book with the trade, as one portfolio."""
+        return Portfolio(resolve(self._with(factor=1.0)))
 
     def _beside(self, book: PreparedBook) -> Portfolio:
         setting, self.warnings = book.portfolio.setting, []
@@ -106,7 +112,7 @@ class Trial:
             if not (
                 listed
                 and needs_path(trade.market, trade.book.observed)
-                and book.historical.sizes.bridges
+                and scenario_model(book.portfolio, 0).needs_bridges
             ):
                 return book, trade
         # Holding none of the trade gives the book the trade's factors and dates.
@@ -132,3 +138,15 @@ class Trial:
     def settled(self, found: Findings) -> bool:
         book = self.prepared.portfolio
         return all(found.converged(book.goal, book.rounding + self.trade.rounding))
+
+
+@block_task
+def portfolio_of(trial: Trial, side: Side, _: None) -> Portfolio:
+    if side == "after":
+        return trial.after
+    return trial.prepared.portfolio if side == "book" else trial.trade
+
+
+def run_on(side: Side, rounds: Rounds[T]) -> Rounds[T]:
+    """Run an algorithm whose blocks take that side's portfolio, within a what-if job."""
+    return delegated(rounds, portfolio_of, side)

@@ -163,11 +163,6 @@ def _extra_variance(state: MarketState, curve: int, time: float) -> float:
     return float(extra) / state.market.rate_model(curve).variance_today
 
 
-def solves_each_lane(state: MarketState) -> bool:
-    """Return whether a state's curves or volatilities need grids of their own."""
-    return bool(state.fitted.time or state.fitted.shocked)
-
-
 def grid_density(refinements: int) -> float:
     """Return the factor on a grid's nodes."""
     return float(2 ** min(refinements, _MOST_REFINEMENTS))

@@ -1,0 +1,97 @@
+"""Books of Americans: the pricers' errors are measured on the book, and refined to the target."""
+
+import numpy as np
+import pytest
+
+from benchmarks import quantlib
+from engine import RiskRequest, estimate, price
+from tests.engine.exercise_support import american, asset
+from tests.engine.rounds_support import assert_in_short_blocks, remotely
+from tests.engine.support import assert_holds, half_width
+
+VAR = {"type": "var", "level": 0.99}
+PAYING = asset() | {"dividends": [{"time": 0.1 + i / 4, "amount": 0.8} for i in range(4)]}
+PUTS = [
+    american(strike=80 + i % 40, maturity=[0.25, 0.5, 1][i // 40], quantity=100 * (-1) ** i)
+    for i in range(120)
+]
+
+
+def risk(book, underlying=PAYING, **fields):
+    market = {"rate": 0.04, "assets": [underlying]}
+    request = {"market": market, "portfolio": book, "horizon": "1d", "measures": [VAR], "seed": 1}
+    return request | fields
+
+
+@pytest.mark.parametrize("relative", [0.01, 0.003])
+def test_long_and_short_americans_with_cash_dividends_converge(relative):
+    """An independent grid gives 412.9, to its last digit."""
+    request = risk(PUTS, accuracy={"relative": relative})
+    assert_holds(estimate(request).measures[0], 412.9, 0.025)
+
+
+def test_errors_that_cancel_are_not_added_in_full():
+    """So rough a target refines nothing, so the prices and the losses are on the same grids."""
+    request = risk(PUTS, accuracy={"relative": 0.3})
+    prices = price({name: request[name] for name in ("market", "portfolio", "accuracy")})
+    in_full = 2 * sum(map(half_width, prices.positions))  # Today, and at the horizon.
+    assert 0 < estimate(request).measures[0].bias_bound < in_full / 10
+
+
+@pytest.mark.parametrize("option", ["call", "put"])
+def test_a_price_is_refined_until_it_has_the_accuracy_asked(option):
+    paying = asset() | {"dividends": [{"time": days / 365, "amount": 1.5} for days in (30, 121)]}
+    terms = american(option, maturity=182 / 365)
+    truth = quantlib.on_a_grid(terms, paying, 0.04, size=800)
+    for relative in (1e-2, 2e-5):
+        request = {"market": {"rate": 0.04, "assets": [paying]}, "portfolio": [terms]}
+        (found,) = price(request | {"accuracy": {"relative": relative}}).positions
+        assert_holds(found, truth, 1e-5, within=relative * truth)
+
+
+def test_contributions_in_a_list_of_scenarios_are_quantlib_s():
+    """ES at 75% of eight scenarios is the mean of the worst two, and so is each contribution."""
+    paying = asset() | {"dividends": [{"time": days / 365, "amount": 1.5} for days in (30, 121)]}
+    book = [
+        american("put", 105, 182 / 365, quantity=-300),
+        american("call", 95, 150 / 365, quantity=200),
+        american("put", 90, 60 / 365, quantity=100),
+    ]
+    returns, shifts = np.linspace(-0.08, 0.06, 8), np.linspace(0.06, -0.02, 8)
+    scenarios = {"returns": {"A": [*returns]}, "volatility_shifts": {"A": [*shifts]}}
+    measures = [{"type": "es", "level": 0.75}]
+    request = risk(book, paying, horizon=1 / 365, scenarios=scenarios, measures=measures)
+    (es,) = estimate(request | {"contributions": "position"}).measures
+
+    def loss(terms, move, shift):
+        dividends = [each | {"time": each["time"] - 1 / 365} for each in paying["dividends"]]
+        moved = asset(0.25 + shift, spot=100 * (1 + move)) | {"dividends": dividends}
+        aged = terms | {"maturity": terms["maturity"] - 1 / 365}
+        today = quantlib.on_a_grid(terms, paying, 0.04, size=300)
+        return terms["quantity"] * (today - quantlib.on_a_grid(aged, moved, 0.04, size=300))
+
+    truths = [np.mean([loss(terms, returns[i], shifts[i]) for i in (0, 1)]) for terms in book]
+    assert_holds(es, sum(truths), 0.03)
+    by_place = sorted(es.contributions, key=lambda part: part.key)
+    for part, truth in zip(by_place, truths, strict=True):
+        assert_holds(part, truth, 0.03, within=0.01 * es.estimate)
+
+
+@pytest.mark.parametrize("count", [199, 200])
+def test_americans_under_fat_tails_and_moving_volatility_take_short_blocks(count):
+    """200 options are a chain and 199 are not. Both reach volatilities that have no boundary."""
+    moving = asset(0.25, 0.03) | {"volatility_risk": {"volatility": 0.7, "correlation": -0.5}}
+    book = [
+        american(strike=80 + i % 40, maturity=[0.1, 0.25, 0.5, 0.75, 1][i // 40], quantity=-1)
+        | {"volatility": 0.22 + i / 4000}
+        for i in range(count)
+    ]
+    tails = {"type": "student_t", "degrees_of_freedom": 5}
+    request = risk(book, moving, horizon="10d", distribution=tails, budget={"seconds": 10})
+    result, rounds = remotely(RiskRequest(**request))
+    assert_in_short_blocks(rounds, 10)
+    (var,) = result.measures
+    assert var.converged
+    # Early exercise adds a few per cent to these puts' values, and to their risk.
+    europeans = estimate(request | {"portfolio": [each | {"type": "european"} for each in book]})
+    assert 1 < var.estimate / europeans.measures[0].estimate < 1.05
