@@ -12,7 +12,7 @@ import numpy as np
 import QuantLib as ql
 
 from benchmarks import quantlib
-from benchmarks.desk import in_own_scenarios, listed_options
+from benchmarks.desk import in_own_scenarios, listed_options, with_another_rate
 from benchmarks.exercise_cases import quantlib_option
 from benchmarks.tables import show
 from engine import PricingRequest, RiskRequest, price
@@ -70,7 +70,7 @@ def errors(request):
 
 def fresh(model, request, attempt):
     """Run it at a rate of its own, so that it finds no earlier run's boundaries in memory."""
-    market = request["market"] | {"rate": request["market"]["rate"] + 1e-12 * attempt}
+    market = with_another_rate(request["market"], attempt)
     return run(model(**request | {"market": market}), threads=1)
 
 

@@ -53,6 +53,14 @@ def listed_options(positions=5000, assets=100, *, kind="european", seed=0):
     return {"market": terms, "portfolio": portfolio, "horizon": "10d", "measures": MEASURES}
 
 
+def with_another_rate(market, attempt):
+    """Return the market with its rates a hair higher, so that nothing solved before serves it."""
+    rate, nudge = market["rate"], 1e-12 * attempt
+    if isinstance(rate, dict):
+        return market | {"rate": rate | {"zero_rates": [r + nudge for r in rate["zero_rates"]]}}
+    return market | {"rate": rate + nudge}
+
+
 def with_moving_volatility(request, volatility=1.0, correlation=-0.7):
     risk = {"volatility_risk": {"volatility": volatility, "correlation": correlation}}
     assets = [asset | risk for asset in request["market"]["assets"]]

@@ -8,7 +8,7 @@ import json
 import sys
 from pathlib import Path
 
-from benchmarks import desk, structured
+from benchmarks import desk, features, structured
 from benchmarks.desk import listed_options, with_moving_volatility
 from benchmarks.tables import show
 from benchmarks.timing import best_of, on_one_core
@@ -31,6 +31,8 @@ BOOKS = {
     "barriers": lambda: structured.with_barriers(listed_options(500, 20)),
     "asians": lambda: retyped(listed_options(500, 20), type="asian", fixings=12, volatility=None),
     "americans": lambda: listed_options(kind="american"),
+    "fund": features.fund,
+    "fund-simulated": features.simulated_fund,
     "autocallables": structured.autocallables,
     "autocallables-moving": lambda: with_moving_volatility(structured.autocallables()),
     "worst-of": structured.worst_of_puts,
@@ -50,7 +52,7 @@ def seconds(request, reading):
     """
     times = []
     for seed in (1, 2, 3):
-        market, results = request["market"] | {"rate": request["market"]["rate"] + 1e-12 * seed}, []
+        market, results = desk.with_another_rate(request["market"], seed), []
         body = json.dumps(request | {"market": market, "seed": seed}).encode()
         whole = best_of(
             1,

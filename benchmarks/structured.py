@@ -48,7 +48,10 @@ def under_heston(request):
         return asset | {"model": HESTON | {"v0": variance, "theta": variance}}
 
     market = request["market"] | {"assets": [*map(changed, request["market"]["assets"])]}
-    book = [terms | {"volatility": None} for terms in request["portfolio"]]
+    book = [
+        {name: value for name, value in terms.items() if name != "volatility"}
+        for terms in request["portfolio"]
+    ]
     return request | {"market": market, "portfolio": book}
 
 
