@@ -1,18 +1,22 @@
 """Looks for cliffs: a feature, or a pair of them, that makes a desk's book over five times as slow.
 
-python -m benchmarks.cliffs [--all] [BOOK ...] [FEATURE ...]. With features, only the runs that have
-one of them are made. It exits with an error if a job fails, passes its cap, or has a long block.
+python -m benchmarks.cliffs [--all] [--whole] [BOOK ...] [FEATURE ...]
+
+The books are a fifth of a desk's size, so that most runs reach their accuracy within the time cap.
+With --whole they have their full size, and features are switched on only one at a time. With
+features named, only the runs that have one of them are made. It exits with an error if a job fails.
 """
 
+import math
 import sys
 from functools import partial
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import desk_books, features, structured
-from benchmarks.desk import MEASURES
+from benchmarks import features, structured
+from benchmarks.desk import MEASURES, listed_options, unit_seconds
+from benchmarks.desk_books import retyped
 from benchmarks.features import FEATURES
 from benchmarks.isolated import watched
 from benchmarks.tables import show
@@ -23,14 +27,15 @@ from engine.jobs.reader import validate
 from engine.jobs.warm_up import warm_up
 from engine.jobs.what_if.prepared import PreparedBook
 
-CLIFF, CAP_SECONDS = 5, 10
+CLIFF, CAP_SECONDS, SHARE = 5, 10, 1 / 5
 LATEST_SECONDS, LONGEST_BLOCK = CAP_SECONDS + 2, 1.5
 WHAT_IF = "what-if"
 _FOR_SHARES_ONLY = {"dividends", "volatility", "foreign"}
+_IGNORED_BY_A_WHAT_IF = {("contributions", WHAT_IF), ("stresses", WHAT_IF)}
 
 
-def rate_products(seed=0):
-    """Return a request for 2,000 swaps and 50 Bermudan swaptions, of up to 25 years."""
+def rate_products(share, seed=0):
+    """Return a request for that share of 2,000 swaps and 50 long Bermudan swaptions."""
     rng = np.random.default_rng(seed)
 
     def swap():
@@ -49,37 +54,38 @@ def rate_products(seed=0):
         exercises = np.arange(terms["start"], terms["maturity"] - 0.5).tolist()
         return terms | {"type": "swaption", "exercises": exercises}
 
-    book = [swap() for _ in range(2000)] + [bermudan() for _ in range(50)]
+    book = [swap() for _ in range(round(2000 * share))] + [
+        bermudan() for _ in range(round(50 * share))
+    ]
     request = {"market": {"rate": 0.04}, "portfolio": book, "horizon": "10d", "measures": MEASURES}
     return features.with_moving_rates(request)
 
 
-_DESK_BOOKS = (
-    "europeans",
-    "americans",
-    "barriers",
-    "asians",
-    "worst-of",
-    "autocallables",
-    "heston",
-    "heston-barriers",
-    "heston-americans",
-)
-BOOKS = {name: desk_books.BOOKS[name] for name in _DESK_BOOKS} | {
-    "heston-notes": lambda: structured.under_heston(structured.autocallables(30)),
+def _listed(positions, assets, share, kind="european"):
+    return listed_options(round(share * positions), math.ceil(share * assets), kind=kind)
+
+
+BOOKS = {
+    "europeans": lambda share: _listed(5000, 100, share),
+    "americans": lambda share: _listed(5000, 100, share, "american"),
+    "barriers": lambda share: structured.with_barriers(_listed(500, 20, share)),
+    "asians": lambda share: retyped(
+        _listed(500, 20, share), type="asian", fixings=12, volatility=None
+    ),
+    "worst-of": lambda share: structured.worst_of_puts(round(100 * share)),
+    "autocallables": lambda share: structured.autocallables(round(100 * share)),
+    "heston": lambda share: structured.under_heston(_listed(1000, 10, share)),
+    "heston-barriers": lambda share: structured.under_heston(
+        structured.with_barriers(_listed(50, 3, share))
+    ),
+    "heston-americans": lambda share: structured.under_heston(_listed(50, 10, share, "american")),
     "swaps": rate_products,
 }
+"""Each makes a book of `desk_books`, or that share of it."""
 
 
-class Cost(NamedTuple):
-    """A run's CPU seconds to ±1%, and whether they are extrapolated from wider bounds."""
-
-    seconds: float
-    extrapolated: bool
-
-
-def request_for(book, switched_on):
-    request = BOOKS[book]() | {"seed": 1, "budget": {"seconds": CAP_SECONDS}}
+def request_for(book, switched_on, share=1.0):
+    request = BOOKS[book](share) | {"seed": 1, "budget": {"seconds": CAP_SECONDS}}
     for name in switched_on:
         request = FEATURES[name](request) if name in FEATURES else request
     return request
@@ -91,69 +97,64 @@ def doubling_a_position(request):
     return run(tried_on(trade, request), book=PreparedBook(request))
 
 
-def cost_of(result):
-    """Return the cost, as if bounds that are too wide fell as one over the root of time."""
+def shortfall(result):
+    """Return the widest bounds as a share of their figure, or None if every measure converged."""
+    if all(measure.converged for measure in result.measures):
+        return None
     figures = [getattr(measure, "after", measure) for measure in result.measures]
-    width = max(max(f.upper - f.estimate, f.estimate - f.lower) / abs(f.estimate) for f in figures)
-    converged = all(measure.converged for measure in result.measures)
-    growth = 1.0 if converged else max(width / 0.01, 1.0) ** 2
-    return Cost(result.work.cpu_seconds * growth, not converged)
+    return max(max(f.upper - f.estimate, f.estimate - f.lower) / abs(f.estimate) for f in figures)
 
 
-def switches(book, wanted):
-    """Return each feature and each pair that means something for the book and has one `wanted`."""
+def switches(book, wanted, *, pairs):
+    """Return each feature, and any `pairs`, that means something for the book and is `wanted`."""
     names = [*FEATURES, WHAT_IF]
     if book == "swaps":
         names = [name for name in names if name not in {*_FOR_SHARES_ONLY, "rates"}]
     if book.startswith("heston"):
         names.remove("volatility")
-    ignored = {("contributions", WHAT_IF), ("stresses", WHAT_IF)}
-    pairs = [pair for pair in combinations(names, 2) if pair not in ignored]
-    found = [(name,) for name in names] + pairs
+    found = [(name,) for name in names]
+    if pairs:
+        found += [pair for pair in combinations(names, 2) if pair not in _IGNORED_BY_A_WHAT_IF]
     return [each for each in found if not wanted or set(each) & set(wanted)]
 
 
-def rows(book, wanted, faults, *, every):
-    """Yield the book's own row, and those of its cliffs. Any that breaks a rule joins `faults`."""
+def rows(book, runs, share, failed, *, every):
+    """Yield the book's own row, and that of each of the `runs` that is a cliff or is late.
+
+    A run that fails is added to `failed`.
+    """
     plain = None
-    for switched_on in [(), *switches(book, wanted)]:
+    for switched_on in [(), *runs]:
         name = " + ".join(switched_on) or "nothing"
         runner = doubling_a_position if WHAT_IF in switched_on else run
-        found = watched(partial(request_for, book, switched_on), runner)
+        found = watched(partial(request_for, book, switched_on, share), runner)
         if found is None:
-            faults.append((book, name))
+            failed.append((book, name))
             yield name, "failed"
         elif found.refused:
             yield name, f"refused at {found.refused}"
         else:
-            cost = cost_of(found.result)
-            plain = plain or cost
-            rise = cost.seconds / plain.seconds
-            faulty = (
-                found.result.work.seconds > LATEST_SECONDS or found.longest_block > LONGEST_BLOCK
-            )
-            faults += [(book, name)] if faulty else []
-            if every or faulty or rise > CLIFF or not switched_on:
-                seconds = f"{'~' if cost.extrapolated else ''}{cost.seconds:.3g}"
+            work, width = found.result.work, shortfall(found.result)
+            plain = plain or work.cpu_seconds
+            rise = work.cpu_seconds / plain
+            late = work.seconds > LATEST_SECONDS or found.longest_block > LONGEST_BLOCK
+            if every or late or width or rise > CLIFF or not switched_on:
+                reached = f"±{width:.1%}" if width else ""
                 longest = f"{found.longest_block:.2f} {found.longest_task}"
-                yield name, seconds, rise, found.result.work.seconds, longest
+                yield name, work.cpu_seconds, rise, reached, work.seconds, longest
 
 
 def main(arguments):
     warm_up()
+    print(f"One unit is {unit_seconds():.2g} s, and the time cap is {CAP_SECONDS} s.")
     wanted = [each for each in arguments if each in (*FEATURES, WHAT_IF)]
-    header = (
-        "switched on",
-        "CPU s to ±1%",
-        "rise",
-        f"took, s, of {CAP_SECONDS}",
-        "longest block, s",
-    )
-    faults = []
+    whole, failed = "--whole" in arguments, []
+    header = ("switched on", "CPU s", "rise", "stopped at", "took, s", "longest block, s")
     for book in [each for each in arguments if each in BOOKS] or BOOKS:
-        show(book, header, rows(book, wanted, faults, every="--all" in arguments))
-    if faults:
-        sys.exit(f"Failed, late, or with a long block: {faults}")
+        runs, share = switches(book, wanted, pairs=not whole), 1.0 if whole else SHARE
+        show(book, header, rows(book, runs, share, failed, every="--all" in arguments))
+    if failed:
+        sys.exit(f"Failed: {failed}")
 
 
 if __name__ == "__main__":

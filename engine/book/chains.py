@@ -67,14 +67,6 @@ def columns(terms: Sequence[Any], *names: str) -> Callable[..., Array]:
     return column
 
 
-def _moves_curves(request: RiskRequest, market: Market) -> bool:
-    """Return whether its scenarios may shift a curve, as opposed to only its stresses."""
-    listed = (request.scenarios and request.scenarios.rate_shifts) or (
-        request.history and request.history.rates
-    )
-    return bool(market.moving_curves or (listed and market.fitted_at_horizon))
-
-
 def _candidates(request: RiskRequest, market: Market) -> tuple[Options, Indices, Mask]:
     """Return the plain options, each one's asset, and whether it may be exercised early."""
     by_formula = ("auto", None) if request.valuation == "auto" else ("auto",)
@@ -110,7 +102,7 @@ def _candidates(request: RiskRequest, market: Market) -> tuple[Options, Indices,
     plain = (lognormal > 0) & (maturities > 0) & (strikes > 1e-6 * spots)
     plain &= (volatilities >= slips.LEAST_VOLATILITY) & (volatilities <= slips.HIGH_VOLATILITY)
     plain &= ~slips.is_far_level(strikes, spots)
-    plain &= ~early | ((no_dividends > 0) & (not _moves_curves(request, market)))
+    plain &= ~early | ((no_dividends > 0) & (not market.scenarios_move_curves))
     signs = column("option", lambda side: 1 if side == "call" else -1)
     weights = column("quantity") * column("multiplier")
     options = Options(np.array(places, np.intp), maturities, strikes, signs, volatilities, weights)

@@ -90,3 +90,11 @@ def moving_curves(request: RiskRequest, market: Market) -> tuple[int, ...]:
     others = [terms for terms in request.portfolio if not isinstance(terms, RateProduct)]
     names = needs(market.terms, others, fitted=False)[2]
     return tuple(c for c in curves if market.assets[market.assets[c].currency].id in names)
+
+
+def shifts_in_scenarios(request: RiskRequest) -> bool:
+    """Return whether the request has a list of scenarios that shifts a curve."""
+    history, own = request.history, request.scenarios
+    return bool(
+        (own and own.rate_shifts) or (history and history.rates and history.method != "fitted")
+    )

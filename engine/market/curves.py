@@ -35,6 +35,13 @@ class Curve:
     def flat(cls, rate: float) -> "Curve":
         return cls([1.0], [rate])
 
+    def shifted(self, times: Sequence[float], logs: Array) -> "Curve":
+        """Return the curve with these `logs` added to its log discount factors at those times."""
+        bends = sorted({*self.knots, *times})
+        ends = np.array([0.0, *bends, bends[-1] + 1])
+        total = self.logs(ends) + interpolation_weights(times, ends) @ logs
+        return Curve(ends[1:].tolist(), (-np.diff(total) / np.diff(ends)).tolist())
+
     def _log(self, time: float) -> float:
         cell = bisect_left(self.knots, time)
         return self._logs[cell] - self._forwards[cell] * (time - self._starts[cell])

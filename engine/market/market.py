@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from functools import partial
 from typing import Any, TypeVar
@@ -49,6 +50,8 @@ class Market:
         self.shift_times: tuple[float, ...] = ()
         """The times at which shocks to curves are held. With only one, all such are parallel.
         Whoever knows the shocks sets this before any position is resolved."""
+        self.shifted_in_scenarios = False
+        """Whether a list of scenarios has such shocks, and not only a stress or a Greek's bump."""
         self.fitted_at_horizon = False
         """Whether scenarios give whole curves at the horizon, to which rate models are then
         fitted."""
@@ -160,6 +163,25 @@ class Market:
     def shifts_curves(self) -> bool:
         """Whether a claim that is not on rates may be valued on other curves than today's."""
         return bool(self.shift_times or self.moving_curves)
+
+    @property
+    def scenarios_move_curves(self) -> bool:
+        """Whether such a claim may be valued on other curves at the horizon."""
+        return self.shifted_in_scenarios or bool(self.moving_curves)
+
+    def with_shifted_curves(self, shocks: Mapping[int, Array]) -> "Market":
+        """Return the market that one lane's shocks make, by currency. It values only today."""
+        curves = {c: self.assets[c].yields.shifted(self.shift_times, shocks[c]) for c in shocks}
+        other = copy.copy(self.in_currency(self.home))
+        other.assets = list(self.assets)
+        for place, asset in enumerate(self.assets):
+            currency = asset.currency if asset.futures or self.is_curve(place) else place
+            if currency in curves:
+                other.assets[place] = replace(asset, yields=curves[currency])
+        other.discount, other.horizon = other.assets[self.home].yields, Horizon(0.0, None, 0.0)
+        other.shift_times = other.moving_curves = other.interim_times = ()
+        other._views, other._made = {self.home: other}, {}
+        return other.in_currency(self.currency)
 
     def with_shift_times(self, times: tuple[float, ...]) -> "Market":
         """Return a copy for shocks at these times, which is of use for claims on rates alone."""

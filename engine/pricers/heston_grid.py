@@ -21,6 +21,7 @@ from engine.instruments.claim import BarrierWindow
 from engine.market.clock import JUST_BEFORE, snap
 from engine.market.market import Market
 from engine.market.models.heston import Heston
+from engine.market.shifted_markets import on_each_curve
 from engine.market.state import MarketState
 from engine.pricers import heston_scheme as scheme
 from engine.pricers.priced import Priced
@@ -61,9 +62,9 @@ class HestonSolution:
 
 
 def has_heston_grid(market: Market, asset: int) -> bool:
-    """Return whether a grid can serve: it has no term for a quanto, or for shifted curves."""
+    """Return whether a grid can serve: it has no term for a quanto, or for moving curves."""
     is_heston = isinstance(market.assets[asset].model, Heston)
-    return is_heston and not (market.shifts_curves or market.quanto_drift(asset))
+    return is_heston and not (market.scenarios_move_curves or market.quanto_drift(asset))
 
 
 def _refined(values: Array) -> Array:
@@ -114,7 +115,8 @@ class HestonGrid:
         )
 
     def volatilities(self, count: int) -> Array:
-        return self._usual * np.sinh(np.linspace(0, math.asinh(self._highest / self._usual), count))
+        reach = math.asinh(self._highest / self._usual)
+        return np.asarray(self._usual * np.sinh(np.arange(count) * (reach / (count - 1))))
 
     def _spots(self, count: int) -> Array:
         logs = np.linspace(self._ends[0], self._ends[1], _MAP_POINTS)
@@ -282,14 +284,29 @@ class HestonGrid:
             )
         return found
 
+    def _on_shifted_curves(self, state: MarketState, refinements: int) -> Priced:
+        """Return the values today, from a grid for each of the state's curves."""
+        asset = self._terms.asset
+        sizes = state.spot(asset, 0.0).size, state.pricing_variance(asset).size, state.curve_lanes
+        found = Priced.zeros(max(sizes))
+        for lanes, shifted in on_each_curve(state, asset, max(sizes)):
+            grid = self
+            if shifted.market is not state.market:
+                grid = HestonGrid(shifted.market, self._terms._replace(looks=()))
+                grid._doublings = self._doublings
+            found.put(lanes, grid.values(shifted, refinements))
+        return found
+
     def values(self, state: MarketState, refinements: int) -> Priced:
         """Return the values today or at the horizon."""
+        if "rate" in state.shocked:
+            return self._on_shifted_curves(state, refinements)
         terms, now = self._terms, state.time
         state.require(now, "volatility_scale", "volatility_shift")
         net = state.spot(terms.asset, now) - self._market.escrow(terms.asset, now, terms.maturity)
-        spots, volatilities = map(
-            flat, np.broadcast_arrays(net, np.sqrt(state.pricing_variance(terms.asset)))
-        )
+        volatilities = np.sqrt(state.pricing_variance(terms.asset))
+        shape = np.broadcast_shapes(net.shape, volatilities.shape)
+        spots, volatilities = flat(net, shape), flat(volatilities, shape)
         inside = np.clip(spots, *np.exp(self._ends))
         table = self.solution(refinements).tables[now]
         values, changes, scatter = self._lookup(table, inside, volatilities)

@@ -14,6 +14,7 @@ from engine.instruments.claim import Cashflow
 from engine.market.market import Market
 from engine.market.models.pricing_model import PricingModel
 from engine.market.state import MarketState, Today
+from engine.valuation.exercise.bracket import trained_holder
 from engine.valuation.milstein import Milstein
 
 
@@ -50,6 +51,7 @@ class Bundle:
         self.is_compiled = not self._milstein and all(claim.is_compiled for claim in claims)
         self.payoff_seconds = work * (sum(claim.cost_seconds for claim in claims) + 8e-9 * watched)
         self.call_seconds = 1e-4 + 2e-4 * len(claims[0].assets) + 5e-5 * len(claims)
+        self.call_seconds += 1e-4 * sum(len(h.claim.dates) for h in holdings if trained_holder(h))
         """What its paths from one start cost, however few they are."""
 
     def shares_paths(self, state: MarketState) -> bool:

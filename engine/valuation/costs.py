@@ -115,13 +115,22 @@ def _beyond_the_formula(
         return ClosedFormCost(call=1e-4)
     if isinstance(claim, AmericanChain | ChainExercise):
         each = _by_boundary(moves, precision, _SHARED_BOUNDARY)
+        if moves.curves and precision.refinements <= 0:
+            each = ClosedFormCost(each.solving, lane=2 * _SHARED_BOUNDARY)
+        elif isinstance(claim, ChainExercise):
+            each = each._replace(call=each.call / 16)  # Few of its options are ever exercised.
         return each.times(claim.count / 2)._replace(call=each.call * claim.count / 2 + 1e-4)
     if isinstance(claim, Chain):
         return ClosedFormCost(call=1e-4)
     # An option in two parts solves once for both.
     share = 1 / 2 if isinstance(claim, Unexercised | EarlyExercise) else 1
     if isinstance(grid := learner_for(market, claim), HestonGrid):
-        return ClosedFormCost(share * grid.refining_seconds(precision.refinements), 2e-4)
+        solving = share * grid.refining_seconds(precision.refinements)
+        if moves.curves:
+            return ClosedFormCost(solving, 2e-4, share * grid.learning_seconds + solving)
+        if isinstance(claim, EarlyExercise):
+            return ClosedFormCost(solving, 1e-3, 1e-7)
+        return ClosedFormCost(solving, 2e-4)
     if holder := optimal_holder(claim):
         right, asset = holder.right, holder.asset
         if right.continuous and market.grows_in_proportion([asset], right.maturity):

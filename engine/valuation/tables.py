@@ -49,6 +49,7 @@ _MEAN_TOLERANCE = 20
 """A table that carries its errors as a layer may have so many tolerances of them, as a root mean
 square. They are then averaged over a measure's scenarios, and not taken at their worst."""
 _PRICER_SHARE = 0.1 / _MEAN_TOLERANCE
+_FAT_TAILED_NODE = 6
 _LONGEST_TABLE = 2 * BLOCK_SECONDS
 """A group whose table would cost more is cut into several."""
 FULL_WEIGHT = 5.0
@@ -194,10 +195,16 @@ def _holdings_seconds(group: Group, precision: Precision) -> list[float]:
     """Return each holding's cost in a table, whose nodes are usually doubled about once."""
     nodes = math.prod(_first_nodes(group))
     nodes = min(nodes * (1 + 2**group.dimensions) / 2, 1.5 * _MOST_NODES[group.dimensions])
+    # Fat tails reach so far that a node shares less of its work with the others.
+    sharing = _FAT_TAILED_NODE if group.axes[0].degrees_of_freedom else 1
     kinds = {axis.kind for axis in group.axes}
     moves = Moves(True, "volatility_scale" in kinds, "short_rate" in kinds)
     costs = (closed_form_cost(group.market, each, moves, precision) for each in group.holdings)
-    return [cost.seconds(nodes) + cost.call for cost in costs]
+    formulas = (formula_of(group.market, each) for each in group.holdings)
+    shares = (min(sharing * formula.table_share, 1.0) if formula else 1.0 for formula in formulas)
+    return [
+        cost.seconds(nodes * share) + cost.call for cost, share in zip(costs, shares, strict=True)
+    ]
 
 
 def tabulation_seconds(group: Group, precision: Precision) -> float:

@@ -6,6 +6,7 @@ moves the sample's mean on to the reported figure, and so makes the parts add up
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ from engine.estimators.problem import Layer, ModelChoice, Precomputed, Setup
 from engine.jobs.risk.parts import PartSums, PartValuer, distinct_part_names
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.subbooks import Subbook, rows_of, smallest_subbooks, whole_book
+from engine.market.state import MarketState
 from engine.measures.figures import AtLevel
 from engine.measures.replicates import critical_value, jackknife_error, leave_one_out
 from engine.schema.errors import refuse
@@ -210,6 +212,21 @@ def _picked_normals(
         first += len(weights)
 
 
+class _LatestScenarios:
+    """The scenarios of the round in hand, which a process draws again once for all its blocks."""
+
+    def __init__(self, portfolio: Portfolio) -> None:
+        self._portfolio, self._by_first_batch = portfolio, dict[int, MarketState]()
+
+    def of(self, plan: ContributionPlan, picked: list[Picked]) -> MarketState:
+        if (found := self._by_first_batch.get(picked[0].batch)) is None:
+            parts = (_picked_normals(self._portfolio, plan, batch) for batch in picked)
+            normals = np.hstack([*chain(*parts)])
+            found = self._portfolio.model(plan.sampling.setup).scenarios(normals)
+            self._by_first_batch = {picked[0].batch: found}
+        return found
+
+
 @block_task
 def contribution_block(
     portfolio: Portfolio, shared: tuple[ContributionPlan, list[Picked]], rows: Indices
@@ -219,8 +236,7 @@ def contribution_block(
     setup, sizes = plan.sampling.setup, plan.sizes
     precision = portfolio.precision(setup.precomputed.refinements)
     valuer = PartValuer(portfolio, rows, setup.choice.step_halvings, precision, by_part=True)
-    normals = [part for batch in picked for part in _picked_normals(portfolio, plan, batch)]
-    scenarios = portfolio.model(setup).scenarios(np.hstack(normals))
+    scenarios = portfolio.built(_LatestScenarios).of(plan, picked)
     moments, key = [batch.moments for batch in picked], _key(portfolio, picked[0].batch)
     return valuer.nested_losses(scenarios, moments, sizes.samples, key, sizes.today_paths)
 
@@ -276,9 +292,8 @@ def _work(portfolio: Portfolio, sampling: Sampling, outer: float, whole_room: Co
         while allocation.cost(inner, picking_samples).inner_samples > most and picking_samples > 1:
             picking_samples //= 2
         picking, call = allocation.cost(inner, picking_samples), allocation.call_seconds(inner)
-    # Each subbook draws the normals again.
+    # The normals are drawn again for the revaluing.
     redrawing = portfolio.model(setup).dimension * _NORMAL_SECONDS
-    redrawing *= 1 + whole.setup_seconds(_TODAY_PATHS[0]) / BLOCK_SECONDS
     point = Cost(REPLICATES * (outer + picking.seconds), REPLICATES * picking.inner_samples)
     count = affordable(point._replace(seconds=point.seconds + REPLICATES * redrawing), _COUNTS)
     count = max(power_of_two(count), QUARTERS)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from engine.book import shocks
 from engine.book.book import Book
 from engine.book.history import DailyChanges, SortedHistory
-from engine.book.rate_shifts import moving_curves, shift_times
+from engine.book.rate_shifts import moving_curves, shift_times, shifts_in_scenarios
 from engine.book.requests import RiskRequest
 from engine.book.windows import Window, completed_market
 from engine.market.factors import Factor, Shocks
@@ -108,6 +108,7 @@ def resolve(request: RiskRequest) -> Setting:
     market.fitted_at_horizon = bool(request.scenarios or (window and method != "fitted"))
     market.moving_curves = moving_curves(request, market)
     market.shift_times = shift_times(request, market)
+    market.shifted_in_scenarios = shifts_in_scenarios(request)
     book = Book(request, market, warnings)
     _check_path_points(book)
     stresses, listed = shocks.stresses(request.stress or [], book), None

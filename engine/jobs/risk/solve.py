@@ -26,7 +26,7 @@ from engine.jobs.risk.portfolio import EXTRA_SHARE, Portfolio
 from engine.jobs.risk.riskless import certain_loss, is_riskless
 from engine.jobs.risk.setting import resolve
 from engine.jobs.risk.slope_risk import slope_warnings
-from engine.jobs.risk.stress import stress_losses
+from engine.jobs.risk.stress import ClosedFormLosses, first_closed_forms, stress_losses
 from engine.measures import figures, histogram
 from engine.measures.sketch import Sample
 from engine.schema import results
@@ -87,7 +87,8 @@ def _room_for_an_extra(request: RiskRequest) -> Cost:
 
 def _beyond_its_share(request: RiskRequest, cost_seconds: float) -> float:
     """Return the further time to keep back for an optional part that cannot cost less."""
-    return max(at_worst(cost_seconds) - _each_extra(request), 0.0)
+    wanted = min(at_worst(cost_seconds), request.budget.seconds / 2)
+    return max(wanted - _each_extra(request), 0.0)
 
 
 def _certain(portfolio: Portfolio) -> Findings:
@@ -176,19 +177,25 @@ def model_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
     ]
 
 
-def _add_extras(portfolio: Portfolio, found: Findings, seconds: float) -> Rounds[None]:
-    """Add the result's optional parts. Each has those `seconds`, and a share of the samples."""
+def _add_extras(
+    portfolio: Portfolio, found: Findings, stressed: ClosedFormLosses | None
+) -> Rounds[None]:
+    """Add the result's optional parts, given the first estimate of any stresses."""
     request, goal = portfolio.request, portfolio.goal
     room = _room_for_an_extra(request)
-    rules, notices = yield from rule_reports(portfolio.book, goal.seed, goal.confidence, seconds)
+    rules, notices = yield from rule_reports(
+        portfolio.book, goal.seed, goal.confidence, room.seconds
+    )
     found.exercise_rules, found.warnings = rules or None, found.warnings + notices
     found.warnings += fixed_rates_warnings(portfolio, (yield from shift_losses(portfolio)))
     if request.contributions and portfolio.setting.scenario_list is None:
         rounds = with_contributions(portfolio, found.sampling, found.measures, room)
-        found.measures, spent = yield from amended(rounds, reserve=seconds * bool(request.stress))
+        found.measures, spent = yield from amended(
+            rounds, reserve=_each_extra(request) if stressed else 0.0
+        )
         found.inner_samples += spent
-    if request.stress:
-        found.stress, spent = yield from stress_losses(portfolio, room)
+    if stressed:
+        found.stress, spent = yield from stress_losses(portfolio, stressed, room)
         found.inner_samples += spent
     # These only size what is left out, so they come last, in whatever time remains.
     found.warnings += yield from model_warnings(portfolio)
@@ -209,10 +216,11 @@ def solve(portfolio: Portfolio) -> Rounds[RiskResult]:
     each = _each_extra(request)
     reserve = each * (bool(request.contributions) + bool(request.stress) + ruled)
     notices = yield from exercise_warnings(portfolio)
+    stressed = (yield from first_closed_forms(portfolio)) if request.stress else None
     found = yield from measured(portfolio, reserve)
     found.warnings += notices
     interim = results.Interim(measures=found.measures)
-    yield from amended(_add_extras(portfolio, found, each), progress=0.99, interim=interim)
+    yield from amended(_add_extras(portfolio, found, stressed), progress=0.99, interim=interim)
     setting, window = portfolio.setting, portfolio.setting.window
     warnings = setting.warnings + (history_warnings(window) if window else [])
     warnings += [*found.warnings, *_shortfalls(request, found)]

@@ -2,6 +2,7 @@
 
 from functools import reduce
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,24 +69,46 @@ def exact_stress_block(portfolio: Portfolio, precision: Precision, rows: tuple[i
     return exact_losses(portfolio, *_shocked(portfolio), precision, rows)
 
 
-def _closed_form_losses(portfolio: Portfolio) -> Rounds[tuple[Array, Array]]:
-    """Return the closed forms' losses and bounds on their errors, refined as far as is needed."""
+class ClosedFormLosses(NamedTuple):
+    """The closed forms' loss in each stress, and a bound on its error."""
+
+    losses: Array
+    bounds: Array
+
+
+def _at_precision(portfolio: Portfolio, precision: Precision) -> Rounds[ClosedFormLosses | None]:
     like, states = _shocked(portfolio)
-    losses, bounds = np.zeros(states - 1), np.full(states - 1, np.inf)
+    ranges, costs = exact_ranges(portfolio, like, states, precision)
+    first = precision == portfolio.first_precision
+    parts = yield from gather(Round(exact_stress_block, ranges, precision, sum(costs), first))
+    if parts is None:
+        return None
+    none = np.zeros(states - 1)
+    errors = reduce(BookErrors.plus, (part.errors for part in parts), BookErrors.zeros(1))
+    return ClosedFormLosses(sum((part.values for part in parts), none), none + errors.bound)
+
+
+def first_closed_forms(portfolio: Portfolio) -> Rounds[ClosedFormLosses]:
+    """Return their first estimate. No cap stops it, so it comes before work that one does."""
+    found = yield from _at_precision(portfolio, portfolio.first_precision)
+    assert found
+    return found
+
+
+def _refined(portfolio: Portfolio, best: ClosedFormLosses) -> Rounds[ClosedFormLosses]:
+    """Return the closed forms' losses, refined as far as is needed."""
     precision = portfolio.first_precision
     while True:
-        ranges, costs = exact_ranges(portfolio, like, states, precision)
-        first = precision == portfolio.first_precision
-        parts = yield from gather(Round(exact_stress_block, ranges, precision, sum(costs), first))
-        if parts is None:
-            return losses, bounds
-        errors = reduce(BookErrors.plus, (part.errors for part in parts), BookErrors.zeros(1)).bound
-        losses = np.where(errors < bounds, sum(part.values for part in parts), losses)
-        bounds, precision = np.minimum(errors, bounds), precision.refined()
+        precision = precision.refined()
         # A loss of nearly nothing is held to the accuracy of a small share of the largest.
-        sizes = np.maximum(np.abs(losses), _SMALL_LOSS * np.abs(losses).max())
-        if (bounds <= portfolio.goal.relative * sizes).all() or not portfolio.affords(precision):
-            return losses, bounds
+        sizes = np.maximum(np.abs(best.losses), _SMALL_LOSS * np.abs(best.losses).max())
+        if (best.bounds <= portfolio.goal.relative * sizes).all():
+            return best
+        if not portfolio.affords(precision):
+            return best
+        if not (finer := (yield from _at_precision(portfolio, precision))):
+            return best
+        best = ClosedFormLosses(*np.where(finer.bounds < best.bounds, finer, best))
 
 
 @item_task
@@ -110,11 +133,13 @@ def _losses(estimate: BundleEstimate, confidence: float) -> tuple[Array, Array]:
     return losses, standard_error(losses[0]) ** 2 + unseen[0] ** 2 + unseen[1:] ** 2
 
 
-def stress_losses(portfolio: Portfolio, room: Cost) -> Rounds[tuple[list[StressLoss], float]]:
+def stress_losses(
+    portfolio: Portfolio, first: ClosedFormLosses, room: Cost
+) -> Rounds[tuple[list[StressLoss], float]]:
     """Return the losses and the inner samples spent. `room`'s seconds are for a first estimate."""
     names, goal = [stress.name for stress in portfolio.request.stress or []], portfolio.goal
     like, states = _shocked(portfolio)
-    exact, pricer_errors = yield from _closed_form_losses(portfolio)
+    exact, pricer_errors = yield from _refined(portfolio, first)
     shocked = {factor.asset for factor in portfolio.setting.stresses}
     bundles = enumerate(portfolio.unpriced_bundles(_HALVINGS))
     moved = {i: each for i, each in bundles if shocked & _factors_of(each)}

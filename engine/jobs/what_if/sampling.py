@@ -10,7 +10,7 @@ from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import BLOCK_SECONDS, Rounds
+from engine.core.rounds import BLOCK_SECONDS, Rounds, essential_seconds
 from engine.core.subjobs import if_in_time, within
 from engine.estimators.auto import choose
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
@@ -24,6 +24,8 @@ from engine.measures.changes import Errors, SampledLosses
 
 _SUBSAMPLED_DRAWS = 16
 """Multilevel sampling starts with few draws, so a plain mean takes so many times more."""
+_FIRST_SCENARIOS = 2**11
+"""About those of the pilots and the first estimate, which no time cap stops."""
 _STAGE_SHARE = 1 / 6
 """The share of the time cap for each of four stages: fitting and checking, for book and trade."""
 
@@ -51,7 +53,19 @@ def valuation_of(portfolio: Portfolio) -> Rounds[Valuation]:
     if allocation := sampling.plan.allocation if sampling.plan else None:
         samples = allocation.samples * (_SUBSAMPLED_DRAWS if allocation.alias else 1)
         allocation = replace(allocation, samples=samples)
-    return Valuation(sampling.setup, allocation)
+    lane_seconds = essential_seconds(portfolio.goal.seconds) / _FIRST_SCENARIOS
+    return cheaper(portfolio, Valuation(sampling.setup, allocation), lane_seconds)
+
+
+def cheaper(portfolio: Portfolio, valuation: Valuation, seconds: float) -> Valuation:
+    """Return the valuation, with fewer inner samples if a scenario would cost more than that."""
+    while (allocation := valuation.allocation) and allocation.samples > 1:
+        if Part(portfolio, valuation, "").cost_seconds <= seconds:
+            break
+        valuation = replace(
+            valuation, allocation=replace(allocation, samples=allocation.samples // 2)
+        )
+    return valuation
 
 
 class Part:

@@ -27,7 +27,7 @@ from engine.estimators.importance_sampling import QUARTERS, Proposal
 from engine.instruments.claim import with_options
 from engine.jobs.what_if.baseline import BaselineScenarios
 from engine.jobs.what_if.prepared import BookBeforeTrades, Preparation
-from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation, valuation_of
+from engine.jobs.what_if.sampling import Part, SummedLosses, Valuation, cheaper, valuation_of
 from engine.jobs.what_if.trial import Findings, Trial, ends, run_on
 from engine.market.factors import Factor
 from engine.market.scenarios.diffusion import DiffusionScenarios
@@ -227,12 +227,13 @@ def findings(trial: Trial, book: BookBeforeTrades) -> Rounds[Findings]:
     """Return what the book's own scenarios show or, if that is not enough, what fresh ones do."""
     baseline = book.simulated.baseline
     valuation = yield from run_on("trade", valuation_of(trial.trade))
-    part, own = Part(trial.trade, valuation, "trade"), None
-    seconds = 2 * part.call_seconds + baseline.weights.size * part.cost_seconds
-    if seconds <= _MOST_IN_OWN_SCENARIOS:
-        work = Round(own_scenarios_block, [0], (book.preparation, valuation), seconds)
+    lanes, own = baseline.weights.size, None
+    quick = cheaper(trial.trade, valuation, BLOCK_SECONDS / lanes)
+    part = Part(trial.trade, quick, "trade")
+    if (seconds := 2 * part.call_seconds + lanes * part.cost_seconds) <= _MOST_IN_OWN_SCENARIOS:
+        work = Round(own_scenarios_block, [0], (book.preparation, quick), seconds)
         (own,) = yield from require(work)
-    if own and (trial.settled(own) or not own.noisy):
+    if own and (trial.settled(own) or (quick is valuation and not own.noisy)):
         return own
     fresh = _in_fresh_scenarios(trial, baseline.valuation, valuation)
     if not own:

@@ -49,6 +49,8 @@ class Formula(NamedTuple):
     cost_seconds: float
     exact: bool = True
     """If not, `values` also takes a `Precision`, and returns them `Priced`."""
+    table_share: float = 1.0
+    """The share of that cost for a node of a table, whose rows and columns may share work."""
 
     def priced(self, claims: Sequence[Claim], state: MarketState, precision: Precision) -> Priced:
         if self.exact:
@@ -70,8 +72,8 @@ _ASIAN = Formula(asian.geometric_values, 3e-8)
 _REBATE = Formula(rebate.values, 2e-7)
 _HESTON_BARRIER = Formula(heston_barrier.values, 1e-6, exact=False)
 _AMERICAN_SECONDS, _HESTON_AMERICAN_SECONDS, _EXERCISE_SECONDS = 8e-8, 4e-7, 1.5e-8
-_HESTON = Formula(heston.values, 2e-6, exact=False)
-_HESTON_NEAR_ZERO = Formula(heston.values, 3e-5, exact=False)
+_HESTON = Formula(heston.values, 2e-6, exact=False, table_share=1 / 15)
+_HESTON_NEAR_ZERO = Formula(heston.values, 3e-5, exact=False, table_share=1 / 15)
 """Where the variance reaches zero, the integrand decays slowly."""
 
 

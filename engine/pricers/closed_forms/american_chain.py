@@ -1,7 +1,7 @@
 """A chain of Americans: their value if held, and what exercise on the way changes in that.
 
 Options that have a boundary are valued together, by one kernel. Any other is valued as it would be
-outside a chain, and so is every option under a shifted curve or at a refined precision.
+outside a chain, and so is every option at a refined precision.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from engine.instruments.basket import Index
 from engine.instruments.chain import Chain, Options
 from engine.instruments.exercisable import Exercisable, Right
 from engine.market.market import Market
+from engine.market.shifted_markets import on_each_curve
 from engine.market.state import MarketState
 from engine.pricers.closed_forms import american
 from engine.pricers.closed_forms.chain import volatility_shocks
@@ -101,7 +102,7 @@ class SolvedChain:
     def _by_boundaries(self, state: MarketState, *, exercise: bool) -> tuple[Priced, list[int]]:
         """Return the sum over the options that their boundaries serve, and the other rows."""
         asset, now = self._asset, state.time
-        if not self._boundaries or "rate" in state.shocked:
+        if not self._boundaries:
             return Priced(np.zeros(1)), [*range(len(self._every.weights))]
         inputs = state.spot(asset, now), *volatility_shocks(state, asset)
         lanes = max(map(len, inputs))
@@ -118,10 +119,23 @@ class SolvedChain:
         left_out = self._places[add_held(self._rows[now], self._terms, market, path, out)]
         return Priced(out[0], out[1]), [*self._others, *left_out.tolist()]
 
+    def _on_shifted_curves(self, state: MarketState, precision: Precision) -> Priced:
+        """Return the values today, from a chain for each of the state's curves."""
+        asset = self._asset
+        inputs = state.spot(asset, 0.0), *volatility_shocks(state, asset)
+        found = Priced.zeros(max(*map(len, inputs), state.curve_lanes))
+        for lanes, shifted in on_each_curve(state, asset, len(found.values)):
+            same = shifted.market is state.market
+            chain = self if same else SolvedChain(shifted.market, asset, self._every)
+            found.put(lanes, chain.added(shifted, precision, exercise=False))
+        return found
+
     def added(self, state: MarketState, precision: Precision, *, exercise: bool) -> Priced:
         """Return the value if all are held or, with `exercise`, what that adds."""
         if exercise and not state.time:
             return Priced(np.zeros(1))
+        if "rate" in state.shocked and precision.refinements <= 0:
+            return self._on_shifted_curves(state, precision)
         found, rows = Priced(np.zeros(1)), [*range(len(self._every.weights))]
         if precision.refinements <= 0:
             found, rows = self._by_boundaries(state, exercise=exercise)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from engine.core.arrays import Array
+from engine.core.kernels.elementary import flat
 from engine.market.state import MarketState
 from engine.pricers.exercise.on_grids import NOWHERE, Regions
 from engine.pricers.exercise.optimal import OptimalHolder
@@ -52,12 +53,15 @@ class HestonHolder(OptimalHolder):
         self, state: MarketState, dates: tuple[float, ...], prices: Array, refinements: int
     ) -> tuple[Array, Array]:
         found = prices.copy(), prices.copy()
-        for watched, regions in zip(found, self.grid.solution(refinements).regions, strict=True):
-            for row, time in zip(watched, dates, strict=True):
-                if time and time in self.looks:
-                    variances = state.variance(self.asset, time)
+        widest = self.decisions(refinements).regions
+        solutions = zip(found, self.grid.solution(refinements).regions, widest, strict=True)
+        for watched, regions, by_date in solutions:
+            for row, time, (lowest, highest) in zip(watched, dates, by_date, strict=False):
+                near = np.flatnonzero((lowest <= row) & (row <= highest))
+                if time and time in self.looks and len(near):
+                    variances = flat(state.variance(self.asset, time), row.shape)[near]
                     low, high = self._ends(regions, self.looks.index(time), variances)
-                    row[(row < low) | (row > high)] = np.nan
+                    row[near[(row[near] < low) | (row[near] > high)]] = np.nan
         return found
 
     def _held(self, state: MarketState, volatilities: Array, precision: Precision) -> Priced:
