@@ -7,8 +7,8 @@ from engine.instruments.position import Option, Resolver
 from engine.instruments.terminal import Terminal
 from engine.schema.fields import Amount, AssetId
 
-_VEGA_STEP = 1e-3
-"""The share of the volatility over which a vega is taken, which is then good to about 1e-6."""
+_VEGA_STEP = 1e-4
+"""The share of the volatility over which a vega is taken, which is then good to about 1e-8."""
 
 
 @dataclass(frozen=True, slots=True)

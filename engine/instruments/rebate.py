@@ -34,7 +34,8 @@ class Rebate(Claim):
     """If given, it pays only for a first touch after this time."""
 
     @property
-    def _rule(self) -> tuple[list[float], list[float]]:
+    def rule(self) -> tuple[list[float], list[float]]:
+        """The `_gauss_rule` for what is left of its window."""
         window = self.window.between(self.since or 0.0, self.maturity)
         return _gauss_rule(_NODES if window.end - window.start > _SHORT_YEARS else _FEW_NODES)
 
@@ -43,7 +44,7 @@ class Rebate(Claim):
         window = self.window.between(self.since or 0.0, self.maturity)
         if window.dates is not None:
             return tuple(sorted({window.start, *window.dates}))
-        shares = self._rule[0] if self.at_touch else [0.0]
+        shares = self.rule[0] if self.at_touch else [0.0]
         return (*(window.start + (window.end - window.start) * s for s in shares), window.end)
 
     @property
@@ -82,7 +83,7 @@ class Rebate(Claim):
         if self.since is None:
             yield Cashflow(looks[0], self.amount * (1 - alive))
         for step, (before, after) in enumerate(pairwise(looks)):
-            first, late = (before, self._rule[1][step]) if window.dates is None else (after, 1.0)
+            first, late = (before, self.rule[1][step]) if window.dates is None else (after, 1.0)
             touched = alive * (1 - path.survival(window.between(first, after)))
             shares = (before, 1 - late), (after, late)
             yield from (

@@ -29,7 +29,7 @@ from engine.pricers.priced import MOST_REFINEMENTS, Precision, affordable_precis
 from engine.schema.errors import refuse
 from engine.schema.results import Notice, PositionPrice, PricingResult, Work
 from engine.valuation import revaluation
-from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.bundles import Bundle, bundled, payoff_error
 from engine.valuation.costs import MOST_SOLVING_SECONDS, STILL, closed_form_cost, is_refinable
 from engine.valuation.exercise.bracket import trained_holder
 from engine.valuation.exercise.prices import prices_under_rules
@@ -99,7 +99,8 @@ def _review(pricing: Pricing, paths: BundleEstimate, exact: Array) -> dict[int, 
             error = math.hypot(error, min(_RARE_CORRECTIONS * unseen, abs(mean)))
         near, far = map(float, score_margins(critical_value(confidence) * error, abs(mean) + error))
         # If it never paid, that does not show that it cannot, but it is worth no less than nothing.
-        near, slack = near * bool(mean), bias + 1e-14 * abs(estimate)
+        near *= bool(mean)
+        slack = bias + payoff_error(pricing.market, holding) + 1e-14 * abs(estimate)
         below, above = (near, far) if (mean or holding.weight) > 0 else (far, near)
         spot = max(pricing.market.assets[asset].spot for asset in holding.claim.assets)
         target = max(request.relative * abs(estimate), 1e-13 * abs(holding.weight) * spot)

@@ -20,7 +20,7 @@ from engine.schema.fields import TRADING_DAYS, TradingDays, day_of
 from engine.schema.limits import MAX_HORIZON_YEARS
 
 _YEAR = timedelta(days=365)
-_CLOSED = 1e-4  # A closed day's share of variance. It is not 0, so that no step is empty.
+_CLOSED = 1e-7  # A closed day's share of variance. It is not 0, so that no step is empty.
 _NEW_YORK_OPEN, _NEW_YORK_CLOSE = time_of_day(9, 30), time_of_day(16)
 _TICKS = 1e13  # In a year.
 JUST_BEFORE = 1e-8

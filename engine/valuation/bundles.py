@@ -10,10 +10,13 @@ from engine.book.holdings import Holding
 from engine.core.arrays import Array
 from engine.core.kernels import milstein
 from engine.core.kernels.random import Stream
+from engine.instruments.barrier import BarrierClaim
 from engine.instruments.claim import Cashflow
+from engine.instruments.rebate import Rebate
 from engine.market.market import Market
 from engine.market.models.pricing_model import PricingModel
 from engine.market.state import MarketState, Today
+from engine.pricers.closed_forms.rebate import simulation_error
 from engine.valuation.exercise.bracket import trained_holder
 from engine.valuation.milstein import Milstein
 
@@ -23,6 +26,14 @@ def summed(samples: Array, weights: Array) -> Array:
     if samples.shape[-1] == 1:
         return np.asarray(samples * weights.sum(axis=1))
     return np.asarray(np.vecdot(samples.reshape(*samples.shape[:-1], *weights.shape), weights))
+
+
+def payoff_error(market: Market, holding: Holding) -> float:
+    """Return a bound on what its payoff gets wrong on simulated paths, however many there are."""
+    claim = holding.claim.rebate if isinstance(holding.claim, BarrierClaim) else holding.claim
+    if holding.route == "closed_form" or not isinstance(claim, Rebate):
+        return 0.0
+    return abs(holding.weight) * market.in_currency(holding.currency).once(simulation_error, claim)
 
 
 class Bundle:

@@ -4,6 +4,7 @@ Simulated scenarios and the caller's own come here alike.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.subbooks import holdings_of
 from engine.market.state import MarketState, Today
 from engine.pricers.priced import BookErrors, Precision
-from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.bundles import Bundle, bundled, payoff_error
 from engine.valuation.exact import ExactBook, Valued, known_today, unpriced
 from engine.valuation.fused_gbm import FROM_TODAY
 from engine.valuation.inner_sampler import BookSampler
@@ -124,7 +125,11 @@ class PartValuer:
     ) -> BookErrors:
         """Return the pricers' errors, given those at the horizon and the `factor` on today's."""
         factors = np.array([*map(factor, self._holdings)])
-        today = self._known.errors.times(factors).by_part(self._parts(self._holdings), self._count)
+        errors = self._known.errors.times(factors)
+        if self._portfolio.payoff_errors:
+            of_payoffs = [2 * payoff_error(self._portfolio.market, h) for h in self._holdings]
+            errors = replace(errors, bounds=errors.bounds + of_payoffs)
+        today = errors.by_part(self._parts(self._holdings), self._count)
         return today.plus(later.times(self._portfolio.loss_per_gain))
 
     def _revalued(

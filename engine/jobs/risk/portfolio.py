@@ -31,7 +31,7 @@ from engine.market.scenarios.scenario_model import ScenarioModel
 from engine.market.state import MarketState
 from engine.measures.goal import Goal
 from engine.pricers.priced import MOST_REFINEMENTS, Precision, affordable_precision
-from engine.valuation.bundles import Bundle, bundled
+from engine.valuation.bundles import Bundle, bundled, payoff_error
 from engine.valuation.costs import (
     MOST_SOLVING_SECONDS,
     ClosedFormCost,
@@ -173,6 +173,11 @@ class Portfolio:
         values += sum(map(self._exposure, self._numerical))
         exposures = sum(map(self._exposure, self.holdings))
         return _ROUNDING * (values + _TYPICAL_MOVE * exposures) + 1e-100
+
+    @cached_property
+    def payoff_errors(self) -> float:
+        """A bound on what simulated payoffs get wrong in a loss: one value less another."""
+        return 2 * sum(payoff_error(self.market, holding) for holding in self.holdings)
 
     def _exposure(self, holding: Holding) -> float:
         return abs(holding.weight) * self.market.assets[holding.claim.assets[0]].spot

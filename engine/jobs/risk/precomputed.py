@@ -109,8 +109,9 @@ def precompute(
         if holding.currency != home and holding.is_simulated(portfolio.horizon):
             foreign[holding.currency] += float(replicates[0].mean())
             at_fx_risk += _large_fx_gain(portfolio, holding.currency) * replicates
+    of_tables = sum(table.error for table in tables if table)
     errors = CommonErrors(
-        table_bias=abs(portfolio.loss_per_gain) * sum(table.error for table in tables if table),
+        table_bias=abs(portfolio.loss_per_gain) * of_tables + portfolio.payoff_errors,
         step_bias=float(step_bias(in_loss) + step_bias(at_fx_risk)),
         today=math.hypot(standard_error(in_loss[0]) + standard_error(at_fx_risk[0]), *unseen),
         narrow_spreads=narrow_spreads(portfolio.scenario_model(0), portfolio.holdings),

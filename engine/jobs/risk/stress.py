@@ -169,6 +169,7 @@ def stress_losses(
                 estimate.add_paths(_MOST_PATHS)
             if (short & ~noisy).any():
                 estimate.halve_steps()
-    rows = zip(names, losses.tolist(), (margins + pricer_errors).tolist(), strict=True)
+    margins = margins + pricer_errors + portfolio.payoff_errors
+    rows = zip(names, losses.tolist(), margins.tolist(), strict=True)
     found = [StressLoss(name=n, estimate=at, lower=at - by, upper=at + by) for n, at, by in rows]
     return found, spent / portfolio.simulated_positions

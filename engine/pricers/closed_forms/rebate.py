@@ -7,8 +7,14 @@ from scipy.special import log_ndtr
 
 from engine.core.arrays import Array
 from engine.instruments.rebate import Rebate
+from engine.market.market import Market
 from engine.market.state import MarketState, column
 from engine.pricers.closed_forms.black_scholes import discounts, volatilities
+
+_DISTANCES = np.geomspace(1e-3, 5, 60)[:, np.newaxis]
+_MARGIN = 2
+"""The rule's error is measured with the barrier so many typical moves away, and then multiplied by
+this, for what a curve, a dividend or a shock to volatility would change."""
 
 
 def _touch(distance: Array, drift: Array, variance: Array, interest: Array, share: Array) -> Array:
@@ -53,3 +59,23 @@ def values(claims: Sequence[Rebate], state: MarketState) -> Array:
     for row, claim in enumerate(claims if now else ()):
         found[row] *= state.survival(claim.window.between(0.0, now))
     return found
+
+
+def simulation_error(market: Market, claim: Rebate) -> float:
+    """Return a bound on what its Gauss rule gets wrong in a simulated value, wherever the price is.
+
+    That is the rule's error under GBM with the same mean carry, interest and variance.
+    """
+    if not claim.at_touch or claim.window.dates is not None or not claim.maturity:
+        return 0.0
+    asset, years, side = claim.assets[0], claim.maturity, 1 if claim.window.up else -1
+    variance = np.full(1, max(market.total_variance(asset, years, claim.volatility), 1e-12))
+    drift = side * (market.carry(asset, 0.0, years) - variance / 2)
+    interest = np.full(1, -market.discount.log_factor(0.0, years))
+    terms = _DISTANCES * (np.sqrt(variance) + np.abs(drift)), drift, variance
+    looks, late = np.append(claim.rule[0], 1.0), np.array(claim.rule[1])
+    touched = np.diff(_touch(*terms, np.zeros(1), looks[1:]), prepend=0.0)
+    factors = np.exp(-interest * looks)
+    by_rule = touched @ ((1 - late) * factors[:-1] + late * factors[1:])
+    exact = _touch(*terms, interest, np.ones(1))[:, 0]
+    return _MARGIN * abs(claim.amount) * float(np.abs(by_rule - exact).max())
