@@ -5,6 +5,7 @@ The coefficients are rough timings in seconds. `benchmarks.cliffs` shows a block
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 from engine.book.holdings import Holding
@@ -80,8 +81,11 @@ def _on_grids(kinks: int, looks: int, moves: Moves, precision: Precision) -> Clo
 
 def _by_boundary(moves: Moves, precision: Precision, solving: float) -> ClosedFormCost:
     """Return what its boundaries add to an option's cost, given that of `solving` one."""
-    if precision.refinements > 0 or (precision.in_each_scenario and moves.curves):
+    if precision.in_each_scenario and moves.curves:
         return _on_grids(0, 0, moves, precision)
+    if precision.refinements > 0:
+        usual_grid = replace(precision, refinements=precision.refinements - 1)
+        return _on_grids(0, 0, moves, usual_grid)
     if moves.volatilities and moves.at_horizon and not moves.curves:
         # Far volatilities take the boundaries on either side, and a call for each option.
         return ClosedFormCost(3 * solving, 3e-4)
@@ -115,7 +119,9 @@ def _beyond_the_formula(
         return ClosedFormCost(call=1e-4)
     if isinstance(claim, AmericanChain | ChainExercise):
         each = _by_boundary(moves, precision, _SHARED_BOUNDARY)
-        if moves.curves and precision.refinements <= 0:
+        if precision.refinements > 0:
+            each = each.times(1.5)  # Each option's holder must be made too.
+        elif moves.curves:
             each = ClosedFormCost(each.solving, lane=2 * _SHARED_BOUNDARY)
         elif isinstance(claim, ChainExercise):
             each = each._replace(call=each.call / 16)  # Few of its options are ever exercised.

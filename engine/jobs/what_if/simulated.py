@@ -14,6 +14,7 @@ from engine.core.rounds import (
     BLOCK_SECONDS,
     Round,
     Rounds,
+    amended,
     batches,
     block_task,
     essential_seconds,
@@ -45,6 +46,8 @@ _PROBES, _UNSEEN_SHARE, _MOST_PROBED = np.array([4.0, 5.0, 6.0]), 0.2, 64
 the target that those may add, and the most directions that it is worth probing."""
 _MOST_IN_OWN_SCENARIOS = 2 * BLOCK_SECONDS
 """A trade is valued in the book's scenarios by one block, so a dearer one takes fresh scenarios."""
+_COMPARING_SHARE = 1 / 4
+"""The share of the time cap that work on the trade alone leaves for the comparison."""
 _WELL_SEEN = 64
 """A loss is well seen if so many scenarios have one as large."""
 
@@ -225,8 +228,8 @@ def _widest(found: Findings) -> float:
 
 def findings(trial: Trial, book: BookBeforeTrades) -> Rounds[Findings]:
     """Return what the book's own scenarios show or, if that is not enough, what fresh ones do."""
-    baseline = book.simulated.baseline
-    valuation = yield from run_on("trade", valuation_of(trial.trade))
+    baseline, reserve = book.simulated.baseline, _COMPARING_SHARE * trial.trade.goal.seconds
+    valuation = yield from run_on("trade", amended(valuation_of(trial.trade), reserve=reserve))
     lanes, own = baseline.weights.size, None
     quick = cheaper(trial.trade, valuation, BLOCK_SECONDS / lanes)
     part = Part(trial.trade, quick, "trade")

@@ -6,6 +6,7 @@ whose precision has been refined, since a grid can be made finer and a boundary 
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -173,7 +174,15 @@ class OneAssetOption:
             return Priced(on_grids.european(self.terms, now, spots, volatilities))
         if self.has_boundary and precision.refinements <= 0:
             return self._by_boundaries(now, spots, volatilities, precision)
-        return self._on_grids(now, spots, volatilities, precision)
+        refinements = self._grid_refinements(precision.refinements)
+        return self._on_grids(now, spots, volatilities, replace(precision, refinements=refinements))
+
+    def _grid_refinements(self, refinements: int) -> int:
+        """Return those of its grid. A boundary's first refinement is to the usual grid.
+
+        That is no more accurate for one option, but its errors can be measured on the book.
+        """
+        return refinements - 1 if self.has_boundary and refinements > 0 else refinements
 
     def regions(self, refinements: int) -> tuple[Regions, Regions]:
         """Return where to exercise on each look, and the same by a coarser solution if any."""
@@ -183,5 +192,5 @@ class OneAssetOption:
             highest = boundary.spots(np.array(self._looks), self._volatility).tolist()
             regions = [on_grids.region_of_prices(self.terms, 0.0, high) for high in highest]
         else:
-            return self._own_grid(refinements).regions()
+            return self._own_grid(self._grid_refinements(refinements)).regions()
         return regions, regions
