@@ -24,6 +24,7 @@ NAMES = (
     "exercise_branching",
     "exercise_speed",
     "americans",
+    "cash_dividends",
     "service_load",
     "service_faults",
 )

@@ -33,8 +33,8 @@ def curve(rate):
     return ql.YieldTermStructureHandle(found)
 
 
-def on_a_grid(terms, asset, rate, size=800):
-    """Return a European's, an American's or a Bermudan's price, with any dividends escrowed."""
+def with_finite_differences(terms, asset, rate, steps, nodes):
+    """Return a European, an American or a Bermudan on such a grid, with any dividends escrowed."""
     source, end = process(asset, rate, terms.get("volatility")), date(terms["maturity"])
     exercise = {
         "european": lambda: ql.EuropeanExercise(end),
@@ -43,17 +43,20 @@ def on_a_grid(terms, asset, rate, size=800):
     }[terms["type"]]()
     paid = [each for each in asset.get("dividends", []) if each["time"] <= terms["maturity"]]
     dividends = ql.DividendVector([date(d["time"]) for d in paid], [d["amount"] for d in paid])
+    option, engine = ql.VanillaOption(payoff(terms), exercise), ql.FdBlackScholesVanillaEngine
+    scheme = ql.FdmSchemeDesc.Douglas()
+    option.setPricingEngine(
+        engine(source, dividends, steps, nodes, 2, scheme, False, -1e99, engine.Escrowed)
+    )
+    return option
 
-    def on(steps):
-        option, engine = ql.VanillaOption(payoff(terms), exercise), ql.FdBlackScholesVanillaEngine
-        scheme = ql.FdmSchemeDesc.Douglas()
-        option.setPricingEngine(
-            engine(source, dividends, steps, size, 2, scheme, False, -1e99, engine.Escrowed)
-        )
-        return option.NPV()
 
-    # Its error in time is of first order where there is early exercise.
-    return 2 * on(2 * size) - on(size)
+def on_a_grid(terms, asset, rate, size=800):
+    """Return that option's price, without the first-order error in time that exercise causes."""
+    fine, coarse = (
+        with_finite_differences(terms, asset, rate, steps, size).NPV() for steps in (2 * size, size)
+    )
+    return 2 * fine - coarse
 
 
 def process(asset, rate, volatility=None, quote=None):
