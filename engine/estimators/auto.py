@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from engine.core.rounds import Rounds, essential_seconds
+from engine.core.rounds import Rounds
 from engine.estimators.driver import Driver
 from engine.estimators.fitting.fitter import MOST_GROUPS, Fitter
 from engine.estimators.fitting.kernel_smoothing import KernelFitter
@@ -19,8 +19,8 @@ _MULTILEVEL_DRAWS = 400
 """What a multilevel scenario costs in draws, for each unit of inner noise over the loss's."""
 _NESTED_SAMPLES = 2.5
 """What a nested scenario costs at the least, in samples of each unit."""
-_PILOT_CALLS = 4
-"""About how often a scheme's pilots call on every unit."""
+_PILOT_CALLS, _PILOT_SHARE = 2, 1 / 6
+"""About how often a scheme's pilots call on every unit, and a spare one's share of the cap."""
 _FIT_SHARE, _QUICK_FIT = 1 / 4, 0.5
 """There is no fit if the smallest takes over this share of the time cap, and over these seconds."""
 _SIGNAL_TO_NOISE = 28
@@ -81,7 +81,7 @@ def _affords_two_pilots(problem: NestedProblem, inner: InnerSampler | None) -> b
     if inner is None:
         return False
     seconds = _PILOT_CALLS * inner.call_seconds(inner.controls(0)).sum()
-    return bool(seconds <= essential_seconds(problem.goal.seconds))
+    return bool(seconds <= _PILOT_SHARE * problem.goal.seconds)
 
 
 def _quickest(problem: NestedProblem, *, tilt: bool, discretised: bool) -> Rounds[Choice]:

@@ -29,9 +29,15 @@ def through_bytes(payload):
 
 
 @threadpool_limits.wrap(1)
-def remotely(request, in_time=lambda rounds, block: True):
-    """As workers run it: another process's job, blocks in reverse order, everything as bytes."""
-    planner, worker = Job(request), Job(read_request(RiskRequest, dump_request(request)))
+def remotely(request, in_time=lambda rounds, block: True, books=None):
+    """As workers run it: another process's job, blocks in reverse order, everything as bytes.
+
+    A what-if has the planner's and the worker's prepared `books`.
+    """
+    if books:
+        planner, worker = (Job(request, book) for book in books)
+    else:
+        planner, worker = Job(request), Job(read_request(RiskRequest, dump_request(request)))
     rounds, seen = planner.rounds(), []
     try:
         work = next(rounds)

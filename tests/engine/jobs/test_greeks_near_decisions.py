@@ -13,7 +13,7 @@ from tests.engine.exercise_support import american, asset, bermudan
 from tests.engine.support import assert_holds
 
 RATE, VOLATILITY, STRIKE, DAY = 0.04, 0.25, 100.0, 0.00274
-HESTON = {"type": "heston", "v0": 0.0961, "kappa": 2, "theta": 0.04, "xi": 0.4, "rho": -0.6}
+HESTON = {"type": "heston", "v0": 0.0961, "kappa": 2, "theta": 0.15, "xi": 0.4, "rho": -0.6}
 
 
 def greeks(position, underlying, **market):

@@ -95,3 +95,14 @@ def test_americans_under_fat_tails_and_moving_volatility_take_short_blocks(count
     # Early exercise adds a few per cent to these puts' values, and to their risk.
     europeans = estimate(request | {"portfolio": [each | {"type": "european"} for each in book]})
     assert 1 < var.estimate / europeans.measures[0].estimate < 1.05
+
+
+def test_in_a_one_day_scenario_a_holder_sees_a_steady_drift_before_a_dividend():
+    """Halfway to a rise of 8%, exercise is best. Halfway to a fall of 8%, it pays nothing."""
+    paying = asset() | {"dividends": [{"time": 0.5 / 365, "amount": 3}]}
+    call = american("call", 99, 3 / 365, settlement="cash")
+    today = price({"market": risk([], paying)["market"], "portfolio": [call]}).portfolio_value
+    for move, paid in ((0.08, 100 * 1.08**0.5 - 99), (-0.08, 0.0)):
+        scenarios, measures = {"returns": {"A": [move]}}, [{"type": "mean"}]
+        request = risk([call], paying, horizon=1 / 365, scenarios=scenarios, measures=measures)
+        assert_holds(estimate(request).measures[0], today - paid, 1e-3)
