@@ -26,6 +26,13 @@ _MARKET = {
         {"id": "G", "spot": 1, "model": {"type": "gbm", "volatility": 0.2}},
         {"id": "F", "spot": 1, "model": {"type": "gbm", "volatility": 0.3}},
         {"id": "H", "spot": 1, "model": _HESTON},
+        {
+            "id": "D",
+            "spot": 1,
+            "model": {"type": "gbm", "volatility": 0.2},
+            "dividends": [{"time": 0.05, "amount": 0.01}],
+            "volatility_risk": {"volatility": 0.5},
+        },
     ],
 }
 _PUT = {"type": "european", "option": "put", "strike": 1, "maturity": 0.1, "quantity": 1}
@@ -80,6 +87,7 @@ def warm_up() -> None:
     chained = [{**american, "type": kind} for kind in ("american", "european")] * LEAST_IN_A_BOOK
     run(_risk("auto", [*chained, *ladder, asian]), threads=1)
     run(_risk("auto", [{**best_of, "assets": ["G", "F"], "underlying": "min"}]), threads=1)
+    run(_risk("auto", [{**american, "asset": "D"}]), threads=1)
     run(_early_exercise(), threads=1)
     Axis("price", 0, -1.0, 1.0, 0.0, 1.0, 1.0).thinned().coordinates(np.ones(1))
     Quadratic(0.0, np.ones(1), np.ones((1, 1))).sketch(np.zeros(1))
