@@ -34,7 +34,7 @@ class Gaussian:
     def can_refine(self, refinements):
         return False
 
-    def precompute(self, precision, step_halvings, refinements):
+    def precompute(self, level, step_halvings, refinements):
         yield from ()
         return Precomputed()
 

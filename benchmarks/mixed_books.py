@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from benchmarks import features
-from benchmarks.desk import MEASURES
 
 CLOSED_FORMS = ("stock", "forward", "european", "digital", "american", "bermudan", "swap", "bond")
 PATH_DEPENDENT = ("barrier", "asian", "basket")
 _MARKET_FEATURES = ("calendar", "curve", "dividends", "volatility", "tails", "rates", "foreign")
+_MEASURES = [{"type": "var", "level": 0.985}, {"type": "es", "level": 0.975}]
+"""VaR's level does not fall between two days of the history, where its bounds would span both."""
 _LIVES = np.array([2, 6, 30, 75, 200, 500]) / 365
 
 
@@ -26,7 +27,7 @@ class MixedBooks:
         request = {
             "market": {"rate": 0.035, "assets": assets, "correlation": 0.4},
             "horizon": str(self.rng.choice(["1d", "2d", "10d"])),
-            "measures": MEASURES,
+            "measures": _MEASURES,
             "budget": {"seconds": 10},
             "seed": seed,
         }

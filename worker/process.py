@@ -75,8 +75,9 @@ class WorkerProcess:
         """Prepare a book and try an empty trade on it, unless a later version has replaced it."""
         with contextlib.suppress(redis.RedisError, Refused):
             book = self._book(snapshot_id)
-            book.prepare_here()
-            run(tried_on(Trade(), book.request), threads=1, book=book)
+            book.prepare_here(self._settings.step_timeout_seconds / 10)
+            if book.kept:
+                run(tried_on(Trade(), book.request), threads=1, book=book)
 
     def _book(self, snapshot_id: str) -> PreparedBook:
         return self._books.get(

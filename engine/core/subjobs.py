@@ -87,12 +87,14 @@ def _any_skipped(summaries: Sequence[Any]) -> bool:
 
 @record
 class Delegation:
-    """What the blocks of a subjob's round share: how to find its request, and its own round's."""
+    """What the blocks of a subjob's round share."""
 
     locator: str
     key: Any
+    """These find the subjob's prepared request."""
     task: str
     shared: Any
+    """These are the round's own, as the subjob yielded it."""
 
 
 @block_task

@@ -32,7 +32,17 @@ class BySource(NamedTuple):
     today: float
 
 
-_SHARES = BySource(0.4, 0.15, 0.2, 0.2, 0.35, 0.15, 0.5, fit_noise=0.6, today=0.3)
+_SHARES = BySource(
+    pricers=0.4,
+    tables=0.15,
+    grid=0.2,
+    steps=0.2,
+    inner=0.35,
+    fit=0.15,
+    basis=0.5,
+    fit_noise=0.6,
+    today=0.3,
+)
 """The share of the target half-width that each may take: more for those that are costly to cut."""
 _LONGEST_STEP = 12
 """A far target is approached in steps that narrow the interval at most so many times."""

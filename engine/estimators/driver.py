@@ -47,7 +47,7 @@ _PILOT_TRIES, _PILOT_GROWTH, _SWAMPED = 3, 8, 0.6
 """A pilot is run again with more inner samples while this share of its variance is their noise."""
 _LONG_ROUND = BLOCK_SECONDS / 4
 """A longer round's sketches are packed, since moving them is what limits the number of workers."""
-_MOST_PRECISION, _MOST_LAYERED, _MOST_REGRIDS = 6, 2, 8
+_MOST_TABLE_LEVEL, _MOST_LAYERED, _MOST_REGRIDS = 6, 2, 8
 _RESTART_ROOM = 4
 """Starting again is worth it only if so many times the inner samples spent are left."""
 _AMPLE_COUNT, _MINOR_NOISE = 2048, 0.3
@@ -69,7 +69,7 @@ class Driver:
         self.pilot: Pilot
         self._edges: Array
         self.sampling: Sampling
-        self._precision = self._refinements = self._regrids = self._epoch = 0
+        self._table_level = self._refinements = self._regrids = self._epoch = 0
         self._levels: list[LevelSamples] = []
         self._best: Assessment | None = None
 
@@ -126,7 +126,7 @@ class Driver:
     def _precompute(self) -> Rounds[bool]:
         """Work out today's value and the closed-form tables, and return whether there was time."""
         halvings = self.setup.choice.step_halvings
-        rounds = self.problem.precompute(self._precision, halvings, self._refinements)
+        rounds = self.problem.precompute(self._table_level, halvings, self._refinements)
         if found := (yield from self._showing_progress(rounds)):
             self.inner_samples += found.inner_samples
             self.setup = replace(self.setup, precomputed=found)
@@ -286,10 +286,10 @@ class Driver:
         if excess.steps > 1 and halvings < MOST_STEP_HALVINGS:
             self._choose(step_halvings=halvings + 1)
             precompute, refit = True, fitter is not None
-        finest_tables = _MOST_LAYERED if self.setup.precomputed.has_misses else _MOST_PRECISION
-        finer_tables = excess.tables > 1 and self._precision < finest_tables
-        if finer_tables or (excess.today > 1 and self._precision < _MOST_PRECISION):
-            self._precision, precompute = self._precision + 1, True
+        finest_tables = _MOST_LAYERED if self.setup.precomputed.has_misses else _MOST_TABLE_LEVEL
+        finer_tables = excess.tables > 1 and self._table_level < finest_tables
+        if finer_tables or (excess.today > 1 and self._table_level < _MOST_TABLE_LEVEL):
+            self._table_level, precompute = self._table_level + 1, True
         if excess.pricers > 1 and self.problem.can_refine(self._refinements + 1):
             self._refinements, precompute = self._refinements + 1, True
         if fitter:

@@ -199,7 +199,7 @@ class NestedProblem(Protocol):
         """Return whether its pricers can be made so many steps more accurate than at first."""
 
     def precompute(
-        self, precision: int, step_halvings: int, refinements: int
+        self, level: int, step_halvings: int, refinements: int
     ) -> Rounds[Precomputed | None]:
         """Work out today's value and tables, better at each `precision`; None if time ran out."""
 

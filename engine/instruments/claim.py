@@ -1,6 +1,5 @@
 """A claim: one unit of a position, with its dates in years from today and its assets by index."""
 
-from abc import abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -139,9 +138,9 @@ class Claim:
     is_compiled: ClassVar[bool] = False
     """Whether it has a kernel, which makes a fit on a grid several times quicker."""
 
-    @abstractmethod
     def cashflows(self, path: Path) -> Iterator[Cashflow]:
         """Yield everything that it pays from today on, along paths that run to its maturity."""
+        raise NotImplementedError
 
     def summed(self, path: Path, weights: Array) -> Array | None:
         """Return its one cashflow summed by `weights` (replicates, paths), if it has a quick way.

@@ -177,12 +177,11 @@ def _target(pricing: Pricing, holding: Holding, value: float) -> float:
 
 
 def _is_too_rough(pricing: Pricing, holding: Holding, value: float, error: float) -> bool:
-    """Return whether a closed form should be refined. One that was fitted to a price is not."""
+    """Return whether a closed form needs refining. One that was fitted to a price never does."""
     if not error or error <= _target(pricing, holding, value):
         return False
     terms = pricing.request.portfolio[holding.position]
-    quoted = isinstance(terms, Vanilla) and terms.price is not None
-    return not quoted and is_refinable(pricing.market, holding)
+    return not (isinstance(terms, Vanilla) and terms.price is not None)
 
 
 def _closed_forms(pricing: Pricing) -> Rounds[tuple[Array, Array]]:
@@ -190,7 +189,6 @@ def _closed_forms(pricing: Pricing) -> Rounds[tuple[Array, Array]]:
     market, holdings, cap = pricing.market, pricing.holdings, pricing.request.budget.seconds
     rows = [row for row, holding in enumerate(holdings) if not holding.is_simulated(0.0)]
     values, errors = np.zeros(len(holdings)), np.zeros(len(holdings))
-    errors[rows] = np.inf
 
     def seconds(precision: Precision) -> float:
         costs = (closed_form_cost(market, holdings[row], STILL, precision) for row in rows)
@@ -200,13 +198,16 @@ def _closed_forms(pricing: Pricing) -> Rounds[tuple[Array, Array]]:
     while rows and (
         found := (yield from values_today(pricing, rows, precision, essential=precision == first))
     ):
-        better = found.errors.bound < errors[rows]
+        better = (precision == first) | (found.errors.bound < errors[rows])
         values[rows] = np.where(better, found.values, values[rows])
-        errors[rows] = np.minimum(found.errors.bound, errors[rows])
-        rows = [
-            row for row in rows if _is_too_rough(pricing, holdings[row], values[row], errors[row])
-        ]
+        errors[rows] = np.where(better, found.errors.bound, errors[rows])
         precision = precision.refined()
+        rows = [
+            row
+            for row in rows
+            if _is_too_rough(pricing, holdings[row], values[row], errors[row])
+            and is_refinable(market, holdings[row], precision)
+        ]
         if precision.refinements > MOST_REFINEMENTS or seconds(precision) > MOST_SOLVING_SECONDS:
             break
     positions = np.array([holding.position for holding in holdings], np.intp)

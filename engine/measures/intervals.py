@@ -156,6 +156,7 @@ def _signed_bias(
 
 
 def _biases(measure: AnyMeasure, sketches: LossSketches, noise: Noise, fit: Bias) -> Biases:
+    pricers = figures.sensitivity(measure, sketches.pooled, sketches.common.pricer_bias)
     tables = figures.sensitivity(measure, sketches.pooled, sketches.common.table_bias)
     tables += closed_form_bias(measure, sketches, sketches.table_errors)
     grid = Bias()
@@ -171,7 +172,7 @@ def _biases(measure: AnyMeasure, sketches: LossSketches, noise: Noise, fit: Bias
     if sketches.inner:
         inner = Bias(*map(max, inner, inner_bias(measure, sketches, sketches.inner)))
     early_stop = _signed_bias(measure, sketches, sketches.early_stop_bias)
-    pricers = closed_form_bias(measure, sketches, sketches.pricer_errors)
+    pricers += closed_form_bias(measure, sketches, sketches.pricer_errors)
     return Biases(Bias(pricers, pricers), Bias(tables, tables), grid, steps, inner, early_stop, fit)
 
 

@@ -47,11 +47,9 @@ def listed_change(
 ) -> Bounded:
     """Return the change, from the results and the losses before and after, all in one shape."""
     (before, after), (old, new) = results, losses
-    estimate, least, most = (
-        after.estimate - before.estimate,
-        trade.losses - trade.margins,
-        trade.losses + trade.margins,
-    )
+    estimate = after.estimate - before.estimate
+    margins = trade.margins + trade.bridge_step_biases
+    least, most = trade.losses - margins, trade.losses + margins
     lower, upper = after.lower - before.upper, after.upper - before.lower
     if lower < upper and isinstance(measure, measures.ValueAtRisk):
         rising = (old.losses - old.margins <= before.upper) & (

@@ -68,6 +68,8 @@ class CommonErrors:
     table_bias: float = 0.0
     step_bias: float = 0.0
     """These two bound what the closed-form tables and today's time steps add to every loss."""
+    pricer_bias: float = 0.0
+    """A bound on what closed forms and quadrature get wrong in the simulated holdings' gains."""
     today: float = 0.0
     """The standard error that today's simulated value adds to every loss."""
     narrow_spreads: Array = field(default_factory=lambda: np.zeros((2, 0)))

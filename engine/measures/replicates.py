@@ -66,6 +66,6 @@ def bias_from_change(change: Array, variance: Array) -> Array:
 
 
 def step_bias(replicates: Array) -> Array:
-    """Return the same, from shape (usual and doubled step, ..., replicates)."""
+    """Return a bound on time-step error, from shape (usual and doubled step, ..., replicates)."""
     change = replicates[1] - replicates[0]
     return bias_from_change(change.mean(axis=-1), standard_error(change) ** 2)

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from engine.core.arrays import Array, Mask
 from engine.measures import figures
 from engine.measures.goal import Goal
-from engine.measures.replicates import critical_value, standard_error, step_bias
+from engine.measures.replicates import bias_from_change, critical_value, standard_error, step_bias
 from engine.measures.sketch import Sample
 from engine.measures.unseen import unseen_error
 from engine.schema import measures
@@ -61,6 +61,15 @@ class ScenarioLosses:
     def margins(self) -> Array:
         """How far each loss may be off."""
         return self._critical * self.errors + self.biases
+
+    @property
+    def bridge_step_biases(self) -> Array:
+        """Bounds on what the bridges' time steps get wrong in each loss's scenario, on average."""
+        changes = self.estimates.bridge_changes
+        by_replicate = changes.reshape(len(changes), len(self._probabilities), -1).mean(axis=2).T
+        variances = by_replicate.var(axis=1) / max(len(changes) - 1, 1)
+        biases = bias_from_change(by_replicate.mean(axis=1), variances)
+        return np.broadcast_to(biases.repeat(changes.shape[1] // len(biases)), changes.shape)
 
     def _with(self, arrays: Iterable[Array]) -> "ScenarioLosses":
         return ScenarioLosses(LossEstimates(*arrays), self._probabilities, self.confidence)
@@ -129,7 +138,7 @@ class ScenarioLosses:
         unseen = unseen_error(float(np.ptp(terms)), self.weights.max(), self.confidence)
         return self._margins(measure, share * critical * math.hypot(noise, unseen))
 
-    def _bridge_step_margins(self, measure: AnyMeasure) -> Array:
+    def bridge_step_margins(self, measure: AnyMeasure) -> Array:
         """Return the margins from the bridges' time steps, less what is only noise in them."""
         if not (changes := self.estimates.bridge_changes).any():
             return np.zeros(2)
@@ -148,7 +157,7 @@ class ScenarioLosses:
             "bridges": self._bridge_margins(measure),
             "paths": self._moved(measure, self._critical * self.errors),
             "steps": self._moved(measure, self.estimates.step_biases)
-            + self._bridge_step_margins(measure),
+            + self.bridge_step_margins(measure),
             "pricers": self._moved(measure, self.estimates.pricer_errors),
         }
 
@@ -179,7 +188,7 @@ class ScenarioLosses:
         """Return the measure over these scenarios, with bounds for how well they are valued."""
         estimate = float(np.clip(figures.of_sample(measure, self.sample), *figures.limits(measure)))
         bridges, paths, steps, pricers = self._margins_by_source(measure).values()
-        moved = self._moved(measure, self.margins) + self._bridge_step_margins(measure)
+        moved = self._moved(measure, self.margins) + self.bridge_step_margins(measure)
         below, above = bridges + moved
         lower, upper = np.clip([estimate - below, estimate + above], *figures.limits(measure))
         return MeasureResult(

@@ -239,13 +239,16 @@ class HestonGrid:
             wanted -= 1
         return wanted
 
+    def can_refine(self, refinements: int) -> bool:
+        """Return whether that refinement may give a finer grid than the one before it."""
+        steps = max(refinements, 1)
+        return self._refined_doublings(_LEAST_DOUBLINGS, steps) == _LEAST_DOUBLINGS + steps
+
     def refining_seconds(self, refinements: int) -> float:
         """Return the most that it costs to solve again with these refinements."""
         if refinements <= 0:
             return 0.0
-        doublings = self.learn().doublings
-        wanted = self._refined_doublings(doublings, refinements)
-        return self._seconds(wanted) if wanted > doublings else 0.0
+        return self._seconds(self._refined_doublings(_LEAST_DOUBLINGS, refinements + 1))
 
     def solution(self, refinements: int) -> HestonSolution:
         first = self.learn()

@@ -37,9 +37,9 @@ USUAL_PRECISION = Precision()
 
 def affordable_precision(seconds: Callable[[Precision], float], allowed: float) -> Precision:
     """Return the usual precision or, if its `seconds` are more than is allowed, a rougher one."""
-    candidates = map(Precision, range(0, LEAST_REFINEMENTS, -1))
-    affordable = (each for each in candidates if seconds(each) <= max(allowed, BLOCK_SECONDS))
-    return next(affordable, Precision(LEAST_REFINEMENTS))
+    if seconds(USUAL_PRECISION) <= max(allowed, BLOCK_SECONDS):
+        return USUAL_PRECISION
+    return Precision(LEAST_REFINEMENTS)
 
 
 class Priced(NamedTuple):
@@ -47,7 +47,8 @@ class Priced(NamedTuple):
 
     values: Array
     bounds: Array = _NONE
-    """Bounds on errors of unknown sign that many contracts may share, which add in full."""
+    """Bounds on errors of unknown sign that many contracts may share, which add in full.
+    The part of a value that exercise adds has negative ones, where it cancels the value if held."""
     changes: Array = _NONE
     """The values less those from a grid half as fine."""
     scatter: Array = _NONE
@@ -71,7 +72,7 @@ class Priced(NamedTuple):
     @property
     def errors(self) -> Array:
         """A bound on the error of each value by itself."""
-        return self.bounds + np.maximum(np.abs(self.changes), self.scatter)
+        return np.maximum(self.bounds, 0.0) + np.maximum(np.abs(self.changes), self.scatter)
 
     def times(self, factors: Array | float) -> "Priced":
         sizes = np.abs(factors)
@@ -115,7 +116,7 @@ class BookErrors:
         """Return those of a sum of contracts, whose rows in `found` have these weights."""
 
         def summed(factors: Array, errors: Array) -> Array:
-            return factors @ errors if errors.ndim > 1 else _NONE
+            return factors @ np.broadcast_to(errors, (len(factors), errors.shape[-1]))
 
         return cls(
             summed(np.abs(weights), found.bounds),

@@ -79,12 +79,12 @@ def _rounded(scale: float) -> float:
 
 
 def first_wait(market: Market, claim: Claim) -> float:
-    """Return the time to its next date.
+    """Return the time to the next date on which a claim's value may change its shape.
 
-    The times at which a rebate looks for a touch are none, and nor are an American's looks. Its
-    holder's next real decision is at a dividend.
+    For an American under optimal exercise that is its next dividend or its maturity. The times at
+    which a rebate's integral is taken do not count.
     """
-    if isinstance(claim, Exercisable) and claim.right.continuous:
+    if isinstance(claim, Exercisable) and claim.right.continuous and claim.rule is None:
         paid = market.dividends(claim.assets[0], 0.0, claim.maturity)
         return paid[0].time if paid else claim.maturity
     if isinstance(claim, BarrierClaim | Rebate) and claim.barriers:

@@ -81,11 +81,10 @@ def _on_grids(kinks: int, looks: int, moves: Moves, precision: Precision) -> Clo
 
 def _by_boundary(moves: Moves, precision: Precision, solving: float) -> ClosedFormCost:
     """Return what its boundaries add to an option's cost, given that of `solving` one."""
+    if precision.refinements > 0:
+        return _on_grids(0, 0, moves, replace(precision, refinements=precision.refinements - 1))
     if precision.in_each_scenario and moves.curves:
         return _on_grids(0, 0, moves, precision)
-    if precision.refinements > 0:
-        usual_grid = replace(precision, refinements=precision.refinements - 1)
-        return _on_grids(0, 0, moves, usual_grid)
     if moves.volatilities and moves.at_horizon and not moves.curves:
         # Far volatilities take the boundaries on either side, and a call for each option.
         return ClosedFormCost(3 * solving, 3e-4)
@@ -176,11 +175,13 @@ def learning_seconds(market: Market, holding: Holding) -> float:
     return learner.learning_seconds if learner else 0.0
 
 
-def is_refinable(market: Market, holding: Holding) -> bool:
-    """Return whether its closed form gets more accurate when its precision is refined."""
-    claim = holding.claim
-    if isinstance(claim, SwapRight):
-        return len(claim.exercises) > 1
-    if isinstance(claim, AmericanChain | SimulatedBermudan) or optimal_holder(claim):
-        return True
-    return isinstance(learner_for(market.in_currency(holding.currency), claim), HestonGrid)
+def is_refinable(market: Market, holding: Holding, precision: Precision) -> bool:
+    """Return whether a holding's closed form gains from being refined to that precision."""
+    claim, refinements = holding.claim, precision.refinements
+    if isinstance(grid := learner_for(market.in_currency(holding.currency), claim), HestonGrid):
+        return grid.can_refine(refinements)
+    if isinstance(claim, SwapRight | SimulatedBermudan):
+        swaption = claim if isinstance(claim, SwapRight) else claim.swaption
+        finer = grid_density(refinements) > grid_density(refinements - 1)
+        return len(swaption.exercises) > 1 and finer
+    return isinstance(claim, AmericanChain) or optimal_holder(claim) is not None

@@ -46,10 +46,12 @@ _SLOW = 1e-6
 _RESOLVED_SPACING = 0.7
 """Nodes this close, over an axis's smoothness, are where a spline's error is of fourth order."""
 _MEAN_TOLERANCE = 20
-"""A table that carries its errors as a layer may have so many tolerances of them, as a root mean
+"""A table that records its `misses` may have so many tolerances of them, as a root mean
 square. They are then averaged over a measure's scenarios, and not taken at their worst."""
 _PRICER_SHARE = 0.1 / _MEAN_TOLERANCE
+"""A table may be off by this share of its pricers' own errors, beside its tolerance."""
 _FAT_TAILED_NODE = 6
+"""Fat tails reach so far that a node shares so many times less of its work with the others."""
 _LONGEST_TABLE = 2 * BLOCK_SECONDS
 """A group whose table would cost more is cut into several."""
 FULL_WEIGHT = 5.0
@@ -195,7 +197,6 @@ def _holdings_seconds(group: Group, precision: Precision) -> list[float]:
     """Return each holding's cost in a table, whose nodes are usually doubled about once."""
     nodes = math.prod(_first_nodes(group))
     nodes = min(nodes * (1 + 2**group.dimensions) / 2, 1.5 * _MOST_NODES[group.dimensions])
-    # Fat tails reach so far that a node shares less of its work with the others.
     sharing = _FAT_TAILED_NODE if group.axes[0].degrees_of_freedom else 1
     kinds = {axis.kind for axis in group.axes}
     moves = Moves(True, "volatility_scale" in kinds, "short_rate" in kinds)
@@ -263,7 +264,7 @@ def tabulate(
     needed = formula_seconds(group) >= _SLOW * sum(
         holding.claim.count for holding in group.holdings
     )
-    layered = needed or group.dimensions > 1 or group.axes[0].warp is not None or not book.exact
+    with_misses = needed or group.dimensions > 1 or group.axes[0].warp is not None or not book.exact
     wanted, best = _first_nodes(group), None
     most = min(_MOST_NODES[group.dimensions], _BOOK_NODES / groups)
     while (nodes := capped(wanted, most, _MOST_ON_AN_AXIS)) == wanted or needed:
@@ -276,13 +277,13 @@ def tabulate(
         # No table need be much better than the values that it goes through.
         allowed += _PRICER_SHARE * _root_mean_square(found.errors.bound.reshape(nodes), likely)
         misses = np.abs(interpolation_errors(group, values))
-        if layered:
+        if with_misses:
             errors = [_root_mean_square(miss, likely) / _MEAN_TOLERANCE for miss in misses]
         else:
             errors = [float((near * miss).max()) for miss in misses]
         if needed or sum(errors) <= PRECISION_STEP * allowed:
             table = splines.through(values, group.dimensions)[np.newaxis]
-            if layered:
+            if with_misses:
                 own_errors = None if book.exact else _thinned(found.errors, nodes)
                 best = Table(table, 0.0, _as_bound(misses.sum(axis=0))[np.newaxis], own_errors)
             else:

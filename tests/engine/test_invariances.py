@@ -4,8 +4,9 @@ import pytest
 
 from benchmarks.invariances import CHECKS
 
-WIDEST = 0.1
-"""The two half-widths together, as a share of the book's risk."""
+WIDEST = {"methods": 0.06, "trading": 0.05, "contributions": 0.05}
+USUALLY = 0.03
+"""The most for the two half-widths together, as a share of the book's risk."""
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -15,4 +16,4 @@ def test_both_ways_agree(check, seed):
     assert pairs
     for pair in pairs:
         assert pair.agrees, pair
-        assert pair.width <= WIDEST, pair
+        assert pair.width <= WIDEST.get(check.__name__, USUALLY), pair

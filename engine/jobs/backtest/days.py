@@ -7,7 +7,7 @@ is a risk job of its own.
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -23,6 +23,7 @@ from engine.jobs.risk.historical import HistoricalSimulation
 from engine.jobs.risk.historical_blocks import scenario_model
 from engine.jobs.risk.portfolio import Portfolio
 from engine.jobs.risk.solve import measured
+from engine.jobs.risk.subbooks import smallest_subbooks, whole_book
 from engine.market.scenarios.diffusion import DiffusionScenarios
 from engine.market.scenarios.filtering import filtered
 from engine.market.state import Jumped
@@ -36,6 +37,8 @@ _TAIL_SCENARIOS, _MOST_SCENARIOS = 64, 2**19
 """A fitted day starts with about so many scenarios beyond its VaR, and has at most so many."""
 _FITTING_SECONDS, _JOB_SECONDS = 5e-4, 0.02
 """The least cost of a fitted day, and of a day that is a risk job."""
+_LEAST_PATHS = 8
+"""About the fewest inner paths in each replicate that such a job has, over all its passes."""
 _SIDES = np.array([[-1], [0], [1]])
 _CAP_SHARE = 0.8
 """The share of the time cap that the days are planned to take between them, on one core."""
@@ -75,11 +78,15 @@ class BookBacktest:
         self._allowed = _CAP_SHARE * portfolio.goal.seconds / max(len(self.days), 1)
         self._scenario_seconds = scenario_seconds(self.history.factors, portfolio)
 
-    @property
+    @cached_property
     def day_seconds(self) -> float:
         """Roughly the cost of one day."""
         if not self._quick:
-            return _JOB_SECONDS
+            parts = smallest_subbooks(
+                self.portfolio, 0, self.portfolio.first_precision, by_part=False
+            )
+            least = whole_book(parts).cost.seconds(self.terms.window, _LEAST_PATHS)
+            return max(_JOB_SECONDS, least)
         if self.terms.method == "fitted":
             return _FITTING_SECONDS + 4 * self._first_count * REPLICATES * self._scenario_seconds
         return self._scenario_seconds * (
@@ -184,11 +191,9 @@ class BookBacktest:
             for each in map(self._on_day, days)
         ]
         var = [(m.lower, m.estimate, m.upper) for job in jobs for m in job.measures]
-        run, critical = self._realised(days), critical_value(self.portfolio.goal.confidence)
-        losses, margins = map(
-            run.losses.by_scenario,
-            (run.losses.losses, critical * run.losses.errors + run.losses.biases),
-        )
+        run = self._realised(days)
+        losses = run.losses.by_scenario(run.losses.losses)
+        margins = run.losses.by_scenario(run.losses.margins + run.losses.bridge_step_biases)
         samples = run.inner_samples + sum(job.inner_samples for job in jobs)
         return Days(np.transpose(var), losses, margins, sum(job.scenarios for job in jobs), samples)
 

@@ -25,7 +25,9 @@ _DEVIATIONS = 3
 """Their range counts as so many deviations each way, so that all of it is tabulated well."""
 _STATED_RANGE = 0.5
 """The range of a log volatility that has no history, and moves by its stated risk."""
-_TOLERANCE, _NEIGHBOURS = 1e-5, 2
+_TOLERANCE = 1e-5
+_NEIGHBOURS = 2
+"""A quantile is charged the pricers' largest error among so many losses on each side of it."""
 _ERROR_MARGINS = 4
 """Two losses can swap ranks if they are within twice the tables' error; we allow twice that."""
 

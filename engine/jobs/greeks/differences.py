@@ -102,9 +102,19 @@ class Differencer:
         exact = ExactBook(market, parts, 0.0, self._precision)
         return _Values.of(exact.by_part(Today(market), 1, np.zeros(len(parts), np.intp), 1))
 
-    def _aged_values(self, work: Work, today: _Values) -> _Values:
-        states = (Jumped(work.market, age, {}) for age in work.ages)
-        aged = _Values.side_by_side([self._values(work, state, 1) for state in states])
+    def _aged_values(self, work: Work, bumped: _Values) -> _Values:
+        """Return the values today and after each of the work's ages, given those under its bumps.
+
+        Bumps to volatility take another grid than ageing does, so today's is then found again.
+        """
+        if work.bundle:
+            today = _Values(
+                bumped.replicates[:, :, :1], bumped.errors[:, :1], bumped.changes[:, :1]
+            )
+        else:
+            today = self._values(work, Today(work.market), 1)
+        later = (self._values(work, Jumped(work.market, age, {}), 1) for age in work.ages)
+        aged = _Values.side_by_side([today, *later])
         for row, holding in enumerate(work.holdings):
             holder = optimal_holder(holding.claim)
             if holder and holder.is_exercised_today(self._precision.refinements):
@@ -158,12 +168,12 @@ def _aged(holding: Holding, time: float) -> Holding:
 
 
 def _theta(work: Work, lanes: int) -> Difference:
-    """Return it for values whose last lanes are aged by the work's `ages`."""
-    weights, check = np.zeros((2, lanes + len(work.ages)))
+    """Return the theta of values that have so many bumped `lanes`, and then the aged ones."""
+    weights, check = np.zeros((2, lanes + 1 + len(work.ages)))
     days = work.ages[-1] * DAYS_A_YEAR
-    weights[[0, -1]] = np.array([-1, 1]) / days
+    weights[[lanes, -1]] = np.array([-1, 1]) / days
     if len(work.ages) > 1:
-        check[[0, -2, -1]] = np.array([-2, 4, -2]) / days
+        check[[lanes, -2, -1]] = np.array([-2, 4, -2]) / days
     wait = min(_theta_scale(work, holding) for holding in work.holdings)
     relative, per_error = 2 * work.ages[-1] / wait, 2 / (wait * DAYS_A_YEAR)
     return Difference("theta", None, None, weights + check, check, relative, per_error)

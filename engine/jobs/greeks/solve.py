@@ -90,7 +90,11 @@ def _refined(greeks: Sensitivities, first: _Findings, precision: Precision) -> R
             return False
         aim = _TARGETS * request.relative * abs(found.estimate)
         plain = not (work.bundle or work.variants)
-        return found.of_pricer > aim and plain and is_refinable(work.market, work.holdings[key[1]])
+        return (
+            found.of_pricer > aim
+            and plain
+            and is_refinable(work.market, work.holdings[key[1]], precision)
+        )
 
     while (precision := precision.refined()).refinements <= MOST_REFINEMENTS:
         items = [GreeksItem(*at) for at in sorted({key[:2] for key in best if is_rough(key)})]

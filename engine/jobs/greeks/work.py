@@ -32,6 +32,7 @@ _EXACT_AGEING, _LEAST_AGEING = 1e-7, 2.0**-29
 _NUMERICAL_SHARE, _SIMULATED_SHARE = 2.0**-9, 0.04
 """A numerical pricer's claim is aged by about this share of the wait for its next date, and a
 simulated one by at most this share of its life."""
+_RESTATING_SECONDS = 2e-3
 _MOST_HOLDINGS, _MOST_NUMERICAL = 256, 16
 
 
@@ -45,7 +46,7 @@ class Work(NamedTuple):
     """With two, the theta is of second order, and what the first changes bounds its bias."""
     bundle: Bundle | None = None
     restated: bool = False
-    """Whether each lane is a market of its own, for grids that cannot take shifted curves."""
+    """Whether each lane is a market of its own, for formulas that need a flat curve."""
     variants: tuple["Work", ...] = ()
     """For a quanto's vega in a currency: the same work in each lane's own market."""
 
@@ -64,10 +65,10 @@ class Work(NamedTuple):
             calls = call_seconds(self.bundle) * (1 + len(self.ages))
             return learning + calls + paths * (path_seconds(self.bundle, self.lanes, like) + aged)
         if self.restated:
-            return self.lanes * learning
+            return self.lanes * _RESTATING_SECONDS
         moves = Moves.of_factors((step.factor for step in self.steps), at_horizon=False)
         costs = (closed_form_cost(self.market, each, moves, precision) for each in self.holdings)
-        seconds = sum(cost.seconds(self.lanes) + len(self.ages) * cost.call for cost in costs)
+        seconds = sum(cost.seconds(self.lanes) + (1 + len(self.ages)) * cost.call for cost in costs)
         return 1e-3 + seconds + learning
 
 
@@ -82,7 +83,7 @@ def _is_numerical(market: Market, holding: Holding) -> bool:
 
 
 def _numerical_ageing(market: Market, holding: Holding) -> float:
-    """Return it as a power of two, so that many holdings share it."""
+    """Return the years to age a holding by. It is a power of two, so that many share it."""
     wait = bumps.first_wait(market, holding.claim)
     return max(_NUMERICAL_SHARE * 2.0 ** math.floor(math.log2(wait)), _LEAST_AGEING)
 
@@ -194,8 +195,11 @@ class Sensitivities:
         for holding in self._holdings(market):
             if holding.position in unshifted and not formula_of(market, holding):
                 same = unshifted[holding.position]
-                found.append(Work(market, [same], (*bumps.rate_bumps(plain, same),), restated=True))
-                continue
+                steps = [*bumps.rate_bumps(plain, same)]
+                # A bump at a time before its maturity bends the curve, which its formula forbids.
+                if all(len(step.times) <= 1 for step in steps):
+                    found.append(Work(market, [same], tuple(steps), restated=True))
+                    continue
             steps = (
                 [*bumps.volatility_bumps(market, holding)] if holding.position in simulated else []
             )

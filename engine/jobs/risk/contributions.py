@@ -13,7 +13,7 @@ import numpy as np
 from pydantic_core import to_json
 
 from engine.core.arrays import Array, Indices
-from engine.core.codec import record
+from engine.core.codec import encode, record
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
 from engine.core.rounds import (
@@ -216,14 +216,15 @@ class _LatestScenarios:
     """The scenarios of the round in hand, which a process draws again once for all its blocks."""
 
     def __init__(self, portfolio: Portfolio) -> None:
-        self._portfolio, self._by_first_batch = portfolio, dict[int, MarketState]()
+        self._portfolio, self._latest = portfolio, dict[bytes, MarketState]()
 
     def of(self, plan: ContributionPlan, picked: list[Picked]) -> MarketState:
-        if (found := self._by_first_batch.get(picked[0].batch)) is None:
+        key = encode((plan.sampling.proposal, [(each.batch, each.lanes) for each in picked]))
+        if (found := self._latest.get(key)) is None:
             parts = (_picked_normals(self._portfolio, plan, batch) for batch in picked)
             normals = np.hstack([*chain(*parts)])
             found = self._portfolio.model(plan.sampling.setup).scenarios(normals)
-            self._by_first_batch = {picked[0].batch: found}
+            self._latest = {key: found}
         return found
 
 

@@ -45,12 +45,13 @@ def exercise_block(portfolio: Portfolio, _: None, row: int) -> list[tuple[int, s
 
 
 def exercise_warnings(portfolio: Portfolio) -> Rounds[list[Notice]]:
-    """Return them. The grids that this solves serve the rest of the job too."""
+    """Return the warnings about exercise. The grids that they take serve the rest of the job."""
     rows, costs = [], []
     for row, holding in enumerate(portfolio.book.chained_holdings):
         claim = holding.claim
-        once = optimal_holder(claim) and not isinstance(claim, Unexercised)
-        if once or isinstance(claim, AmericanChain):
+        # Of an option in two parts, only one need be asked.
+        asked = optimal_holder(claim) and not isinstance(claim, Unexercised)
+        if asked or isinstance(claim, AmericanChain):
             cost = closed_form_cost(portfolio.market, holding, STILL, portfolio.first_precision)
             rows.append(row)
             costs.append(2 * cost.solving + cost.call)

@@ -142,7 +142,8 @@ def with_contributions(run: HistoricalSimulation, seconds: float) -> Rounds[list
             spreads *= np.sqrt(share @ share) * is_a_sample
         parts = replicates.mean(axis=1)
         # What time steps get wrong is not known by part, so each may have it all.
-        steps = float(share @ run.losses.estimates.step_biases.ravel()) * (parts != 0)
+        of_bridges = run.losses.bridge_step_margins(run.goal.measures[place]).max()
+        steps = (share @ run.losses.estimates.step_biases.ravel() + of_bridges) * (parts != 0)
         margins = critical * np.hypot(standard_error(replicates), spreads)
         margins += found.pricer_errors[row] + steps
         contributions = reconciled(names, parts, margins, total.estimate)

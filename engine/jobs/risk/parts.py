@@ -120,12 +120,9 @@ class PartValuer:
         found = self._exact.total_with_errors(scenarios, lanes)
         return Valued(found.values[np.newaxis], found.errors)
 
-    def _errors_in_losses(
-        self, later: BookErrors, factor: Callable[[Holding], float]
-    ) -> BookErrors:
-        """Return the pricers' errors, given those at the horizon and the `factor` on today's."""
-        factors = np.array([*map(factor, self._holdings)])
-        errors = self._known.errors.times(factors)
+    def _errors_in_losses(self, later: BookErrors) -> BookErrors:
+        """Return the pricers' errors in each part's loss, given those at the horizon."""
+        errors = self._known.errors.times(np.ones(len(self._holdings)))
         if self._portfolio.payoff_errors:
             of_payoffs = [2 * payoff_error(self._portfolio.market, h) for h in self._holdings]
             errors = replace(errors, bounds=errors.bounds + of_payoffs)
@@ -187,7 +184,7 @@ class PartValuer:
         values = later.replicates + exact.values[:, :, np.newaxis]
         losses = today.replicates + self._portfolio.loss_per_gain * values
         found = Values(losses, np.hypot(today.unseen, later.unseen))
-        return found, self._errors_in_losses(exact.errors, _whole)
+        return found, self._errors_in_losses(exact.errors)
 
     def weighted_losses(
         self, scenarios: MarketState, shares: Array, key: Key, paths: int
@@ -209,7 +206,7 @@ class PartValuer:
                 sums[:, part] += shares @ losses
                 means[part] += losses.mean(axis=-1)
         sums = np.dstack([sums, shares @ (means.T + today.mean(axis=-1)) ** 2])
-        bounds = np.broadcast_to(self._errors_in_losses(exact.errors, _whole).bound, means.shape)
+        bounds = np.broadcast_to(self._errors_in_losses(exact.errors).bound, means.shape)
         return PartSums(self.parts, sums, shares @ bounds.T)
 
     def nested_losses(
@@ -248,7 +245,7 @@ class PartValuer:
             by_unit = inner.by_unit(np.arange(len(controls)), controls, stream, samples)
             for part, unit in zip(self._parts(self._sampler.first_holdings), by_unit, strict=True):
                 losses[part] += unit
-        errors = self._errors_in_losses(exact.errors, portfolio.today_factor)
+        errors = self._errors_in_losses(exact.errors)
         bounds, ends = np.broadcast_to(errors.bound, losses.shape), np.cumsum(counts)[:-1]
         by_batch = zip(moments, np.hsplit(losses, ends), np.hsplit(bounds, ends), strict=True)
         return [

@@ -157,7 +157,7 @@ class Portfolio:
         allowed = min(self.request.budget.seconds, MOST_SOLVING_SECONDS)
         return (
             precision.refinements <= MOST_REFINEMENTS
-            and any(is_refinable(self.market, holding) for holding in self._numerical)
+            and any(is_refinable(self.market, holding, precision) for holding in self._numerical)
             and self._cost_of(self._numerical, precision).solving <= allowed
         )
 
@@ -269,9 +269,9 @@ class Portfolio:
         return sampler
 
     def precompute(
-        self, precision: int, step_halvings: int, refinements: int
+        self, level: int, step_halvings: int, refinements: int
     ) -> Rounds[Precomputed | None]:
-        return precompute(self, precision, step_halvings, refinements)
+        return precompute(self, level, step_halvings, refinements)
 
     def model(self, setup: Setup) -> PortfolioLosses:
         return PortfolioLosses(self, setup)

@@ -17,6 +17,7 @@ from engine.measures.loss_sketches import CommonErrors
 from engine.measures.replicates import standard_error, step_bias
 from engine.pricers.priced import Precision
 from engine.valuation import revaluation
+from engine.valuation.exact import formula_of, known_today
 from engine.valuation.ladders import Ladder
 from engine.valuation.revaluation import MANY_BUNDLES, BundleEstimate, BundleSums, PathRange
 from engine.valuation.tables import PRECISION_STEP, Table, tabulate, tabulation_seconds
@@ -56,26 +57,41 @@ def _large_fx_gain(portfolio: "Portfolio", currency: int) -> float:
     return math.expm1(min((found.high - found.low) / 2, 10))
 
 
+def _centring_error(portfolio: "Portfolio") -> float:
+    """Return a bound on the error of the closed forms that simulated holdings' gains start from.
+
+    The samplers take those at the usual precision.
+    """
+    formulas = ((each, formula_of(portfolio.market, each)) for each in portfolio.simulated)
+    numerical = [holding for holding, formula in formulas if formula and not formula.exact]
+    return (
+        float(known_today(portfolio.market, numerical).errors.total().bound) if numerical else 0.0
+    )
+
+
 def precompute(
-    portfolio: "Portfolio", precision: int, halvings: int, refinements: int
+    portfolio: "Portfolio", level: int, halvings: int, refinements: int
 ) -> Rounds[Precomputed | None]:
-    """Return what every scenario shares, or None if the time ran out. The first is essential."""
+    """Return what every scenario shares, or None if the time ran out. The first is essential.
+
+    Each `level` has finer tables and more paths. The `refinements` are beyond the first precision.
+    """
     goal, bundles = portfolio.goal, portfolio.unpriced_bundles(halvings)
-    essential = not precision + halvings + refinements
-    of_pricers = portfolio.precision(refinements)
+    essential = not level + halvings + refinements
+    precision = portfolio.precision(refinements)
     rows = range(len(portfolio.holdings))
-    if not (today := (yield from values_today(portfolio, rows, of_pricers, essential=essential))):
+    if not (today := (yield from values_today(portfolio, rows, precision, essential=essential))):
         return None
     seconds = essential_seconds(goal.seconds)
     costs = [
-        _LADDER_SECONDS if isinstance(g, Ladder) else tabulation_seconds(g, of_pricers)
+        _LADDER_SECONDS if isinstance(g, Ladder) else tabulation_seconds(g, precision)
         for g in portfolio.exact_groups
     ]
     # Half the nodes each way would take a quarter of the time, for 16 times the error.
     slack = min(max(sum(costs) / seconds, 1.0), PRECISION_STEP) ** 2
-    tolerance = goal.relative * _TABLE_SHARE * slack / PRECISION_STEP**precision
+    tolerance = goal.relative * _TABLE_SHARE * slack / PRECISION_STEP**level
     blocks = pack(range(len(costs)), costs)
-    work = Round(table_block, blocks, (tolerance, of_pricers), sum(costs), essential)
+    work = Round(table_block, blocks, (tolerance, precision), sum(costs), essential)
     tables = yield from gather_items(work)
     if tables is None:
         return None
@@ -83,7 +99,7 @@ def precompute(
     payoffs = _BUDGET_SHARE * goal.inner_samples * portfolio.simulated_positions
     paths = revaluation.first_paths(bundles, 1, seconds, payoffs)
     paths = min(paths, _PATHS_AMONG_MANY) if len(bundles) >= MANY_BUNDLES else paths
-    paths *= _PATH_GROWTH**precision
+    paths *= _PATH_GROWTH**level
     affordable = payoffs / max(sum(map(revaluation.path_payoffs, bundles)), 1)
     paths = max(power_of_two(min(paths, affordable)), 2)
     places = range(len(bundles))
@@ -111,7 +127,8 @@ def precompute(
             at_fx_risk += _large_fx_gain(portfolio, holding.currency) * replicates
     of_tables = sum(table.error for table in tables if table)
     errors = CommonErrors(
-        table_bias=abs(portfolio.loss_per_gain) * of_tables + portfolio.payoff_errors,
+        table_bias=abs(portfolio.loss_per_gain) * of_tables,
+        pricer_bias=portfolio.payoff_errors + _centring_error(portfolio),
         step_bias=float(step_bias(in_loss) + step_bias(at_fx_risk)),
         today=math.hypot(standard_error(in_loss[0]) + standard_error(at_fx_risk[0]), *unseen),
         narrow_spreads=narrow_spreads(portfolio.scenario_model(0), portfolio.holdings),

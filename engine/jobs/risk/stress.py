@@ -89,7 +89,7 @@ def _at_precision(portfolio: Portfolio, precision: Precision) -> Rounds[ClosedFo
 
 
 def first_closed_forms(portfolio: Portfolio) -> Rounds[ClosedFormLosses]:
-    """Return their first estimate. No cap stops it, so it comes before work that one does."""
+    """Return the closed forms' first losses. No time cap stops this, so a job does it early."""
     found = yield from _at_precision(portfolio, portfolio.first_precision)
     assert found
     return found

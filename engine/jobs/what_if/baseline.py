@@ -78,8 +78,8 @@ def _is_too_noisy(portfolio: Portfolio, baseline: Baseline) -> bool:
 
 
 def sampled_baseline(portfolio: Portfolio) -> Rounds[Baseline]:
-    """Return it, with scenarios enough for the book's accuracy as far as the time cap allows."""
-    valuation = yield from valuation_of(portfolio)
+    """Return a book's baseline, with scenarios enough for its accuracy if the cap allows."""
+    valuation = yield from valuation_of(portfolio, refine=True)
     model, cap = book_alone(portfolio, valuation, None), portfolio.goal.seconds
     proposal = yield from delegated(model.proposal(), book_alone, valuation)
 

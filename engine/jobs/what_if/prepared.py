@@ -10,7 +10,7 @@ from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.collector import collector_paused
 from engine.core.rounds import Rounds
-from engine.core.subjobs import noting_the_cap, run_here, within
+from engine.core.subjobs import noting_the_cap, run_if_quick, within
 from engine.jobs import learning
 from engine.jobs.risk.fixed_rates import shift_losses
 from engine.jobs.risk.historical import HistoricalSimulation
@@ -122,7 +122,9 @@ class PreparedBook:
         self.kept = self.kept or BookBeforeTrades(self.portfolio, preparation)
         return self.kept
 
-    def prepare_here(self) -> None:
-        """Prepare it on this thread, however long that takes."""
+    def prepare_here(self, cost_seconds: float) -> None:
+        """Prepare it on this thread with no time cap, unless that would cost more than so much."""
         if self.kept is None:
-            self.adopt(run_here(prepare(self.portfolio), self.portfolio))
+            portfolio = self.portfolio
+            if preparation := run_if_quick(prepare(portfolio), portfolio, cost_seconds):
+                self.adopt(preparation)

@@ -38,15 +38,20 @@ class Valuation:
     allocation: Allocation | None = None
 
 
-def valuation_of(portfolio: Portfolio) -> Rounds[Valuation]:
-    """Return the one that a short risk job on the portfolio arrives at."""
+def valuation_of(portfolio: Portfolio, *, refine: bool) -> Rounds[Valuation]:
+    """Return the valuation that a short risk job on the portfolio arrives at.
+
+    Closed forms need no such job, unless they are numerical and are to be refined if need be.
+    """
     routes = {holding.route for holding in portfolio.simulated}
-    if not routes:
+    if not (routes or (refine and portfolio.has_pricer_errors)):
         precomputed = yield from portfolio.precompute(0, 0, 0)
         assert precomputed
         return Valuation(Setup(ModelChoice(), precomputed))
     seconds, method = _STAGE_SHARE * portfolio.goal.seconds, portfolio.request.method
-    choosing = choose(portfolio, method, simulated=True, discretised="discretised" in routes)
+    choosing = choose(
+        portfolio, method, simulated=bool(routes), discretised="discretised" in routes
+    )
     driver = (yield from within(choosing, seconds)).driver
     assessment = yield from if_in_time(within(driver.converge(), seconds))
     sampling = assessment.sampling if assessment else driver.sampling
@@ -74,7 +79,7 @@ class Part:
     def __init__(self, portfolio: Portfolio, valuation: Valuation, name: str) -> None:
         self.valuation, self._model, self._name = valuation, portfolio.model(valuation.setup), name
         common = valuation.setup.precomputed.errors
-        bias = common.table_bias + common.step_bias + portfolio.rounding
+        bias = common.table_bias + common.step_bias + common.pricer_bias + portfolio.rounding
         self.errors = Errors(bias, common.today)
 
     @property

@@ -229,7 +229,9 @@ def _widest(found: Findings) -> float:
 def findings(trial: Trial, book: BookBeforeTrades) -> Rounds[Findings]:
     """Return what the book's own scenarios show or, if that is not enough, what fresh ones do."""
     baseline, reserve = book.simulated.baseline, _COMPARING_SHARE * trial.trade.goal.seconds
-    valuation = yield from run_on("trade", amended(valuation_of(trial.trade), reserve=reserve))
+    valuation = yield from run_on(
+        "trade", amended(valuation_of(trial.trade, refine=False), reserve=reserve)
+    )
     lanes, own = baseline.weights.size, None
     quick = cheaper(trial.trade, valuation, BLOCK_SECONDS / lanes)
     part = Part(trial.trade, quick, "trade")

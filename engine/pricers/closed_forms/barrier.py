@@ -130,7 +130,8 @@ def values(claims: Sequence[BarrierClaim], state: MarketState) -> Array:
             out[row] = _starting_later(claim, state, position[row], volatility[row], terms[row])
         else:
             out[row] *= state.survival(claim.window._replace(end=now))
-    out *= level * discounts(claims, state)
+    # On a futures price, a shifted curve changes only the discount, and so adds lanes here.
+    out = out * (level * discounts(claims, state))
     knock_ins = [row for row, claim in enumerate(claims) if claim.knocks_in]
     if knock_ins:
         vanillas = black_scholes.values([claims[row].vanilla for row in knock_ins], state)

@@ -12,9 +12,9 @@ from engine.market.state import MarketState, column
 from engine.pricers.closed_forms.black_scholes import discounts, volatilities
 
 _DISTANCES = np.geomspace(1e-3, 5, 60)[:, np.newaxis]
+"""The Gauss rule's error is measured with the barrier so many typical moves away."""
 _MARGIN = 2
-"""The rule's error is measured with the barrier so many typical moves away, and then multiplied by
-this, for what a curve, a dividend or a shock to volatility would change."""
+"""The factor on that error, for what a curve, a dividend or a shock to volatility would change."""
 
 
 def _touch(distance: Array, drift: Array, variance: Array, interest: Array, share: Array) -> Array:

@@ -135,7 +135,7 @@ def _times(stops: Array, kinked: Array, doublings: int) -> tuple[Array, Indices]
     last kink.
     """
     times, places = [stops[0]], np.zeros(len(stops), np.intp)
-    last_kink, a_root = 0, 0.0
+    last_kink, density = 0, 0.0
     for stop in range(1, len(stops)):
         if kinked[stop - 1]:
             last_kink, next_kink = stop - 1, stop
@@ -143,10 +143,10 @@ def _times(stops: Array, kinked: Array, doublings: int) -> tuple[Array, Indices]
                 next_kink += 1
             span = stops[last_kink] - stops[next_kink]
             count = math.ceil(_STEPS * math.sqrt(span / stops[0]) - 1e-9) * 2**doublings
-            a_root = count / math.sqrt(span)
+            density = count / math.sqrt(span)
         first = math.sqrt(stops[last_kink] - stops[stop - 1])
         last = math.sqrt(stops[last_kink] - stops[stop])
-        count = max(math.ceil(a_root * (last - first) - 1e-9), 2**doublings // 2, 1)
+        count = max(math.ceil(density * (last - first) - 1e-9), 2**doublings // 2, 1)
         if stops[stop - 1] - stops[stop] < 2 * JUST_BEFORE:
             count = 1
         roots = np.linspace(first, last, count + 1)[1:-1]

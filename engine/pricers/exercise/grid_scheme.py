@@ -8,7 +8,7 @@ two ends, and a sweep from each side is needed. Curves and escrowed dividends ch
 exercise pays, as a function of time.
 
 A lane is one market: a volatility and a pair of curves. Lanes share their nodes and are innermost
-in every loop, so `LANES_AT_ONCE` take less than twice as long as one.
+in every loop, so `LANES_AT_ONCE` take two or three times as long as one.
 """
 
 import math

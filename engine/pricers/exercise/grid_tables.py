@@ -130,7 +130,8 @@ def _read_between_lanes(
         value, last_term = _across_lanes(fine, first, weights, lane, t)
         first, weights = _stencil(coarse_nodes, int(cell) // 2, points[i])
         out[0, i] = value
-        out[1, i] = value - _across_lanes(coarse, first, weights, lane, t)[0]
+        # The interpolation errs alike in similar options, so its last term must add up with sign.
+        out[1, i] = value - _across_lanes(coarse, first, weights, lane, t)[0] + last_term
         nearby, below = scatter[int(cell) * len(scatter) // len(nodes)], lane + min(int(t), 2)
         out[2, i] = _KINK_FACTOR * abs(last_term) + max(nearby[below], nearby[below + 1])
     return out

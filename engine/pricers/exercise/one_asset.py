@@ -174,11 +174,11 @@ class OneAssetOption:
             return Priced(on_grids.european(self.terms, now, spots, volatilities))
         if self.has_boundary and precision.refinements <= 0:
             return self._by_boundaries(now, spots, volatilities, precision)
-        refinements = self._grid_refinements(precision.refinements)
+        refinements = self.grid_refinements(precision.refinements)
         return self._on_grids(now, spots, volatilities, replace(precision, refinements=refinements))
 
-    def _grid_refinements(self, refinements: int) -> int:
-        """Return those of its grid. A boundary's first refinement is to the usual grid.
+    def grid_refinements(self, refinements: int) -> int:
+        """Return its grid's refinements. A boundary's first one is to the usual grid.
 
         That is no more accurate for one option, but its errors can be measured on the book.
         """
@@ -192,5 +192,5 @@ class OneAssetOption:
             highest = boundary.spots(np.array(self._looks), self._volatility).tolist()
             regions = [on_grids.region_of_prices(self.terms, 0.0, high) for high in highest]
         else:
-            return self._own_grid(self._grid_refinements(refinements)).regions()
+            return self._own_grid(self.grid_refinements(refinements)).regions()
         return regions, regions

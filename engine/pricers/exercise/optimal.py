@@ -41,7 +41,7 @@ class Decisions(NamedTuple):
     """No price outside these two is in any region."""
 
 
-class Unit(NamedTuple):
+class Proceeds(NamedTuple):
     """What exercise on one date has come to by the horizon, for each unit of strike and asset."""
 
     strike: float
@@ -85,9 +85,10 @@ def _earning_since(market: Market, asset: int, time: float) -> float:
     return float(market.horizon.times_at(seen - _LATENESS * (seen - before)))
 
 
-def exercised_unit(market: Market, asset: int, time: float, late: bool, physical: bool) -> Unit:
-    """Return the `Unit` for exercise that is seen at that time, and if `late` took place earlier.
+def exercised_unit(market: Market, asset: int, time: float, late: bool, physical: bool) -> Proceeds:
+    """Return the proceeds of exercise that is seen at that time.
 
+    If it is seen `late`, it took place between that look and the one before.
     A delivered share's yield is reinvested. A delivered future is worth the price at which it was
     entered, paid in cash and with its interest, and the change in price since.
     """
@@ -95,15 +96,17 @@ def exercised_unit(market: Market, asset: int, time: float, late: bool, physical
     since = _earning_since(market, asset, time) if late else time
     interest, yields = discount.factor(horizon, since), underlying.yields
     if not physical:
-        return Unit(interest, 0.0, yields.factor(time, since) * discount.factor(horizon, time), 0.0)
+        return Proceeds(
+            interest, 0.0, yields.factor(time, since) * discount.factor(horizon, time), 0.0
+        )
     dividends = sum(
         amount * yields.factor(paid, since) * discount.factor(horizon, paid)
         for paid, amount in market.dividends(asset, time, horizon)
     )
     growth = yields.factor(horizon, since)
     if underlying.futures:
-        return Unit(interest, dividends, growth - 1, 1.0)
-    return Unit(interest, dividends, 0.0, growth)
+        return Proceeds(interest, dividends, growth - 1, 1.0)
+    return Proceeds(interest, dividends, 0.0, growth)
 
 
 class OptimalHolder:

@@ -33,7 +33,7 @@ class CurveShifts(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What is left to an option's maturity from some time: one number, or one for each lane."""
+    """An option's escrow, discount factor and growth to maturity: one of each, or one a lane."""
 
     escrow: Array | float
     """The part of the price that dividends will pay out."""
@@ -105,7 +105,7 @@ class OptionTerms(NamedTuple):
         return sum(paid) * math.exp(self.rates.carry(now))
 
     def outlook(self, now: float, volatilities: Array) -> Outlook:
-        """Return it on its own curves. Only a quanto's depends on the volatilities."""
+        """Return the `Outlook` on its own curves. Only a quanto's depends on the volatilities."""
         interest, yields = self.rates.between(now, self.maturity)
         paid, escrow = math.exp(-interest), self.escrow(now)
         received: Array | float = math.exp(-yields)
@@ -116,7 +116,7 @@ class OptionTerms(NamedTuple):
         return Outlook(escrow, paid, received / paid)
 
     def outlook_in(self, markets: Markets) -> Outlook:
-        """Return it in each lane of the put's markets, at their start."""
+        """Return the `Outlook` in each lane of the put's markets, at their start."""
         escrow = np.zeros(len(markets.variances))
         for time, amount in markets.drops.tolist():
             carries = [np.interp(time, markets.knots, lane) for lane in markets.carries.T]

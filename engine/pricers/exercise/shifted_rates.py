@@ -65,7 +65,7 @@ class UnderShifts:
     ) -> Priced:
         option, now = self._option, float(shifts.times[0])
         if now or precision.refinements > 0 or not option.has_boundary:
-            terms, refinements = option.terms, precision.refinements
+            terms, refinements = option.terms, option.grid_refinements(precision.refinements)
             return on_grids.in_each_market(terms, now, spots, volatilities, shifts, refinements)
         found = Priced.zeros(len(spots))
         firsts, places = on_grids.distinct_markets(0 * volatilities, shifts)

@@ -199,5 +199,6 @@ def holding_value(claim: SwapRight, state: MarketState, time: float, refinements
     loadings = model.loading(0.0, claim.end) - model.loading(0.0, times)
     move = model.volatility * (loadings * np.sqrt(model.unit_variance(origin, times))).max()
     changes = _ERROR_SHARE * (values[0] - values[1])
-    scatter = np.abs(changes) + _LEAST_ERROR[grids] * move / min(density, density**2) ** 2
+    # A finer grid cuts the least error as its square, and a coarser one adds its fourth power.
+    scatter = np.abs(changes) + _LEAST_ERROR[grids] * move / density ** (2 if density > 1 else 4)
     return Priced(np.maximum(values[0], 0.0), changes=changes, scatter=scatter).times(bond)

@@ -112,3 +112,19 @@ def test_theta_on_expiry_day_under_heston(kind):
     put = american(strike=64, maturity="2026-12-18", type=kind)
     theta = greeks(put, asset(HESTON, spot=64), valuation_date="2026-12-18T15:45")["theta"]
     assert_holds(theta, -2.0263, 1e-4, within=0.02)
+
+
+@pytest.mark.parametrize(
+    ("spot", "volatility", "amount", "maturity", "rate", "truth"),
+    [
+        (99.803, 0.1645, 2.8915, 7.25 / 365, 0.042, -0.24057),
+        (100.025, 0.5678, 0.3518, 12.5 / 8760, 0.0475, -0.95775),
+    ],
+)
+def test_theta_at_the_money_six_hours_before_a_dividend(
+    spot, volatility, amount, maturity, rate, truth
+):
+    """The truths are the European's plus a quadrature of what exercise before the drop gains."""
+    paying = asset(volatility, spot=spot) | {"dividends": [{"time": 6 / 8760, "amount": amount}]}
+    theta = greeks(american("call", maturity=maturity), paying, rate=rate)["theta"]
+    assert_holds(theta, truth, 2e-5, within=0.03 * abs(truth))

@@ -5,7 +5,9 @@ import pytest
 
 from benchmarks import quantlib
 from engine import RiskRequest, estimate, price
-from tests.engine.exercise_support import american, asset
+from engine.core.subjobs import run_here
+from engine.jobs.risk.solve import prepare
+from tests.engine.exercise_support import HESTON, american, asset
 from tests.engine.rounds_support import assert_in_short_blocks, remotely
 from tests.engine.support import assert_holds, half_width
 
@@ -20,7 +22,8 @@ PUTS = [
 def risk(book, underlying=PAYING, **fields):
     market = {"rate": 0.04, "assets": [underlying]}
     request = {"market": market, "portfolio": book, "horizon": "1d", "measures": [VAR], "seed": 1}
-    return request | fields
+    # A process's first grid may have to be compiled, which counts against the cap.
+    return request | {"budget": {"seconds": 300}} | fields
 
 
 @pytest.mark.parametrize("relative", [0.01, 0.003])
@@ -106,3 +109,33 @@ def test_in_a_one_day_scenario_a_holder_sees_a_steady_drift_before_a_dividend():
         scenarios, measures = {"returns": {"A": [move]}}, [{"type": "mean"}]
         request = risk([call], paying, horizon=1 / 365, scenarios=scenarios, measures=measures)
         assert_holds(estimate(request).measures[0], today - paid, 1e-3)
+
+
+@pytest.mark.parametrize("cap", [0.01, 30])
+def test_errors_that_a_one_sided_book_shares_are_in_its_bounds(cap, monkeypatch):
+    """Volatilities are interpolated, and under the short cap the grids are the coarsest.
+
+    The truth is from fine grids at the scenario's own volatility.
+    """
+    monkeypatch.setattr("engine.pricers.priced.BLOCK_SECONDS", 0)
+    book = [american(strike=100 + i / 20, maturity=0.5, quantity=-1) for i in range(100)]
+
+    def loss(count, **fields):
+        scenarios = {"returns": {"A": [-0.05] * count}, "volatility_returns": {"A": [0.37] * count}}
+        request = risk(book, scenarios=scenarios, measures=[{"type": "mean"}], **fields)
+        return remotely(RiskRequest(**request), lambda *_: count == 1)[0].measures[0]
+
+    truth = loss(1, accuracy={"relative": 2e-4})
+    found = loss(40, budget={"seconds": cap})
+    assert found.lower < truth.lower < truth.upper < found.upper < 1.02 * truth.estimate
+
+
+def test_a_simulated_gain_carries_the_error_of_its_value_today():
+    """A Heston barrier's inner paths are measured from its grid's value."""
+    barrier = american("call", maturity=0.25, type="barrier", kind="up_out", barrier=110)
+    market = {"rate": 0.04, "assets": [asset(HESTON)]}
+    (today,) = price({"market": market, "portfolio": [barrier]}).positions
+    request = risk([barrier], asset(HESTON), valuation="simulation", accuracy={"relative": 0.5})
+    portfolio = prepare(RiskRequest(**request))
+    errors = run_here(portfolio.precompute(0, 0, 0), portfolio).errors
+    assert errors.pricer_bias == pytest.approx(half_width(today), rel=0.2)

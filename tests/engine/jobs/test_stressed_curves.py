@@ -37,3 +37,41 @@ def test_a_chain_of_americans_loses_what_its_options_do_one_by_one():
     book = [terms | {"quantity": 1, "option": "put"} for terms in request["portfolio"]]
     result, loss = stressed_and_repriced(request["market"] | {"rate": CURVE}, book)
     assert_holds(result.stress[0], loss, within=2e-3 * abs(loss))
+
+
+def test_a_barrier_s_dv01s_on_a_flat_curve_add_up_to_its_rho():
+    """Each bump bends the curve, so the barrier's formula cannot give them."""
+
+    def greeks(rate):
+        market = {"rate": rate, "assets": [asset()]}
+        return price({"market": market, "portfolio": [KNOCK_OUT], "greeks": True, "seed": 1}).greeks
+
+    (rho,) = (greek for greek in greeks(0.04) if greek.name == "rho")
+    dv01s = [
+        g for g in greeks({"times": [0.25, 2], "zero_rates": [0.04, 0.04]}) if g.name == "dv01"
+    ]
+    lower, upper = (100 * sum(getattr(g, end) for g in dv01s) for end in ("lower", "upper"))
+    assert len(dv01s) == 2
+    assert lower < rho.estimate < upper < lower + abs(rho.estimate)
+
+
+ON_A_FUTURE = {
+    "european": american(type="european"),
+    "digital": american(type="digital"),
+    "knock-out": KNOCK_OUT,
+    "knock-in": KNOCK_OUT | {"kind": "down_in", "rebate": 1},
+    "later barrier": KNOCK_OUT | {"monitoring_start": 0.5},
+    "geometric": american(type="asian", average="geometric", fixings=4),
+}
+
+
+@pytest.mark.parametrize("model", [0.25, HESTON], ids=["gbm", "heston"])
+@pytest.mark.parametrize("name", ON_A_FUTURE)
+def test_on_a_futures_price_rates_only_discount(name, model):
+    """Each pays in a year, so its rho is a hundredth of its value."""
+    market = {"rate": 0.04, "assets": [asset(model) | {"futures": True}]}
+    request = {"market": market, "portfolio": [ON_A_FUTURE[name]], "seed": 1}
+    found = price(request | {"greeks": True, "accuracy": {"relative": 0.03}})
+    (rho,) = (greek for greek in found.greeks if greek.name == "rho")
+    error = (found.portfolio_value_upper - found.portfolio_value_lower) / 400
+    assert_holds(rho, -found.portfolio_value / 100, error, within=0.25 * abs(rho.estimate))

@@ -43,7 +43,7 @@ def test_a_first_estimate_fits_in_the_cap(name):
     es = result.measures[1]
     assert 0 < es.lower < es.upper < 2 * es.estimate
     if request.contributions:
-        assert sum(part.estimate for part in es.contributions) == pytest.approx(es.estimate)
+        assert all(part.upper - part.lower < es.estimate / 2 for part in es.contributions)
 
 
 NOTES = structured.autocallables(12) | {"accuracy": {"relative": 0.1}}
