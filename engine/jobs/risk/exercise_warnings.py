@@ -1,4 +1,4 @@
-"""The warnings that an option is best exercised today, or may well be by the horizon."""
+"""The warnings that an option is best exercised today, or may well be before the horizon."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from engine.instruments.chain import AmericanChain
 from engine.instruments.exercisable import Unexercised
 from engine.jobs.risk.portfolio import Portfolio
 from engine.pricers.closed_forms.american_chain import solved
-from engine.pricers.exercise.optimal import optimal_holder
+from engine.pricers.exercise.optimal import OptimalHolder, optimal_holder
 from engine.schema.results import Notice
 from engine.valuation.costs import STILL, closed_form_cost
 
@@ -18,11 +18,29 @@ _SOON = (
     "It may well be exercised by the horizon. That is decided once a trading day, "
     "and it is then cash; exercise within the day would give other figures."
 )
+_UNMOVED = (
+    "Its holder may well exercise before the horizon, at a dividend or on an exercise date. That "
+    "is decided at today's implied volatility and curve, as the scenarios move them only at the "
+    "horizon. A holder who saw them move earlier would give other figures."
+)
 _WARNINGS = {
     "delivered": ("exercised_today", _TODAY + "the shares and the strike."),
     "paid": ("exercised_today", _TODAY + "cash, and adds no risk."),
     "near": ("daily_exercise", _SOON),
+    "unmoved": ("exercise_before_moves", _UNMOVED),
 }
+
+
+def _decides_before_moves(portfolio: Portfolio, holder: OptimalHolder) -> bool:
+    """Return whether scenarios move volatility or rates after a decision that may matter."""
+    market, right, moves = portfolio.market, holder.right, portfolio.moves
+    if not (moves.curves or (moves.volatilities and market.is_lognormal((holder.asset,)))):
+        return False
+    if right.continuous:
+        due = right.sign > 0 and bool(market.dividends(holder.asset, 0.0, portfolio.horizon))
+    else:
+        due = any(0 < time < portfolio.horizon for time in holder.looks)
+    return due and holder.within_reach(_LIKELY, portfolio.first_precision.refinements)
 
 
 def _findings(portfolio: Portfolio, holding: Holding) -> Iterator[tuple[int, str]]:
@@ -37,6 +55,8 @@ def _findings(portfolio: Portfolio, holding: Holding) -> Iterator[tuple[int, str
             yield holding.position, "delivered" if right.physical else "paid"
         elif right.continuous and not right.physical and holder.within_reach(_LIKELY, refinements):
             yield holding.position, "near"
+        if _decides_before_moves(portfolio, holder):
+            yield holding.position, "unmoved"
 
 
 @item_task
