@@ -75,6 +75,8 @@ class BacktestDay(Figures):
     exception: bool
     var_lower: float | None = Field(None, description="With `var_upper`, if VaR was simulated.")
     var_upper: float | None = None
+    loss_lower: float | None = Field(None, description="With `loss_upper`, if it is not exact.")
+    loss_upper: float | None = None
 
 
 class BacktestResult(Outcome):

@@ -163,7 +163,7 @@ class BookBacktest:
     def _by_closed_forms(self, days: range) -> Days:
         book, changes = self.portfolio.built(TabulatedLosses), self.history.changes
         realised = self._states(changes[:, days.start : days.stop])
-        losses, errors = book.exact(realised, len(days)), book.pricer_errors(realised, len(days))
+        losses, errors = book.realised(realised, len(days))
         if self.terms.method == "fitted":
             by_day, counts = zip(*map(self._fitted_var, days), strict=True)
             return Days(np.transpose(by_day), losses, errors, sum(counts))

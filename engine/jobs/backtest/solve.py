@@ -145,7 +145,9 @@ def _of_book(backtest: Backtest) -> Rounds[BacktestResult]:
     warnings += yield from fixed_volatility_warnings(backtest)
     warnings += fixed_rates_warnings(backtest, (yield from shift_losses(backtest)))
     blocks = yield from _latest_days(test)
-    rows = np.hstack([np.vstack([block.var, block.losses]) for block in blocks]).T.tolist()
+    rows = np.hstack(
+        [np.vstack([block.var, block.losses, block.loss_margins]) for block in blocks]
+    ).T.tolist()
     series = [
         BacktestDay(
             date=day,
@@ -154,8 +156,10 @@ def _of_book(backtest: Backtest) -> Rounds[BacktestResult]:
             exception=loss > var + rounding,
             var_lower=lower if lower < upper else None,
             var_upper=upper if lower < upper else None,
+            loss_lower=loss - margin if margin else None,
+            loss_upper=loss + margin if margin else None,
         )
-        for day, (lower, var, upper, loss) in zip(
+        for day, (lower, var, upper, loss, margin) in zip(
             test.history.dates[-len(rows) :], rows, strict=True
         )
     ]

@@ -6,11 +6,13 @@ the tables' error does not reach a listed scenario's VaR. A fitted one has it in
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from engine.book.history import DailyChanges
 from engine.core.arrays import Array, Indices
+from engine.core.rounds import essential_seconds
 from engine.jobs.risk.portfolio import Portfolio
 from engine.market.factors import Factor
 from engine.market.ranges import Range
@@ -67,7 +69,8 @@ class TabulatedLosses:
     def __init__(self, portfolio: Portfolio) -> None:
         assert portfolio.setting.window
         market, horizon, holdings = portfolio.market, portfolio.horizon, portfolio.holdings
-        ranges = _HistoricalRanges(portfolio, portfolio.setting.window.history)
+        history = portfolio.setting.window.history
+        ranges = _HistoricalRanges(portfolio, history)
         # A table has no axis for a curve.
         groups, rest, precision = list[Group](), holdings, portfolio.first_precision
         if not market.shifts_curves:
@@ -83,8 +86,21 @@ class TabulatedLosses:
                 rest += group.holdings
         self._rest = ExactBook(market, rest, horizon, precision)
         self._whole = ExactBook(market, holdings, horizon, precision)
+        days = history.changes.shape[1] - history.terms.window
+        solved = replace(precision, in_each_scenario=True)
+        affordable = portfolio.pricing_seconds(solved, days) <= essential_seconds(
+            portfolio.goal.seconds
+        )
+        self._each_day = ExactBook(market, holdings, horizon, solved if affordable else precision)
         today = known_today(market, holdings, precision)
         self._value, self._errors_today = float(today.values.sum()), today.errors.total()
+
+    def realised(self, scenarios: MarketState, lanes: int) -> tuple[Array, Array]:
+        """Return the losses under some days' own changes, and bounds on their errors."""
+        if self._each_day.exact:
+            return self.exact(scenarios, lanes), np.zeros(lanes)
+        later = self._each_day.total_with_errors(scenarios, lanes)
+        return self._value - later.values, self._errors_today.plus(later.errors.times(-1.0)).bound
 
     def exact(self, scenarios: MarketState, lanes: int) -> Array:
         return self._value - self._whole.total(scenarios, lanes)

@@ -139,15 +139,17 @@ class Portfolio:
         costs = [closed_form_cost(self.market, each, self.moves, precision) for each in holdings]
         return ClosedFormCost(*map(sum, zip(*costs, strict=True)))
 
+    def pricing_seconds(self, precision: Precision, scenarios: int) -> float:
+        """Return the cost of its numerical closed forms in so many scenarios."""
+        return self._cost_of(self._numerical, precision).seconds(scenarios)
+
     @cached_property
     def first_precision(self) -> Precision:
         """The pricers' usual precision, or a rougher one if that would not fit in the time cap."""
         listed = self.setting.scenario_list
         lanes = len(listed.probabilities) if listed else 0
         allowed = min(_SOLVING_SHARE * self.request.budget.seconds, MOST_SOLVING_SECONDS)
-        return affordable_precision(
-            lambda each: self._cost_of(self._numerical, each).seconds(lanes), allowed
-        )
+        return affordable_precision(lambda each: self.pricing_seconds(each, lanes), allowed)
 
     def precision(self, refinements: int) -> Precision:
         return Precision(self.first_precision.refinements + refinements)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import quantlib
-from engine import RiskRequest, estimate, price
+from benchmarks import features, quantlib
+from engine import RiskRequest, backtest, estimate, price
 from engine.core.subjobs import run_here
 from engine.jobs.risk.solve import prepare
 from tests.engine.exercise_support import HESTON, american, asset
@@ -139,3 +139,31 @@ def test_a_simulated_gain_carries_the_error_of_its_value_today():
     portfolio = prepare(RiskRequest(**request))
     errors = run_here(portfolio.precompute(0, 0, 0), portfolio).errors
     assert errors.pricer_bias == pytest.approx(half_width(today), rel=0.2)
+
+
+@pytest.mark.parametrize(("moves", "warned"), [({}, False), ({"A": [1.0]}, True)])
+def test_a_decision_at_today_s_volatility_is_pointed_out(moves, warned):
+    """At twice the volatility it would be best to hold on, but the call is exercised."""
+    paying = asset() | {"dividends": [{"time": 0.5 / 365, "amount": 1.5}]}
+    call = american("call", 93, 30 / 365)
+    scenarios = {"returns": {"A": [0]}, "volatility_returns": moves}
+    request = risk(
+        [call], paying, horizon=1 / 365, scenarios=scenarios, measures=[{"type": "mean"}]
+    )
+    result = estimate(request)
+    assert result.portfolio_value - result.measures[0].estimate == pytest.approx(7, abs=0.01)
+    assert ("exercise_before_moves" in [each.code for each in result.warnings]) == warned
+
+
+def test_a_backtest_s_losses_are_solved_on_each_day_s_own_curve():
+    moving = features.with_moving_rates(risk([american(strike=105, quantity=100)]))
+    request = features.in_a_history(moving)
+    history = request["history"] | {"method": "plain", "window": features.HISTORY_DAYS - 4}
+    book = {name: request[name] for name in ("market", "portfolio")}
+    day = backtest(book | {"history": history, "level": 0.99}).series[-1]
+    prices, curves = history["prices"]["A"], history["rates"]["USD"]
+    shifts = np.subtract(curves["zero_rates"][-1], curves["zero_rates"][-2]).tolist()
+    own = {"returns": {"A": [prices[-1] / prices[-2] - 1]}, "rate_shifts": {"USD": [shifts]}}
+    scenario = {"scenarios": own | {"rate_times": curves["times"]}, "measures": [{"type": "mean"}]}
+    (loss,) = estimate(book | scenario | {"horizon": "1d", "accuracy": {"relative": 1e-4}}).measures
+    assert day.loss - 1 < day.loss_lower <= loss.estimate <= day.loss_upper < day.loss + 1
