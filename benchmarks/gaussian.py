@@ -25,6 +25,7 @@ PROBABILITY = LossProbability(type="loss_probability", threshold=THRESHOLD)
 class Gaussian:
     """A problem and its model in one. A scenario is its own true loss."""
 
+    call_seconds = 0.0
     rounding, groups, dimension, factors, approximate = 1e-13, (), 1, 1, False
     directions, cost_seconds = Directions(1), 5e-8
 

@@ -43,12 +43,18 @@ _LEAST_EFFECTIVE, _TEMPERING, _MOST_TEMPERINGS = 30, 0.7, 10
 _CLEAR_SHIFT = 6
 """One factor's shift is not shrunk if it is so many standard errors, which chance never gives."""
 _BATCH_NORMALS, _MOST_BATCH = 2**21, 512
+_DEAR_CALL, _MOST_WIDENING = 0.02, 4
+"""A batch is wider by the cost of a call over these seconds, up to so many times."""
 _TINY = 1e-300
 
 
 def batch_size(model: LossModel) -> int:
-    """Return the scenarios of each replicate to draw at once: few enough to stay near the cache."""
-    fitting = _BATCH_NORMALS / (REPLICATES * model.dimension)
+    """Return the scenarios of each replicate to draw at once.
+
+    They are few enough to stay near the cache, unless the calls would cost more than that saves.
+    """
+    widening = np.clip(model.call_seconds / _DEAR_CALL, 1, _MOST_WIDENING)
+    fitting = widening * _BATCH_NORMALS / (REPLICATES * model.dimension)
     return power_of_two(np.clip(fitting, QUARTERS, _MOST_BATCH))
 
 

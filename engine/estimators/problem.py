@@ -162,6 +162,10 @@ class LossModel(Protocol):
     def cost_seconds(self) -> float:
         """The cost of one scenario and its direct loss."""
 
+    @property
+    def call_seconds(self) -> float:
+        """What the direct losses of a batch cost, however few its scenarios."""
+
     def scenarios(self, normals: Array, *, doubled_step: bool = False) -> Any:
         """Return one scenario for each lane of `normals`, shape (dimension, lanes)."""
 

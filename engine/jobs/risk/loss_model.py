@@ -52,13 +52,19 @@ class PortfolioLosses:
         return self._portfolio.direct_book(self._untabulated, self._setup.precomputed.refinements)
 
     @property
+    def call_seconds(self) -> float:
+        precomputed, fit = self._setup.precomputed, self._setup.fit
+        direct = self._portfolio.direct_cost(self._untabulated, precomputed.refinements)
+        tables = len(precomputed.tables) + (len(fit.tables) if fit else 0)
+        return direct.call + _LOOKUP_CALL * tables
+
+    @property
     def cost_seconds(self) -> float:
         precomputed, fit = self._setup.precomputed, self._setup.fit
         axes = sum((table.values.ndim - 1) ** 2 for table in precomputed.tables if table)
         axes += 3 * sum(table.ndim - 1 for table in fit.tables) if fit else 0
         direct = self._portfolio.direct_cost(self._untabulated, precomputed.refinements)
-        tables = len(precomputed.tables) + (len(fit.tables) if fit else 0)
-        calls = (direct.call + _LOOKUP_CALL * tables) / (REPLICATES * batch_size(self))
+        calls = self.call_seconds / (REPLICATES * batch_size(self))
         total = 5e-8 + self._scenarios.cost_seconds + direct.lane + 5e-9 * axes + calls
         return total * (1.2 if self.approximate else 1.0)
 

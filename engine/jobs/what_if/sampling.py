@@ -95,7 +95,7 @@ class Part:
         """What its losses cost at all, however few the scenarios."""
         inner, allocation = self._model.inner, self.valuation.allocation
         call = allocation.call_seconds(inner) if inner and allocation else 0.0
-        return call * (1 + self._model.approximate)
+        return (self._model.call_seconds + call) * (1 + self._model.approximate)
 
     def _inner_means(
         self, states: MarketState, lanes: int, key: Key, *, doubled_step: bool = False
@@ -150,7 +150,7 @@ class SummedLosses:
     def __init__(self, model: ScenarioModel, parts: Sequence[Part], book: Portfolio) -> None:
         self._model, self.parts, self._seed = model, parts, book.goal.seed
         self.goal, self._tilt = book.goal, book.request.method.importance_sampling
-        self._call_seconds = sum(part.call_seconds for part in parts)
+        self.call_seconds = sum(part.call_seconds for part in parts)
         self.dimension, self.factors, self.approximate = (
             model.dimension,
             model.factors,
@@ -166,12 +166,12 @@ class SummedLosses:
 
     def scenarios_at_once(self, proposals: int = 1) -> int:
         """Return each replicate's scenarios in one batch, from each of so many proposals."""
-        in_a_block = max(BLOCK_SECONDS, self._call_seconds) / (REPLICATES * self.cost_seconds)
+        in_a_block = max(BLOCK_SECONDS, self.call_seconds) / (REPLICATES * self.cost_seconds)
         return power_of_two(max(min(in_a_block, batch_size(self)) / proposals, QUARTERS))
 
     def batch_seconds(self, count: int) -> float:
         """Return the cost of a batch with so many scenarios in each replicate."""
-        return self._call_seconds + count * REPLICATES * self.cost_seconds
+        return self.call_seconds + count * REPLICATES * self.cost_seconds
 
     def scenarios(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
         return self._model.states(normals, doubled_step=doubled_step)
