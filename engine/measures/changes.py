@@ -75,6 +75,8 @@ class Figure(NamedTuple):
     smoothing: float
     inner: float
     """These two are signed estimates of the biases from VaR's window and from inner noise."""
+    steps: float
+    """What time steps twice as long add to it."""
     below: float
     above: float
     """The margins for the scenarios' noise."""
@@ -95,6 +97,14 @@ class Figures:
         half = self.sampled.half_change
         halves = [] if half is None else [self._losses + half, self._losses - half]
         return [Figures(SampledLosses(each), self._weights, self._confidence) for each in halves]
+
+    @cached_property
+    def _doubled_steps(self) -> "Figures | None":
+        """The same with steps twice as long. The tail is found again, since a path that touches a
+        barrier under one step may not under the other, and is in the tail for that reason."""
+        if (change := self.sampled.step_change) is None:
+            return None
+        return Figures(SampledLosses(self._losses + change), self._weights, self._confidence)
 
     def _between(self, least: float, most: float) -> tuple[float, Array, tuple[float, float]]:
         """Return the mean of the quantiles between two tail probabilities, its terms and its
@@ -172,8 +182,11 @@ class Figures:
                 above = more * max(self._sample.deviation, abs(thresholds[0] - self._sample.mean))
         halved = [each._linearised(measure)[0] for each in self._halves]
         inner = sum(halved) / 2 - estimate if halved else 0.0
+        doubled = self._doubled_steps
+        steps = doubled._linearised(measure)[0] - estimate if doubled else 0.0
+        gradient = slopes * self._weights
         return Figure(
-            estimate, replicates, slopes * self._weights, smoothing, inner, below, above, at_a_jump
+            estimate, replicates, gradient, smoothing, inner, steps, below, above, at_a_jump
         )
 
 
@@ -192,8 +205,6 @@ def _valuation_errors(
     bias = float(sizes.sum()) * common.bias
     if sampled.bias is not None:
         bias += float(np.vdot(sizes, sampled.bias))
-    if sampled.step_change is not None:
-        bias += _STEP_CAUTION * abs(float(np.vdot(gradient, sampled.step_change)))
     if sampled.fit_noise is not None:
         effects = len(gradient) * np.vecdot(gradient, sampled.fit_noise)
         noise = math.hypot(noise, standard_error(effects))
@@ -225,6 +236,7 @@ def compared(
         )
         noise = critical * math.hypot(*noises)
         bias = sum(biases) + abs(figure.smoothing) + _INNER_CAUTION * abs(figure.inner)
+        bias += _STEP_CAUTION * abs(figure.steps)
         return math.hypot(figure.below, noise) + bias, math.hypot(figure.above, noise) + bias
 
     def bounded(figure: Figure, gradients: Sequence[Array]) -> Bounded:
@@ -248,6 +260,7 @@ def compared(
     gap = after._replace(
         smoothing=after.smoothing - before.smoothing,
         inner=after.inner - before.inner,
+        steps=after.steps - before.steps,
         below=noise + moved * (spare[1][0] + spare[0][1]),
         above=noise + moved * (spare[1][1] + spare[0][0]),
     )

@@ -41,10 +41,10 @@ class Valuation:
 def valuation_of(portfolio: Portfolio, *, refine: bool) -> Rounds[Valuation]:
     """Return the valuation that a short risk job on the portfolio arrives at.
 
-    Closed forms need no such job, unless they are numerical and are to be refined if need be.
+    Closed forms need that job only to `refine` their tables and grids.
     """
     routes = {holding.route for holding in portfolio.simulated}
-    if not (routes or (refine and portfolio.has_pricer_errors)):
+    if not (routes or refine):
         precomputed = yield from portfolio.precompute(0, 0, 0)
         assert precomputed
         return Valuation(Setup(ModelChoice(), precomputed))

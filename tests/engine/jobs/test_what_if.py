@@ -4,6 +4,8 @@ import math
 
 import pytest
 
+from benchmarks.desk import listed_options
+from benchmarks.structured import with_barriers
 from engine import InvalidRequest, RiskRequest, estimate, what_if
 from engine.book.trades import Trade
 from engine.jobs.executor import run
@@ -210,3 +212,10 @@ def test_a_trade_that_shortens_the_history_says_so():
 def test_a_trade_cannot_change_the_book_s_own_correlations():
     with pytest.raises(InvalidRequest, match="/correlations/0/between"):
         what_if(BOOK, correlations=[{"between": ["A", "B"], "value": 0}])
+
+
+def test_barriers_on_both_sides_keep_the_accuracy_of_a_risk_job():
+    """Longer time steps flip some paths' touches either way, which is noise and no bias."""
+    book = with_barriers(listed_options(20, 2)) | {"seed": 1, "accuracy": {"relative": 0.03}}
+    (_, tried), (_, alone) = what_if(book).measures, estimate(book).measures
+    assert_holds(tried.before, alone.estimate, alone.standard_error, within=0.04 * alone.estimate)
