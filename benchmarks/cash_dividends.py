@@ -14,7 +14,7 @@ from engine import PricingRequest
 from engine.jobs.executor import run
 from engine.jobs.warm_up import warm_up
 
-OPTIONS, TRUE_SIZE = 100, 1200
+OPTIONS, TRUE_SIZE = 40, 1000
 QUANTLIB_SIZES = (100, 400)
 """Its time steps and its nodes. The first is its default."""
 ACCURACIES = (1e-2, 1e-4)
