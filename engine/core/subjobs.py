@@ -1,18 +1,15 @@
 """Ways to run one algorithm inside another, as a what-if runs a short risk job on its book."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 from engine.core.codec import record
-from engine.core.rounds import AnyRound, Rounds, T, block_task, find_task, task_name
+from engine.core.rounds import Rounds, T, block_task, find_task, task_name
 
 Locator = Callable[[Any, Any, None], Any]
 """A registered task from a job's prepared request, and a key, to a subjob's prepared request."""
-
-
-def _run_here(work: AnyRound, prepared: Any) -> list[Any]:
-    return [work.task(prepared, work.shared, block) for block in work.blocks]
 
 
 def within(rounds: Rounds[T], cost_seconds: float) -> Rounds[T]:
@@ -32,13 +29,7 @@ def within(rounds: Rounds[T], cost_seconds: float) -> Rounds[T]:
 
 def run_here(rounds: Rounds[T], prepared: Any) -> T:
     """Run every block of an algorithm on this thread."""
-    try:
-        work = next(rounds)
-        while True:
-            work = rounds.send(_run_here(work, prepared))
-    except StopIteration as finished:
-        result: T = finished.value
-        return result
+    return cast(T, run_if_quick(rounds, prepared, math.inf))
 
 
 def run_if_quick(rounds: Rounds[T], prepared: Any, cost_seconds: float) -> T | None:
@@ -46,7 +37,7 @@ def run_if_quick(rounds: Rounds[T], prepared: Any, cost_seconds: float) -> T | N
     try:
         work, spent = next(rounds), 0.0
         while (spent := spent + work.cost_seconds) <= cost_seconds:
-            work = rounds.send(_run_here(work, prepared))
+            work = rounds.send([work.task(prepared, work.shared, block) for block in work.blocks])
     except StopIteration as finished:
         result: T = finished.value
         return result

@@ -47,7 +47,7 @@ _PILOT_TRIES, _PILOT_GROWTH, _SWAMPED = 3, 8, 0.6
 """A pilot is run again with more inner samples while this share of its variance is their noise."""
 _LONG_ROUND = BLOCK_SECONDS / 4
 """A longer round's sketches are packed, since moving them is what limits the number of workers."""
-_MOST_TABLE_LEVEL, _MOST_LAYERED, _MOST_REGRIDS = 6, 2, 8
+_MOST_TABLE_LEVEL, _MOST_LEVEL_WITH_MISSES, _MOST_REGRIDS = 6, 2, 8
 _RESTART_ROOM = 4
 """Starting again is worth it only if so many times the inner samples spent are left."""
 _AMPLE_COUNT, _MINOR_NOISE = 2048, 0.3
@@ -286,7 +286,9 @@ class Driver:
         if excess.steps > 1 and halvings < MOST_STEP_HALVINGS:
             self._choose(step_halvings=halvings + 1)
             precompute, refit = True, fitter is not None
-        finest_tables = _MOST_LAYERED if self.setup.precomputed.has_misses else _MOST_TABLE_LEVEL
+        finest_tables = (
+            _MOST_LEVEL_WITH_MISSES if self.setup.precomputed.has_misses else _MOST_TABLE_LEVEL
+        )
         finer_tables = excess.tables > 1 and self._table_level < finest_tables
         if finer_tables or (excess.today > 1 and self._table_level < _MOST_TABLE_LEVEL):
             self._table_level, precompute = self._table_level + 1, True

@@ -103,8 +103,8 @@ class BookBacktest:
         changes = self.history.changes[:, days.start - window : days.stop - 1]
         rank = _rank(self.level, window)
         if self.terms.method == "plain":
-            scenarios, lanes = self._states(changes), changes.shape[1]
-            losses = book.exact(scenarios, lanes) + _SIDES * book.pricer_errors(scenarios, lanes)
+            exact, errors = book.exact_with_errors(self._states(changes), changes.shape[1])
+            losses = exact + _SIDES * errors
             return np.partition(sliding_window_view(losses, window, axis=1), rank)[..., rank]
         changes = filtered(sliding_window_view(changes, window, axis=1), self.terms.decay)
         lanes = math.prod(changes.shape[1:])

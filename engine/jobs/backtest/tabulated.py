@@ -95,22 +95,24 @@ class TabulatedLosses:
         today = known_today(market, holdings, precision)
         self._value, self._errors_today = float(today.values.sum()), today.errors.total()
 
+    def _losses_and_errors(
+        self, book: ExactBook, scenarios: MarketState, lanes: int
+    ) -> tuple[Array, Array]:
+        if book.exact:
+            return self.exact(scenarios, lanes), np.zeros(lanes)
+        later = book.total_with_errors(scenarios, lanes)
+        return self._value - later.values, self._errors_today.plus(later.errors.times(-1.0)).bound
+
     def realised(self, scenarios: MarketState, lanes: int) -> tuple[Array, Array]:
         """Return the losses under some days' own changes, and bounds on their errors."""
-        if self._each_day.exact:
-            return self.exact(scenarios, lanes), np.zeros(lanes)
-        later = self._each_day.total_with_errors(scenarios, lanes)
-        return self._value - later.values, self._errors_today.plus(later.errors.times(-1.0)).bound
+        return self._losses_and_errors(self._each_day, scenarios, lanes)
 
     def exact(self, scenarios: MarketState, lanes: int) -> Array:
         return self._value - self._whole.total(scenarios, lanes)
 
-    def pricer_errors(self, scenarios: MarketState, lanes: int) -> Array:
-        """Return a bound on what the pricers' errors add to each of the `exact` losses."""
-        if self._whole.exact:
-            return np.zeros(lanes)
-        later = self._whole.total_with_errors(scenarios, lanes).errors
-        return self._errors_today.plus(later.times(-1.0)).bound
+    def exact_with_errors(self, scenarios: MarketState, lanes: int) -> tuple[Array, Array]:
+        """Return the `exact` losses, and a bound on what the pricers' errors add to each."""
+        return self._losses_and_errors(self._whole, scenarios, lanes)
 
     def _exact_in(self, scenarios: MarketState, lanes: Indices) -> Array:
         return self.exact(scenarios.take(lanes), len(lanes)) if len(lanes) else np.zeros(0)
@@ -127,12 +129,12 @@ class TabulatedLosses:
         return losses
 
     def errors_near(self, scenarios: MarketState, losses: Array, rank: int) -> Array:
-        """Return each row's largest `pricer_errors` among its losses of about that rank."""
+        """Return each row's largest pricers' error among its losses of about that rank."""
         if self._whole.exact:
             return np.zeros(len(losses))
         ranks = slice(max(rank - _NEIGHBOURS, 0), rank + _NEIGHBOURS + 1)
         near = np.argsort(losses, axis=1)[:, ranks] + losses.shape[1] * np.c_[: len(losses)]
-        errors = self.pricer_errors(scenarios.take(near.ravel()), near.size)
+        _, errors = self.exact_with_errors(scenarios.take(near.ravel()), near.size)
         return np.asarray(errors.reshape(near.shape).max(axis=1))
 
     def order_statistic(self, scenarios: MarketState, losses: Array, rank: int) -> Array:

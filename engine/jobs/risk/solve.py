@@ -36,7 +36,7 @@ from engine.schema.results import MeasureResult, MethodReport, Notice, RiskResul
 from engine.valuation.exercise.bracket import trained_holder
 from engine.valuation.exercise.gaps import rule_reports
 
-_EXTRA_SHARE, _EXTRA_SECONDS = 1 / 6, 5.0
+_EXTRA_CAP_SHARE, _EXTRA_SECONDS = 1 / 6, 5.0
 """The share of the cap that is kept back for each optional part of the result, and the most."""
 
 
@@ -77,7 +77,7 @@ def prepare(request: RiskRequest) -> Portfolio:
 
 def _each_extra(request: RiskRequest) -> float:
     """Return the seconds that are kept back for each optional part of the result."""
-    return min(_EXTRA_SHARE * request.budget.seconds, _EXTRA_SECONDS)
+    return min(_EXTRA_CAP_SHARE * request.budget.seconds, _EXTRA_SECONDS)
 
 
 def _room_for_an_extra(request: RiskRequest) -> Cost:

@@ -12,12 +12,10 @@ from engine.core.kernels.sobol import REPLICATES, power_of_two
 from engine.core.rounds import (
     Round,
     Rounds,
-    batches,
     block_task,
     essential_seconds,
     gather_items,
     item_task,
-    pack,
 )
 from engine.core.subjobs import delegated
 from engine.estimators.importance_sampling import Proposal
@@ -91,15 +89,12 @@ def sampled_baseline(portfolio: Portfolio) -> Rounds[Baseline]:
     drawn, wanted = 0, min(_FIRST_COUNT, count_within(essential_seconds(cap)))
     spans, found = list[tuple[int, int]](), list[tuple[Array, SampledLosses]]()
     while True:
-        parts = batches(wanted - drawn, model.scenarios_at_once(), drawn)
-        more = [(part.start, part.stop - part.start) for part in parts]
-        costs = [model.batch_seconds(count) for _, count in more]
-        work = Round(
-            baseline_block, pack(more, costs), (valuation, proposal), sum(costs), not drawn
-        )
+        more = model.in_batches(drawn, wanted)
+        shared = valuation, proposal
+        work = Round(baseline_block, more.blocks, shared, more.cost_seconds, essential=not drawn)
         if (summaries := (yield from gather_items(work))) is None:
             break
-        spans, found = spans + more, found + summaries
+        spans, found = spans + more.spans, found + summaries
         weights, losses = zip(*found, strict=True)
         baseline = Baseline(
             valuation, proposal, spans, np.hstack(weights), SampledLosses.joined(losses)

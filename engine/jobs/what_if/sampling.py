@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from engine.core.arrays import Array
 from engine.core.codec import record
 from engine.core.kernels.random import Key, Stream
 from engine.core.kernels.sobol import REPLICATES, power_of_two
-from engine.core.rounds import BLOCK_SECONDS, Rounds, essential_seconds
+from engine.core.rounds import BLOCK_SECONDS, Rounds, batches, essential_seconds, pack
 from engine.core.subjobs import if_in_time, within
 from engine.estimators.auto import choose
 from engine.estimators.importance_sampling import QUARTERS, Proposal, ProposalSampler, batch_size
@@ -25,7 +25,7 @@ from engine.measures.changes import Errors, SampledLosses
 _SUBSAMPLED_DRAWS = 16
 """Multilevel sampling starts with few draws, so a plain mean takes so many times more."""
 _FIRST_SCENARIOS = 2**11
-"""About those of the pilots and the first estimate, which no time cap stops."""
+"""About how many scenarios the pilots and the first estimate take. No time cap stops them."""
 _STAGE_SHARE = 1 / 6
 """The share of the time cap for each of four stages: fitting and checking, for book and trade."""
 
@@ -139,6 +139,14 @@ class Part:
         return SampledLosses(losses.reshape(REPLICATES, -1), *errors)
 
 
+class Batches(NamedTuple):
+    """Batches of scenarios, each as its (start, count): in order, and gathered into blocks."""
+
+    spans: list[tuple[int, int]]
+    blocks: list[list[tuple[int, int]]]
+    cost_seconds: float
+
+
 class SummedLosses:
     """The `LossModel` of some parts' sum, in the scenarios of one model.
 
@@ -164,14 +172,17 @@ class SummedLosses:
     def model(self, setup: Setup) -> "SummedLosses":
         return self
 
-    def scenarios_at_once(self, proposals: int = 1) -> int:
-        """Return each replicate's scenarios in one batch, from each of so many proposals."""
+    def in_batches(self, drawn: int, wanted: int, proposals: int = 1) -> Batches:
+        """Cut each replicate's further scenarios, from each of so many proposals, into batches."""
         in_a_block = max(BLOCK_SECONDS, self.call_seconds) / (REPLICATES * self.cost_seconds)
-        return power_of_two(max(min(in_a_block, batch_size(self)) / proposals, QUARTERS))
-
-    def batch_seconds(self, count: int) -> float:
-        """Return the cost of a batch with so many scenarios in each replicate."""
-        return self.call_seconds + count * REPLICATES * self.cost_seconds
+        size = power_of_two(max(min(in_a_block, batch_size(self)) / proposals, QUARTERS))
+        parts = batches(wanted - drawn, size, drawn)
+        spans = [(part.start, part.stop - part.start) for part in parts]
+        costs = [
+            self.call_seconds + proposals * count * REPLICATES * self.cost_seconds
+            for _, count in spans
+        ]
+        return Batches(spans, pack(spans, costs), sum(costs))
 
     def scenarios(self, normals: Array, *, doubled_step: bool = False) -> MarketState:
         return self._model.states(normals, doubled_step=doubled_step)

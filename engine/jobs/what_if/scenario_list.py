@@ -39,7 +39,7 @@ def _in_the_book_s_scenarios(trial: Trial, book: BookBeforeTrades) -> Rounds[Fin
 
 
 def findings(trial: Trial, book: BookBeforeTrades) -> Rounds[Findings]:
-    """Return them, narrowed by a risk job on the book with the trade if they need that."""
+    """Return a trade's findings, narrowed if need be by a risk job on the book with the trade."""
     found = yield from _in_the_book_s_scenarios(trial, book)
     if trial.settled(found):
         return found

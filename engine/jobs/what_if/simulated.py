@@ -15,12 +15,10 @@ from engine.core.rounds import (
     Round,
     Rounds,
     amended,
-    batches,
     block_task,
     essential_seconds,
     gather_items,
     item_task,
-    pack,
     require,
 )
 from engine.core.subjobs import delegated, if_in_time
@@ -201,10 +199,8 @@ def _in_fresh_scenarios(trial: Trial, book: Valuation, trade: Valuation) -> Roun
     drawn, wanted = 0, power_of_two(np.clip(in_time, 2 * QUARTERS, _FIRST_COUNT))
     rows = list[list[SampledLosses]]()
     while True:
-        parts = batches(wanted - drawn, model.scenarios_at_once(len(proposals)), drawn)
-        spans = [(part.start, part.stop - part.start) for part in parts]
-        costs = [model.batch_seconds(len(proposals) * count) for _, count in spans]
-        work = Round(what_if_block, pack(spans, costs), plan, sum(costs), essential=not drawn)
+        further = model.in_batches(drawn, wanted, len(proposals))
+        work = Round(what_if_block, further.blocks, plan, further.cost_seconds, essential=not drawn)
         if (more := (yield from gather_items(work))) is None:
             break
         rows, drawn = rows + more, wanted
